@@ -1,0 +1,75 @@
+"""The protocol through which the search sees training."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, Protocol
+
+from mtl_search.core.run_config import RunConfig
+
+Split = Literal["val", "test"]
+Direction = Literal["min", "max"]
+Directions = Mapping[str, Mapping[str, Direction]]
+"""Task -> metric -> which way is better."""
+MetricValues = Mapping[str, Mapping[str, float]]
+"""Task -> metric -> value."""
+
+
+class Trainer(Protocol):
+    """One run of one model, built as `Trainer(run, device, **options)`.
+
+    A trainer may also have `weighting_log()`, which returns the last epoch's means as
+    `{"weights": {task: value}, "weighted_losses": {task: value}}` for the report.
+    """
+
+    def train_epoch(self, epoch: int) -> Mapping[str, float]:
+        """Train the epoch with this index, from 0, and return each task's mean unweighted loss."""
+
+    def evaluate(self, split: Split) -> MetricValues:
+        """Score the model as it is now."""
+
+    def save(self, folder: Path) -> None:
+        """Write all that training needs to go on into an existing, empty folder."""
+
+    def load(self, folder: Path) -> None:
+        """Restore what `save` wrote, perhaps on another device."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemSource:
+    """How a worker builds the problem. Paths are absolute.
+
+    `entry` is "file.py:name" or "package.module:name": a trainer class where `metrics` is declared with it,
+    otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
+    the built-in trainer's own options.
+    """
+
+    entry: str
+    folder: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    training: Mapping[str, Any] = field(default_factory=dict)
+    metrics: Directions | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemInfo:
+    """What a worker learns by loading the problem.
+
+    `fingerprint` changes when the data does, `notes` say what was read, and `code` maps each of the user's
+    source files to a digest.
+    """
+
+    metrics: Directions
+    fingerprint: str | None = None
+    notes: tuple[str, ...] = ()
+    code: Mapping[str, str] = field(default_factory=dict)
+
+
+class Host(Protocol):
+    """A loaded problem, which lives as long as its worker and makes that worker's trainers."""
+
+    def describe(self) -> ProblemInfo:
+        """Load and check the data. Raises `InputError` where it is bad."""
+
+    def trainer(self, run: RunConfig, device: str) -> Trainer:
+        """A new trainer at epoch 0."""

@@ -1,0 +1,1 @@
+"""The `problem` section of a study file."""

@@ -1,0 +1,63 @@
+"""What all `problem` sections have in common."""
+
+from abc import abstractmethod
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from mtl_search.core.trainer import Directions, ProblemSource
+from mtl_search.spec.section import Count, Positive, Section
+
+
+def absolute(path: str, folder: Path) -> Path:
+    return (folder / Path(path).expanduser()).absolute()
+
+
+class ProblemSpec(Section):
+    """A problem as the study file names it."""
+
+    loss_scales: dict[str, Positive] = Field({}, description="A factor on each named task's loss.")
+
+    path_fields: ClassVar[tuple[str, ...]] = ()
+    """Fields that say where data lies. The data's fingerprint stands for them when studies are compared."""
+
+    @abstractmethod
+    def directions(self) -> Directions | None:
+        """Each task's metrics, or None where only loading the problem can tell."""
+
+    @abstractmethod
+    def source(self, folder: Path) -> ProblemSource:
+        """How to build the problem, for a study file in `folder`."""
+
+
+class Schedule(Section):
+    """A step schedule for the learning rate."""
+
+    every: Count | None = Field(None, description="Epochs between steps. Default: a quarter of `epochs`.")
+    factor: Annotated[Positive, Field(le=1)] = 0.5
+
+
+class TorchProblemSpec(ProblemSpec):
+    """A problem for the built-in trainer."""
+
+    batch_size: Count | None = Field(None, description="Default: the problem's own.")
+    schedule: Schedule = Schedule()
+    mixed_precision: bool = False
+    compile: bool = False
+
+    def training(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", include=set(TorchProblemSpec.model_fields))
+
+
+class BuiltInSpec(TorchProblemSpec):
+    """A `kind` of problem. The fields that a subclass adds are its factory's keyword arguments."""
+
+    factory: ClassVar[str]
+
+    def source(self, folder: Path) -> ProblemSource:
+        options = self.model_dump(mode="json", exclude={"kind", *TorchProblemSpec.model_fields})
+        for name in self.path_fields:
+            if options[name] is not None:
+                options[name] = str(absolute(options[name], folder))
+        return ProblemSource(entry=self.factory, folder=str(folder), options=options, training=self.training())

@@ -1,0 +1,123 @@
+"""The one place that turns the bytes of a user's file into text."""
+
+import codecs
+import re
+from itertools import islice
+
+from mtl_search.core.errors import InputError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_PACKED_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF-": "a PDF",
+}
+_SAMPLE = 65536
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
+# How other alphabets look when read as cp1252: words of accents alone, or signs among the letters.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f\xa0]{4}|(?<![A-Za-z])[À-ÿ]{3}|[A-Za-zÀ-ÿ][£¥³¹¼¾¿¯][A-Za-zÀ-ÿ]|[£¥¯][a-zà-ÿ]{2}|[ƒˆ‰]\w"
+)
+
+
+def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text of the file called `name`, with `\\n` for every line end.
+
+    A byte-order mark outranks `encoding`, which outranks detection.
+    """
+    encoding = choose_encoding(data, name, encoding)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(
+            f"{name}: {encoding!r} is not a text encoding. Set `encoding` to one such as utf-8 or cp1252."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = _unify_line_ends(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        raise InputError(
+            f"{name}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding}. "
+            "Retype that character, or save the file as UTF-8."
+        ) from None
+    if "\x00" in text or _is_binary(text[:_SAMPLE]):
+        raise _not_text(name)
+    return _unify_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
+
+
+def choose_encoding(data: bytes, name: str, declared: str | None = None) -> str:
+    """The encoding in which `decode_text` reads these bytes."""
+    for signature, description in _PACKED_FORMATS.items():
+        if data.startswith(signature):
+            raise InputError(
+                f"{name}: this is {description}, not text. Unpack it, or save it as plain text (a table as CSV)."
+            )
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    if declared is not None:
+        return declared
+    head = data[:_SAMPLE]
+    if b"\x00" in head:
+        # Digits, delimiters and line ends have a zero byte in UTF-16, always on the same side.
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        if len(data) % 2 or max(even, odd) < max(4 * min(even, odd), len(head) / 20):
+            raise _not_text(name)
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if data.isascii():
+        return "utf-8"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return _legacy_encoding(data, name)
+    return "utf-8"
+
+
+def _legacy_encoding(data: bytes, name: str) -> str:
+    if _is_binary(data[:_SAMPLE].decode("latin-1")):
+        raise _not_text(name)
+    # Only the fields with other bytes than ASCII say anything: a table's numbers would drown them.
+    fields = (match.group() for match in re.finditer(rb'[^\r\n\t,;"]+', data))
+    telling = islice((field for field in fields if not field.isascii()), 5000)
+    sample = b" ".join(dict.fromkeys(telling))
+
+    as_utf8 = sample.decode(errors="replace")
+    broken = as_utf8.count("\ufffd")
+    if sum(not character.isascii() for character in as_utf8) >= 2 * broken:
+        return "utf-8"  # Damaged UTF-8: decoding names the line.
+
+    # Statistics cannot tell code pages apart by a few accents, so the commonest one is tried first.
+    western = sample.decode("cp1252", "replace")
+    if "\ufffd" not in western and not _NOT_WESTERN.search(western):
+        return "cp1252"
+
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
+    if best is not None:
+        return best.encoding
+    if "\ufffd" not in western:
+        return "cp1252"
+    raise InputError(f"{name}: the text is in no encoding that could be recognised. Save the file as UTF-8.")
+
+
+def _is_binary(sample: str) -> bool:
+    return len(_CONTROL.findall(sample)) > len(sample) / 50
+
+
+def _not_text(name: str) -> InputError:
+    return InputError(
+        f"{name}: the file holds binary data, not text. Check the path, or save it as UTF-8 text."
+    )
+
+
+def _unify_line_ends(text: str) -> str:
+    # Python's csv module writes \r\r\n on Windows unless it is told not to.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

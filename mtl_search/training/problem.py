@@ -45,7 +45,8 @@ class Problem:
     gets the names of the tasks that the run trains. The network returns one output for each task.
 
     A data set's item is `(inputs, {task: target})`. `val` is None only under the fixed protocol. `augment`
-    changes a training batch on its device, with torch's global generators.
+    changes a training batch on its device, with torch's global generators. `collate` and `loader_workers`
+    go to the `DataLoader` of a `Dataset`. `schedule` is stepped once an epoch.
 
     `fingerprint` is a digest of the data's content, `notes` tell the user what was read, and `preprocessing`
     is JSON that is exported with the weights.
@@ -60,7 +61,13 @@ class Problem:
     augment: Callable[[Batch], Batch] | None = None
     optimizer: Callable[[Iterable[nn.Parameter], RunConfig], Optimizer] | None = None
     schedule: Callable[[Optimizer, RunConfig], LRScheduler] | None = None
+    collate: Callable[[list[Any]], Any] | None = None
     loader_workers: int = 0
     fingerprint: str | None = None
     notes: tuple[str, ...] = ()
     preprocessing: Mapping[str, Any] | None = None
+
+    def samples(self, split: str) -> int:
+        """The size of "train", "val" or "test"."""
+        data = getattr(self, split)
+        return 0 if data is None else len(data)

@@ -1,0 +1,79 @@
+"""Overlaid pairs of scikit-learn's bundled handwritten digits (Alpaydin and Kaynak 1998)."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+from torch import Tensor
+from torch.nn import functional
+
+from mtl_search.models.mlp import SharedMLP
+from mtl_search.training import Problem, Task, TensorSource
+
+SIDE = 8
+SHIFT = 2
+CANVAS = SIDE + SHIFT
+FULL_INK = 16
+OUTPUTS = {"left": 10, "right": 10, "reconstruction": SIDE * SIDE}
+
+
+def build(
+    *, pairs: int = 4096, held_out_pairs: int = 2000, hidden: Sequence[int] = (128, 64), dropout: float = 0.0
+) -> Problem:
+    """From two overlaid digits: the class of each, and the image of the left one alone."""
+    digits = load_digits()
+    images, labels = digits.images.astype(np.uint8), digits.target.astype(np.int64)
+    sources = split_sources(labels)
+    random = np.random.RandomState(0)  # NumPy keeps this generator's stream the same in every version
+    counts = {"test": held_out_pairs, "val": held_out_pairs, "train": pairs}
+    chosen = {split: random.choice(sources[split], size=(2, count)) for split, count in counts.items()}
+    splits = {split: _overlay(images, labels, *indices) for split, indices in chosen.items()}
+    content = b"".join(each.tobytes() for each in (images, labels, *chosen.values()))
+    # Accuracy and not error: Δm divides by the single-task value, and an error can be 0.
+    classification = Task(functional.cross_entropy, maximize={"accuracy": _accuracy})
+    return Problem(
+        model=lambda tasks: SharedMLP(CANVAS**2, {task: OUTPUTS[task] for task in tasks}, hidden, dropout),
+        tasks={
+            "left": classification,
+            "right": classification,
+            "reconstruction": Task(functional.mse_loss, minimize={"abs_err": functional.l1_loss}),
+        },
+        train=splits["train"],
+        val=splits["val"],
+        test=splits["test"],
+        batch_size=128,
+        fingerprint=hashlib.sha256(content).hexdigest()[:16],
+        notes=tuple(
+            f"{split}: {counts[split]:,} pairs from {len(indices):,} digits"
+            for split, indices in sources.items()
+        ),
+    )
+
+
+def split_sources(labels: NDArray[np.int64]) -> dict[str, NDArray[np.int64]]:
+    """Share out the digits 60/20/20 before they are paired, so that none is in two splits."""
+    train, rest = train_test_split(np.arange(len(labels)), test_size=0.4, stratify=labels, random_state=0)
+    val, test = train_test_split(rest, test_size=0.5, stratify=labels[rest], random_state=0)
+    return {"train": train, "val": val, "test": test}
+
+
+def _overlay(
+    images: NDArray[np.uint8], labels: NDArray[np.int64], left: NDArray[np.int64], right: NDArray[np.int64]
+) -> TensorSource:
+    ink = torch.from_numpy(images).float() / FULL_INK
+    top_left = functional.pad(ink[left], (0, SHIFT, 0, SHIFT))
+    bottom_right = functional.pad(ink[right], (SHIFT, 0, SHIFT, 0))
+    targets = {
+        "left": torch.from_numpy(labels[left]),
+        "right": torch.from_numpy(labels[right]),
+        "reconstruction": ink[left].flatten(1),
+    }
+    return TensorSource(torch.maximum(top_left, bottom_right).flatten(1), targets)
+
+
+def _accuracy(logits: Tensor, labels: Tensor) -> float:
+    return int((logits.argmax(1) == labels).sum()) / len(labels)

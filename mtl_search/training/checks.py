@@ -1,0 +1,115 @@
+"""Likely mistakes in a factory's options and in the problem that it returns."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sized
+from typing import Any
+
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset
+
+from mtl_search.core.errors import InputError
+from mtl_search.training.batches import BatchSource, TensorSource
+from mtl_search.training.evaluation import is_meter
+from mtl_search.training.problem import Problem, Task
+from mtl_search.training.settings import Settings, StepSchedule
+
+
+def check_options(factory: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    if not callable(factory):
+        raise InputError(f"problem.factory must name a function, found a {type(factory).__name__}.")
+    signature = inspect.signature(factory)
+    try:
+        signature.bind_partial(**options)  # reports a misspelt option before the one that is then missing
+        signature.bind(**options)
+    except TypeError as error:
+        raise InputError(
+            f"The factory does not fit its options: {error}. It takes {list(signature.parameters)}. "
+            "Correct problem.options or search.lines in the study."
+        ) from None
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"The factory must return a mtl_search.training.Problem, found {type(problem).__name__}."
+        )
+    if isinstance(problem.model, nn.Module) or not callable(problem.model):
+        raise InputError(
+            f"Problem.model must make a new network for each run, found a {type(problem.model).__name__} "
+            "object. Write `model=Net` or `model=lambda: Net(...)`."
+        )
+    if not isinstance(problem.tasks, Mapping) or not problem.tasks:
+        raise InputError("Problem.tasks must be a dict from each task's name to its Task, with at least one.")
+    for name, task in problem.tasks.items():
+        _check_task(name, task)
+    for split in ("train", "test") if problem.val is None else ("train", "val", "test"):
+        _check_split(split, getattr(problem, split), problem.tasks)
+    _check_maker("optimizer", problem.optimizer, "lambda parameters, run: SGD(parameters, lr=run.lr)")
+    _check_maker(
+        "schedule", problem.schedule, "lambda optimizer, run: CosineAnnealingLR(optimizer, run.epochs)"
+    )
+
+
+def check_settings(settings: Settings, problem: Problem) -> None:
+    if unknown := [task for task in settings.loss_scales if task not in problem.tasks]:
+        raise InputError(f"problem.loss_scales names {unknown}, but the tasks are {list(problem.tasks)}.")
+    if problem.schedule is not None and settings.schedule != StepSchedule():
+        raise InputError("The study sets problem.schedule and the factory sets Problem.schedule. Remove one.")
+
+
+def _check_maker(field: str, maker: object, example: str) -> None:
+    if maker is not None and (inspect.isclass(maker) or not callable(maker)):
+        raise InputError(f"Problem.{field} must be a function that makes one for each run: `{example}`.")
+
+
+def _check_task(name: object, task: object) -> None:
+    if not isinstance(name, str) or not isinstance(task, Task):
+        raise InputError(
+            f"Problem.tasks must map names to Task objects, found {name!r}: {type(task).__name__}. "
+            'Write `{"name": Task(loss, minimize={"metric": function})}`.'
+        )
+    _check_callable(f"Task {name!r}, loss", task.loss)
+    if not isinstance(task.minimize, Mapping) or not isinstance(task.maximize, Mapping):
+        raise InputError(f"Task {name!r}: `minimize` and `maximize` must be dicts from a name to a metric.")
+    if not task.minimize and not task.maximize:
+        raise InputError(f"Task {name!r} has no metric. Give it at least one in `minimize` or `maximize`.")
+    if both := [key for key in task.minimize if key in task.maximize]:
+        raise InputError(f"Task {name!r} lists {both} in both `minimize` and `maximize`. Keep one.")
+    for higher_is_better, metrics in ((False, task.minimize), (True, task.maximize)):
+        for key, metric in metrics.items():
+            place = f"Task {name!r}, metric {key!r}"
+            _check_callable(place, metric)
+            if getattr(metric, "higher_is_better", None) is (not higher_is_better):
+                raise InputError(
+                    f"{place}: {type(metric).__name__} has higher_is_better={not higher_is_better}. "
+                    f"Move it to `{'minimize' if higher_is_better else 'maximize'}`."
+                )
+
+
+def _check_callable(place: str, value: object) -> None:
+    if inspect.isclass(value):
+        raise InputError(f"{place}: found the class {value.__name__}. Make an object: `{value.__name__}()`.")
+    if not callable(value) and not is_meter(value):
+        raise InputError(f"{place}: expected a function of (prediction, target), found {value!r}.")
+
+
+def _check_split(split: str, data: object, tasks: Mapping[str, Task]) -> None:
+    if isinstance(data, DataLoader):
+        raise InputError(
+            f"Problem.{split} is a DataLoader. Pass its `.dataset`: the trainer makes the batches."
+        )
+    indexable = isinstance(data, BatchSource) or hasattr(data, "__getitem__")
+    if isinstance(data, IterableDataset) or not indexable or not isinstance(data, Sized):
+        raise InputError(
+            f"Problem.{split} must be a Dataset with __len__ and __getitem__, found {type(data).__name__}."
+        )
+    if len(data) == 0:
+        raise InputError(f"Problem.{split} is empty. Check its path and how the data is split.")
+    if isinstance(data, TensorSource):
+        for task in tasks:
+            found = len(data.targets.get(task, ()))
+            if found != len(data):
+                raise InputError(
+                    f"Problem.{split} has {len(data)} inputs and {found} targets for {task!r}. "
+                    "Give each task one target for each input."
+                )

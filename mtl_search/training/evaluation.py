@@ -1,0 +1,81 @@
+"""Pooling one task's metrics over a split."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, TypeGuard
+
+import torch
+from torch import Tensor, nn
+
+from mtl_search.core.errors import InputError
+from mtl_search.training.loading import to_device
+from mtl_search.training.problem import Meter, Task
+from mtl_search.training.seeding import CPU
+
+
+def is_meter(metric: object) -> TypeGuard[Meter]:
+    return all(callable(getattr(metric, name, None)) for name in ("reset", "update", "compute"))
+
+
+class Scorer:
+    """A task's metrics. They are all NaN where a prediction is, so that a diverged network cannot win."""
+
+    def __init__(self, name: str, task: Task, device: torch.device) -> None:
+        self._name = name
+        metrics = {**task.minimize, **task.maximize}
+        self._order = list(metrics)
+        self._functions: dict[str, Any] = {key: each for key, each in metrics.items() if not is_meter(each)}
+        # Copied, since one meter may be listed under several tasks.
+        self._meters = copy.deepcopy({key: each for key, each in metrics.items() if is_meter(each)})
+        self._distinct_meters = list({id(meter): meter for meter in self._meters.values()}.values())
+        for meter in self._distinct_meters:
+            if isinstance(meter, nn.Module):
+                meter.to(device)
+        self._predictions: list[Any] = []
+        self._targets: list[Any] = []
+        self._saw_nan: Tensor | bool = False
+
+    def reset(self) -> None:
+        self._predictions, self._targets, self._saw_nan = [], [], False
+        for meter in self._distinct_meters:
+            meter.reset()
+
+    def update(self, prediction: Any, target: Any) -> None:
+        if isinstance(prediction, Tensor) and prediction.numel():
+            self._saw_nan = prediction.max().isnan() | self._saw_nan
+        for meter in self._distinct_meters:
+            meter.update(prediction, target)
+        if self._functions:
+            self._predictions.append(to_device(prediction, CPU))
+            self._targets.append(to_device(target, CPU))
+
+    def compute(self) -> dict[str, float]:
+        if self._saw_nan:
+            return dict.fromkeys(self._order, math.nan)
+        pooled = {id(meter): meter.compute() for meter in self._distinct_meters}
+        values = {key: pooled[id(meter)] for key, meter in self._meters.items()}
+        if self._functions:
+            predictions, targets = self._join(self._predictions), self._join(self._targets)
+            values |= {key: function(predictions, targets) for key, function in self._functions.items()}
+        return {key: self._number(key, values[key]) for key in self._order}
+
+    def _join(self, batches: list[Any]) -> Tensor:
+        if not all(isinstance(each, Tensor) and each.shape[1:] == batches[0].shape[1:] for each in batches):
+            raise InputError(
+                f"Task {self._name!r}: a metric that is a function needs predictions and targets that are "
+                "tensors of one shape in all batches. Use an object with reset, update and compute instead."
+            )
+        return torch.cat(batches)
+
+    def _number(self, key: str, value: Any) -> float:
+        place = f"Task {self._name!r}, metric {key!r}"
+        if isinstance(value, Mapping):
+            if key not in value:
+                raise InputError(f"{place}: its result has only {list(value)}. Name it after one of those.")
+            value = value[key]
+        try:
+            return float(value)
+        except (TypeError, ValueError, RuntimeError):
+            found = f"the shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
+            raise InputError(f"{place}: expected one number, found {found}. Return a mean.") from None

@@ -1,0 +1,132 @@
+"""A worker's loaded PyTorch problem."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.trainer import Direction, ProblemInfo
+from mtl_search.training.checks import check_options, check_problem, check_settings
+from mtl_search.training.network import make_network
+from mtl_search.training.placement import Placement
+from mtl_search.training.problem import Problem, Task
+from mtl_search.training.seeding import CPU, reseed
+from mtl_search.training.settings import Settings
+from mtl_search.training.trainer import TorchTrainer
+
+CACHED_PROBLEMS = 2
+"""Each may hold a copy of the data: the study's own options, and one value of a line."""
+
+
+@dataclass
+class _Loaded:
+    problem: Problem
+    placements: dict[tuple[torch.device, bool], Placement] = field(default_factory=dict)
+
+
+class TorchHost:
+    """The `Host` of a factory that returns a `Problem`."""
+
+    def __init__(
+        self, factory: Callable[..., Problem], options: Mapping[str, Any], training: Mapping[str, Any]
+    ) -> None:
+        self._factory = factory
+        self._options = dict(options)
+        self._training = dict(training)
+        self._cache: dict[str, _Loaded] = {}
+
+    def describe(self) -> ProblemInfo:
+        loaded = self._load(self._options)
+        problem = loaded.problem
+        settings = self._settings(self._training, problem)
+        # With a GPU this waits for the first trainer, as the network may not run on the CPU at all.
+        if not torch.cuda.is_available():
+            self._place(loaded, CPU, settings)
+        with self._naming_the_factory():
+            fingerprint = problem.fingerprint or _outline(problem)
+        return ProblemInfo(
+            metrics={name: _directions(task) for name, task in problem.tasks.items()},
+            fingerprint=fingerprint,
+            notes=tuple(problem.notes),
+        )
+
+    def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
+        options, training = dict(self._options), dict(self._training)
+        for name, value in run.options.items():
+            if name == "batch_size":
+                training[name] = value
+            if name != "batch_size" or name in options:
+                options[name] = value
+        loaded = self._load(options)
+        settings = self._settings(training, loaded.problem)
+        target = torch.device(device)
+        if target.type == "cuda":
+            target = torch.device("cuda", target.index or 0)
+            torch.cuda.set_device(target)
+        placement = self._place(loaded, target, settings)
+        with self._naming_the_factory():
+            return TorchTrainer(run, placement, settings)
+
+    def _load(self, options: Mapping[str, Any]) -> _Loaded:
+        key = json.dumps(options, sort_keys=True, default=repr)
+        loaded = self._cache.pop(key, None)
+        if loaded is None:
+            if len(self._cache) == CACHED_PROBLEMS:
+                del self._cache[next(iter(self._cache))]
+            loaded = _Loaded(self._build(options))
+        self._cache[key] = loaded
+        return loaded
+
+    def _build(self, options: Mapping[str, Any]) -> Problem:
+        with self._naming_the_factory():
+            check_options(self._factory, options)
+        reseed("factory")  # so that a random split is the same in every run and worker
+        problem = self._factory(**options)
+        with self._naming_the_factory():
+            check_problem(problem)
+        return problem
+
+    def _settings(self, training: Mapping[str, Any], problem: Problem) -> Settings:
+        settings = Settings.read(training, problem.batch_size)
+        check_settings(settings, problem)
+        return settings
+
+    def _place(self, loaded: _Loaded, device: torch.device, settings: Settings) -> Placement:
+        key = (device, settings.mixed_precision)
+        if key not in loaded.placements:
+            with self._naming_the_factory():
+                loaded.placements[key] = Placement(loaded.problem, device, mixed_precision=key[1])
+        return loaded.placements[key]
+
+    @contextmanager
+    def _naming_the_factory(self) -> Iterator[None]:
+        """Begin a message about a user's problem with the file and function that made it."""
+        try:
+            yield
+        except InputError as error:
+            code = getattr(self._factory, "__code__", None)
+            if code is None or self._factory.__module__.startswith("mtl_search."):
+                raise
+            raise InputError(f"{code.co_filename}:{code.co_name}: {error}") from None
+
+
+def _directions(task: Task) -> dict[str, Direction]:
+    return {name: "min" if name in task.minimize else "max" for name in (*task.minimize, *task.maximize)}
+
+
+def _outline(problem: Problem) -> str:
+    """A digest of the splits' sizes and the network's shapes.
+
+    It leaves the content out: that can take hours to read, and computed data differs between processors.
+    """
+    sizes = [problem.samples(split) for split in ("train", "val", "test")]
+    parameters = make_network(problem, list(problem.tasks)).parameters()
+    shapes = sorted(list(each.shape) for each in parameters if not nn.parameter.is_lazy(each))
+    return hashlib.sha256(json.dumps([sizes, shapes]).encode()).hexdigest()[:16]

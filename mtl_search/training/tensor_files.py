@@ -1,0 +1,30 @@
+"""Reading and writing a checkpoint's files."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def portable_state(module: nn.Module) -> dict[str, Any]:
+    """The module's state dict, as contiguous tensors on the CPU."""
+    state = module.state_dict()
+    for name, value in state.items():
+        if isinstance(value, Tensor) and value.layout == torch.strided:
+            state[name] = value.cpu().contiguous()
+    return state
+
+
+def write_tensors(path: Path, content: Mapping[str, Any]) -> None:
+    # Through memory, because torch turns a full disk's OSError into a RuntimeError.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    path.write_bytes(buffer.getbuffer())
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    content: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+    return content

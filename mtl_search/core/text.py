@@ -57,7 +57,7 @@ def choose_encoding(data: bytes, name: str, declared: str | None = None) -> str:
     for signature, description in _PACKED_FORMATS.items():
         if data.startswith(signature):
             raise InputError(
-                f"{name}: this is {description}, not text. Unpack it, or save it as plain text (a table as CSV)."
+                f"{name}: this is {description}, not text. Unpack it, or save it as text (a table as CSV)."
             )
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

@@ -1,0 +1,98 @@
+"""A table's cells under their names, before they are given a meaning."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from mtl_search.core.errors import InputError
+
+Mask = NDArray[np.bool_]
+
+
+def name_key(name: str) -> str:
+    """Make `Heating  Load` and `heating_load` one name."""
+    plain = unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "").replace("\ufeff", "")
+    return "_".join(plain.replace("_", " ").split()) or plain.strip()
+
+
+def listing(words: Iterable[object], most: int = 12) -> str:
+    shown = [str(word) for word in words]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def quoted(value: object) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Each column is trimmed text, or float64 where the source stores numbers. An empty cell is null.
+
+    `places` holds each row's line or row number, and `unit` says which of the two.
+    """
+
+    source: str
+    columns: dict[str, pa.ChunkedArray]
+    places: NDArray[np.int64]
+    unit: str = "line"
+    delimiter: str | None = None
+    description: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        return {name_key(name): name for name in self.columns}
+
+    def find(self, name: str, role: str) -> str:
+        """The table's own spelling of a name that the study gives under `role`."""
+        key = name_key(name)
+        if key in self._names:
+            return self._names[key]
+        close = get_close_matches(key, self._names, n=1)
+        hint = f"Did you mean {quoted(self._names[close[0]])}? " if close else ""
+        if not all(each.isascii() for each in (name, *self.columns)) and self.unit == "line":
+            hint += "If letters look wrong, set `encoding`. "
+        raise InputError(
+            f"{self.source}: there is no column {quoted(name)}, which `{role}` names. "
+            f"{hint}The columns are {listing(map(quoted, self.columns), 40)}."
+        )
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.places[row]}"
+
+    def error(self, name: str, problem: str, row: int | None = None) -> InputError:
+        place = "" if row is None else f", {self.place(row)}"
+        return InputError(f"{self.source}{place}, column {quoted(name)}: {problem}")
+
+    def keep(self, rows: Mask) -> "Cells":
+        if rows.all():
+            return self
+        mask = pa.array(rows)
+        columns = {name: column.filter(mask) for name, column in self.columns.items()}
+        return replace(self, columns=columns, places=self.places[rows])
+
+
+def refuse_repeated_names(names: Sequence[str], where: str) -> None:
+    first: dict[str, int] = {}
+    for position, name in enumerate(names):
+        earlier = first.setdefault(name_key(name), position)
+        if name and earlier != position:
+            spelling = "" if names[earlier] == name else f" ({quoted(names[earlier])} is the same name)"
+            raise InputError(
+                f"{where}: the column name {quoted(name)} is repeated, in columns {earlier + 1} and "
+                f"{position + 1}{spelling}. Rename or delete one of them."
+            )

@@ -1,0 +1,57 @@
+"""Numbers as people write them, under either decimal mark."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_SPACING = " '’\u00a0\u202f\u2009"  # noqa: RUF001
+_CURRENCY = "[$€£¥₹]"
+_GAP = "[ \u00a0\u202f]?"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    separator = f"[{thousands}{_SPACING}]"
+    grouped = rf"[1-9]\d{{0,2}}({separator}\d{{3}})+|[1-9]\d?({separator}\d\d)+{separator}\d{{3}}"
+    return (
+        rf"^[+-]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
+    )
+
+
+def plain_numbers(cells: pa.ChunkedArray) -> Floats | None:
+    """The quick way, for a column that a program wrote. None if any cell is written otherwise."""
+    try:
+        return np.asarray(cells.cast(pa.float64()).to_numpy(), np.float64)
+    except pa.ArrowInvalid:
+        return None
+
+
+def undecorated(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Turn `−5` and `(5)` into `-5`, and take off a unit that all the column's numbers share."""
+    cells = pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
+    cells = pc.replace_substring_regex(cells, r"^\((.+)\)$", r"-\1")
+    numerals = cells.filter(pc.match_substring_regex(cells, r"\d"))
+    if len(numerals) == 0:
+        return cells
+    sample = pc.extract_regex(numerals[:1], f"(?P<unit>%|{_CURRENCY})")[0].as_py()
+    if sample is None or not pc.all(pc.match_substring(numerals, sample["unit"])).as_py():
+        return cells
+    return pc.replace_substring_regex(cells, f"{_GAP}[{sample['unit']}]{_GAP}", "", max_replacements=1)
+
+
+def parse_numbers(cells: pa.ChunkedArray, decimal: str) -> Floats:
+    """NaN for each cell that is not a number under this decimal mark."""
+    thousands = "," if decimal == "." else "."
+    fits = pc.match_substring_regex(cells, _pattern(decimal, thousands))
+    cells = pc.if_else(fits, cells, pa.scalar(None, pa.string()))
+    cells = pc.replace_substring_regex(cells, f"[{thousands}{_SPACING}]", "")
+    return np.asarray(pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy(), np.float64)
+
+
+def proves_decimal_point(cells: pa.ChunkedArray) -> bool:
+    """Whether a point in these plain numbers stands where a thousands separator cannot."""
+    pointed = pc.match_substring(cells, ".")
+    grouped = pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+    return bool(pc.any(pc.and_not(pointed, grouped)).as_py())

@@ -1,0 +1,42 @@
+"""The fields of a study that say what to read from a table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """What the user has settled about how a file is written. The rest is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    missing: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitOptions:
+    val: float = 0.15
+    test: float = 0.15
+    seed: int = 0
+    column: str | None = None
+    group: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Format):
+    targets: Mapping[str, str]
+    features: Sequence[str] | None = None
+    ignore: Sequence[str] = ()
+    types: Mapping[str, str] = field(default_factory=dict)
+    split: SplitOptions = field(default_factory=SplitOptions)
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Self:
+        return cls(**{**fields, "split": SplitOptions(**fields.get("split", {}))})
+
+
+def default_batch_size(training_rows: int) -> int:
+    """Larger for larger tables, where a small network's step costs little more for many rows than for few."""
+    return next((size for size in (64, 128, 256, 512) if training_rows < 128 * size), 1024)

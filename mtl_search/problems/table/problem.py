@@ -1,0 +1,63 @@
+"""The factory behind `kind: table`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtl_search.models.mlp import SharedMLP
+from mtl_search.problems.table.dataset import load_table
+from mtl_search.problems.table.features import Inputs
+from mtl_search.problems.table.options import TableOptions, default_batch_size
+from mtl_search.problems.table.reading import Table
+from mtl_search.problems.table.splitting import TEST, TRAIN, VAL
+from mtl_search.problems.table.targets import head_widths
+from mtl_search.problems.table.tasks import make_task
+from mtl_search.training.batches import Batch, TensorSource
+from mtl_search.training.problem import Problem
+
+
+class TableSource(TensorSource):
+    """Rows whose categories become one-hot inputs when they are fetched."""
+
+    def __init__(self, inputs: Inputs, targets: Mapping[str, Tensor]) -> None:
+        super().__init__(torch.from_numpy(inputs.numbers), targets)
+        self.hot = torch.from_numpy(inputs.hot)
+        self.hot_width = inputs.hot_width
+
+    def fetch(self, indices: Tensor, tasks: Sequence[str], device: torch.device) -> Batch:
+        numbers, targets = super().fetch(indices, tasks, device)
+        if self.hot_width == 0:
+            return numbers, targets
+        self.hot = self.hot.to(device)
+        positions = self.hot.index_select(0, indices.to(device)).long()
+        one_hot = numbers.new_zeros(len(numbers), self.hot_width).scatter_(1, positions, 1.0)
+        return torch.cat([numbers, one_hot], dim=1), targets
+
+
+def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0.0, **fields: Any) -> Problem:
+    """The problem that a study's `kind: table` section describes. The arguments are that section's fields."""
+    data = load_table(path, TableOptions.from_fields(fields))
+    width, encodings = data.inputs.width, data.targets
+
+    def model(tasks: Sequence[str] = tuple(data.targets)) -> SharedMLP:
+        return SharedMLP(width, head_widths(encodings, tasks), hidden, dropout)
+
+    def source(split: int) -> TableSource:
+        rows = data.splits == split
+        targets = {task: torch.from_numpy(values[rows]) for task, values in data.encoded_targets.items()}
+        return TableSource(data.inputs.rows(rows), targets)
+
+    train = source(TRAIN)
+    return Problem(
+        model=model,
+        tasks={task: make_task(target) for task, target in data.targets.items()},
+        train=train,
+        val=source(VAL),
+        test=source(TEST),
+        batch_size=default_batch_size(len(train)),
+        fingerprint=data.fingerprint,
+        notes=data.notes,
+        preprocessing={**data.preprocessing(), "hidden": list(hidden)},
+    )

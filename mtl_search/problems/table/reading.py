@@ -1,0 +1,87 @@
+"""Cells from a text file, a Parquet file or a data frame."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.text import choose_encoding, decode_text
+from mtl_search.problems.table.cells import Cells, quoted, refuse_repeated_names
+from mtl_search.problems.table.delimited import parse_delimited, trimmed
+from mtl_search.problems.table.options import Format
+
+Table = str | os.PathLike[str] | pd.DataFrame
+
+
+def read_cells(table: Table, expected: Collection[str], written: Format) -> Cells:
+    """Read a table that should have the `expected` columns. Content tells the format, not the suffix."""
+    if isinstance(table, pd.DataFrame):
+        columns = [_frame_column(table.iloc[:, position]) for position in range(table.shape[1])]
+        return _typed_cells("the data frame", [str(name) for name in table.columns], columns, len(table))
+    path = Path(table)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read the table ({error.strerror}). Give the path of a CSV, TSV or Parquet file."
+        ) from None
+    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
+        return _parquet_cells(data, str(path))
+    encoding = choose_encoding(data, str(path), written.encoding)
+    text = decode_text(data, str(path), encoding)
+    del data
+    cells = parse_delimited(text, str(path), expected, written.delimiter)
+    if written.encoding is None and not encoding.startswith("utf"):
+        cells.notes.append(
+            f"The file is not Unicode. If names or labels look wrong in {encoding}, set `encoding`."
+        )
+    return replace(cells, description=f"{encoding} text, {cells.description}")
+
+
+def _parquet_cells(data: bytes, source: str) -> Cells:
+    try:
+        table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{source}: the Parquet file is damaged ({error}). Copy or save it again.") from None
+    return replace(_typed_cells(source, table.column_names, table.columns, len(table)), description="Parquet")
+
+
+def _frame_column(series: "pd.Series[float]") -> pa.ChunkedArray:
+    try:
+        values = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        values = pa.array(series.astype("string"), from_pandas=True)
+    return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+
+
+def _typed_cells(source: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray], rows: int) -> Cells:
+    names = [" ".join(name.split()) for name in names]
+    refuse_repeated_names(names, source)
+    cells = Cells(source, {}, np.arange(1, rows + 1, dtype=np.int64), unit="row")
+    for position, (name, column) in enumerate(zip(names, columns, strict=True), start=1):
+        if not name:
+            cells.notes.append(f"Dropped column {position}: it has no name, like a saved index.")
+            continue
+        try:
+            cells.columns[name] = _text_or_float(column)
+        except pa.ArrowException:
+            cells.notes.append(f"Dropped {quoted(name)}: it holds {column.type}, not numbers or text.")
+    return cells
+
+
+def _text_or_float(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if not (pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)):
+        return trimmed(column.cast(pa.string()))
+    if column.type != pa.float64():
+        # Through text, so that a float32 0.1 is the 0.1 of the same table saved as CSV.
+        column = column.cast(pa.string()).cast(pa.float64())
+    return pc.if_else(pc.is_nan(column), pa.scalar(None, pa.float64()), column)

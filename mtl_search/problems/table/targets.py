@@ -1,0 +1,167 @@
+"""Turn target columns into what a network's heads learn, and its outputs back."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtl_search.problems.table.cells import Cells, Mask, counted, listing, quoted
+from mtl_search.problems.table.columns import Codes, ColumnReader, Labels, number_label
+from mtl_search.problems.table.numerals import Floats
+from mtl_search.problems.table.splitting import SPLITS, TRAIN
+
+NO_CLASS = -1
+FEWEST_VALUES_IN_A_SPLIT = 2
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Standardised, and NaN where the value is missing."""
+
+    mean: float
+    scale: float
+    kind: str = "regression"
+
+    @property
+    def outputs(self) -> int:
+        return 1
+
+    def decode(self, outputs: NDArray[np.float32]) -> NDArray[Any]:
+        return outputs[:, 0].astype(np.float64) * self.scale + self.mean
+
+
+@dataclass(frozen=True)
+class Classification:
+    """An index into `classes`: one past the end for a class that training lacks, `NO_CLASS` if missing."""
+
+    classes: list[str]
+    kind: str = "classification"
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes)
+
+    def decode(self, outputs: NDArray[np.float32]) -> NDArray[Any]:
+        labels: NDArray[Any] = _natural_values(self.classes)[outputs.argmax(axis=1)]
+        return labels
+
+
+Target = Regression | Classification
+
+
+def target_from_json(entry: Mapping[str, Any]) -> Target:
+    return Regression(**entry) if entry["kind"] == "regression" else Classification(**entry)
+
+
+def head_widths(targets: Mapping[str, Target], tasks: Iterable[str]) -> dict[str, int]:
+    """Sorted, because saved heads are known by position, and a study or a JSON file may be reordered."""
+    return {task: targets[task].outputs for task in sorted(tasks)}
+
+
+def _natural_values(classes: list[str]) -> NDArray[Any]:
+    """Numbers and truth values as such, so that predictions compare equal to the user's own column."""
+    if set(classes) <= {"true", "false"}:
+        return np.array([label == "true" for label in classes])
+    try:
+        numbers = [float(label) for label in classes]
+    except ValueError:
+        return np.array(classes, object)
+    if list(map(number_label, numbers)) != classes:
+        return np.array(classes, object)
+    return np.array([int(number) if number.is_integer() else number for number in numbers])
+
+
+def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str | None) -> Floats | Labels:
+    if kind == "regression":
+        if declared_type == "category":
+            raise reader.cells.error(
+                name, "a regression target cannot be a category. Remove it from `types`."
+            )
+        if declared_type is None and isinstance(labels := _words(reader, name), Labels):
+            raise reader.cells.error(
+                name,
+                f"a regression target needs numbers, but this holds {listing(map(quoted, labels.names), 3)}. "
+                "Make it a classification target, or write plain numbers.",
+            )
+        return reader.numbers(name)
+    if declared_type == "category":
+        return reader.labels(name)
+    values = reader.numbers(name) if declared_type == "number" else reader.numbers_or_labels(name)
+    if not isinstance(values, Labels):
+        distinct = np.unique(values[~np.isnan(values)])
+        codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
+        return Labels(codes, [number_label(value) for value in distinct.tolist()])
+    if twins := values.case_twins():
+        raise reader.cells.error(
+            name,
+            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in letter case. Spell them "
+            f"alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
+            int((values.codes == values.names.index(twins[1])).argmax()),
+        )
+    return values
+
+
+def _words(reader: ColumnReader, name: str) -> Labels | None:
+    """The column's labels, if its first rows hold no digit at all."""
+    head = reader.cells.columns[name].drop_null()[:1000].to_pylist()
+    if any(character.isdigit() for cell in head for character in str(cell)):
+        return None
+    labels = reader.labels(name)
+    return labels if len(labels.names) > 1 else None
+
+
+def has_value(values: Floats | Labels) -> Mask:
+    present: Mask = values.codes >= 0 if isinstance(values, Labels) else ~np.isnan(values)
+    return present
+
+
+def fit_target(
+    cells: Cells, name: str, values: Floats | Labels, splits: Codes
+) -> tuple[Target, NDArray[Any]]:
+    """The target's encoding, and its encoded column."""
+    present = has_value(values)
+    training = present & (splits == TRAIN)
+    raw = values.codes if isinstance(values, Labels) else values
+    if not present.any():
+        raise cells.error(
+            name, "the target is missing in every row. Fill it in, or remove it from `targets`."
+        )
+    if np.ptp(raw[present]) == 0:
+        value = cells.columns[name][int(present.argmax())].as_py()
+        raise cells.error(name, f"the target is constant, always {quoted(value)}. Remove it from `targets`.")
+    for split, split_name in enumerate(SPLITS):
+        if (count := int((present & (splits == split)).sum())) < FEWEST_VALUES_IN_A_SPLIT:
+            raise cells.error(
+                name,
+                f"too few rows: the target has {counted(count, 'value')} in the {split_name} split and needs "
+                f"{FEWEST_VALUES_IN_A_SPLIT}. Add rows, or change `split`.",
+            )
+    if np.ptp(raw[training]) == 0:
+        raise cells.error(name, "the target is constant in the training split. Add rows, or change `split`.")
+
+    if not isinstance(values, Labels):
+        target = Regression(float(values[training].mean()), float(values[training].std()))
+        return target, ((values - target.mean) / target.scale).astype(np.float32)
+    classes = values.commonest(training)
+    if len(classes) > max(10, training.sum() / 2):
+        raise cells.error(
+            name,
+            f"{len(classes):,} classes in {training.sum():,} training rows are too many to learn. "
+            "If it is a quantity, make it a regression target.",
+        )
+    return Classification(classes), values.positions_in(classes, unknown=len(classes), missing=NO_CLASS)
+
+
+def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:
+    if isinstance(target, Regression):
+        text = f"regression, mean {target.mean:.4g} and standard deviation {target.scale:.4g} in training"
+        missing = int(np.isnan(encoded).sum())
+    else:
+        text = f"classification, {len(target.classes):,} classes ({listing(map(quoted, target.classes), 8)})"
+        missing = int((encoded == NO_CLASS).sum())
+        if unseen := int((encoded == len(target.classes)).sum()):
+            text += f"; counted as wrong in {counted(unseen, 'row')} whose class training lacks"
+    masked = f"; masked in {counted(missing, 'row')} with no value" if missing else ""
+    return f"Target {task}: {text}{masked}."

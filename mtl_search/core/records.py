@@ -1,0 +1,98 @@
+"""What is known about a run."""
+
+import math
+from array import array
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats, Scoring
+from mtl_search.core.trainer import MetricValues
+
+
+class Epoch(NamedTuple):
+    """One epoch's report. Values follow the order of `Scoring.tasks`, and `val` that of `Scoring.columns`."""
+
+    losses: list[float]
+    val: list[float]
+    seconds: float
+    weights: list[float]
+    weighted_losses: list[float]
+
+    def is_finite(self) -> bool:
+        return all(map(math.isfinite, self.losses)) and all(map(math.isfinite, self.val))
+
+
+class Tested(NamedTuple):
+    """Test metrics, the epoch they were taken at, and the `Scoring.selector` that chose it."""
+
+    metrics: MetricValues
+    epoch: int
+    selector: str
+
+
+@dataclass
+class RunRecord:
+    """A run's results so far. Curves are kept flat, at 8 bytes a value."""
+
+    run: RunConfig
+    epochs: int = 0
+    seconds: float = 0.0
+    flat_losses: "array[float]" = field(default_factory=lambda: array("d"))
+    flat_val: "array[float]" = field(default_factory=lambda: array("d"))
+    tested: Tested | None = None
+    diverged: bool = False
+    failure: str | None = None
+    _curve: tuple[str, Floats] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the run can train no further."""
+        return self.diverged or self.failure is not None
+
+    def append(self, epoch: Epoch) -> None:
+        self.flat_losses.extend(epoch.losses)
+        self.flat_val.extend(epoch.val)
+        self.seconds += epoch.seconds
+        self.epochs += 1
+        self._curve = None
+
+    def losses(self) -> Floats:
+        """Epoch × task."""
+        return np.array(self.flat_losses).reshape(self.epochs, -1)
+
+    def val(self) -> Floats:
+        """Epoch × metric."""
+        return np.array(self.flat_val).reshape(self.epochs, -1)
+
+    def curve(self, scoring: Scoring) -> Floats:
+        """The score at each epoch."""
+        if not self.epochs:
+            return np.zeros(0)
+        if self._curve is None or self._curve[0] != scoring.reference_text:
+            self._curve = (scoring.reference_text, scoring.curve(self.run.task, self.val()))
+        return self._curve[1]
+
+    def score(self, scoring: Scoring, until: int) -> float:
+        """The score over the first `until` epochs: infinite where the run diverged or failed within them."""
+        if self.epochs < until or (self.diverged and until == self.epochs):
+            return math.inf
+        if self.stopped and until == self.run.epochs:
+            return math.inf
+        return scoring.score(self.curve(scoring)[:until])
+
+    def chosen_val(self, scoring: Scoring) -> dict[str, dict[str, float]]:
+        """The validation metrics that stand for the run."""
+        return scoring.nest(self.run.task, self.val()[scoring.chosen(self.curve(scoring))].mean(axis=0))
+
+    def test(self, scoring: Scoring) -> MetricValues | None:
+        """The test metrics, unless a new reference has since moved the best epoch."""
+        if self.tested is None or self.stopped:
+            return None
+        same_choice = (
+            self.tested.selector == scoring.selector(self.run.task)
+            or self.tested.epoch == scoring.chosen(self.curve(scoring)).start
+        )
+        return self.tested.metrics if same_choice else None

@@ -1,0 +1,90 @@
+"""How a run's metrics become one number, the same in the driver and in every worker."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtl_search.core.delta_m import delta_m
+from mtl_search.core.trainer import Directions, MetricValues
+
+Floats = NDArray[np.float64]
+
+_LOG_FLOOR = 1e-12
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Scores runs; lower is better. `task` is always a single-task run's task, or None.
+
+    `reference` is None until the baselines are known. `average_last` is set under the fixed protocol, which
+    takes the mean of the last epochs where the tuned protocol takes the best one.
+    """
+
+    directions: Directions
+    reference: MetricValues | None = None
+    average_last: int | None = None
+
+    def tasks(self, task: str | None) -> list[str]:
+        return list(self.directions) if task is None else [task]
+
+    def columns(self, task: str | None) -> list[tuple[str, str]]:
+        """The task and metric of each value in a row of metrics."""
+        return [(each, metric) for each in self.tasks(task) for metric in self.directions[each]]
+
+    def nest(self, task: str | None, row: Iterable[float]) -> dict[str, dict[str, float]]:
+        nested: dict[str, dict[str, float]] = {}
+        for (each, metric), value in zip(self.columns(task), row, strict=True):
+            nested.setdefault(each, {})[metric] = float(value)
+        return nested
+
+    def selector(self, task: str | None) -> str:
+        """Equal for two scorings that choose the same epoch of any run."""
+        return "" if task is not None or self.average_last else self.reference_text
+
+    @cached_property
+    def reference_text(self) -> str:
+        return json.dumps(self.reference, sort_keys=True)
+
+    def curve(self, task: str | None, rows: Floats) -> Floats:
+        """One score for each row: Δm in percent, or a single-task run's own score.
+
+        A single-task run has no reference yet. With several metrics, the mean of their logarithms weighs
+        relative changes equally, as Δm does.
+        """
+        columns = self.columns(task)
+        total = np.zeros(len(rows))
+        with np.errstate(all="ignore"):
+            for (each, metric), values in zip(columns, rows.T, strict=True):
+                if task is None:
+                    assert self.reference is not None
+                    reference = self.reference[each][metric]
+                    term = 100 * (values - reference) / abs(reference)
+                elif len(columns) == 1:
+                    term = values
+                else:
+                    term = np.sign(values) * np.log1p(np.abs(values) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
+                total += -term if self.directions[each][metric] == "max" else term
+        return total / len(columns)
+
+    def chosen(self, curve: Floats) -> slice:
+        """The epochs that stand for a run: the earliest best one, or the last few."""
+        if self.average_last:
+            return slice(max(0, len(curve) - self.average_last), len(curve))
+        best = int(curve.argmin())
+        return slice(best, best + 1)
+
+    def score(self, curve: Floats) -> float:
+        return float(curve[-self.average_last :].mean() if self.average_last else curve.min())
+
+    def against(self, values: MetricValues, reference: MetricValues, task: str | None = None) -> float:
+        """Δm of one set of metrics, over all tasks or one."""
+        columns = self.columns(task)
+        return delta_m(
+            {(t, m): values[t][m] for t, m in columns},
+            {(t, m): reference[t][m] for t, m in columns},
+            {(t, m): self.directions[t][m] == "max" for t, m in columns},
+        )

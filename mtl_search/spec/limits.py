@@ -1,0 +1,10 @@
+"""Limits far above real use, past which a study is refused at once."""
+
+FILE_BYTES = 256 * 1024
+NESTING = 32
+VALUES_AFTER_ALIASES = 100_000
+GRID_VALUES = 1_000
+WEIGHT_GRID_POINTS = 5_000
+RUNS_IN_A_STAGE = 100_000
+EPOCHS = 1_000_000
+SEEDS = 1_000

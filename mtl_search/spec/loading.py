@@ -1,0 +1,137 @@
+"""Reads a study from a file, a bundled name or a mapping."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.text import decode_text
+from mtl_search.core.trainer import ProblemSource
+from mtl_search.spec import limits
+from mtl_search.spec.bundled import bundled_studies
+from mtl_search.spec.places import Places
+from mtl_search.spec.problems.base import absolute
+from mtl_search.spec.section import normalise_word
+from mtl_search.spec.study import BaselineFolder, Study
+from mtl_search.spec.yaml_reader import FieldPath, read_yaml
+
+StudyLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    """A valid study, and the folder that its paths are relative to."""
+
+    study: Study
+    folder: Path
+    places: Places
+
+    def source(self) -> ProblemSource:
+        return self.study.problem.source(self.folder)
+
+
+def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
+    """Read and validate a study. Each override is `key.path=value`."""
+    lines: Mapping[FieldPath, int] = {}
+    if isinstance(study, Mapping):
+        name, folder, data = "the study", Path.cwd(), _plain_copy(study)
+    else:
+        name = os.fspath(study)
+        file, folder = _find(name)
+        data, lines = read_yaml(_read_text(file, name), name)
+    if not isinstance(data, dict):
+        raise InputError(f"{name}:1: a study is a mapping with at least `name`, `problem` and `epochs`")
+    places = Places(name, lines, tuple(_override(data, each) for each in overrides))
+    return LoadedStudy(_with_absolute_overrides(validate(data, places), places), folder, places)
+
+
+def validate(data: Any, places: Places) -> Study:
+    try:
+        return Study.model_validate(data)
+    except ValidationError as error:
+        raise places.explain(error) from None
+
+
+def _plain_copy(study: Mapping[str, Any]) -> Any:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        if isinstance(value, range):
+            return list(value)
+        return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+    try:
+        return json.loads(json.dumps(study, default=plain))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"the study may hold only text, numbers, lists and mappings ({error}). "
+            "Name code as `file.py:Name`, so that workers can import it."
+        ) from None
+
+
+def _find(name: str) -> tuple[Path, Path]:
+    path = Path(name).expanduser()
+    if os.path.isfile(path):  # noqa: PTH113 (false, not an error, for a name that is too long)
+        return path, path.absolute().parent
+    bundled = bundled_studies()
+    if normalise_word(name) in bundled:
+        return bundled[normalise_word(name)], Path.cwd()
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{name} is a folder. Name a study file, or use `mtl-search resume` on a search.")
+    raise InputError(f"{name}: no such study file. The bundled studies are: {', '.join(bundled)}.")
+
+
+def _read_text(file: Path, name: str) -> str:
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror}") from None
+    if len(content) > limits.FILE_BYTES:
+        raise InputError(f"{name}: too large; the limit for a study file is {limits.FILE_BYTES // 1024} KiB")
+    return decode_text(content, name)
+
+
+def _override(data: dict[str, Any], override: str) -> FieldPath:
+    dotted, equals, text = override.partition("=")
+    path = tuple(part.strip() for part in dotted.split("."))
+    if not equals or not all(path):
+        raise InputError(f"--set {override}: expected key.path=value, such as problem.root=data/nyuv2")
+    # Anything but a list, a mapping or a quoted string is one scalar, whatever `#` or `:` it holds.
+    value: Any = text
+    if text.lstrip()[:1] in tuple("[{\"'") or not set(text) & set(" #:*&!|>%@`,"):
+        value = read_yaml(text, f"--set {dotted}")[0]
+    section = data
+    for part in path[:-1]:
+        key = _as_written(section, part)
+        if not isinstance(section.get(key), dict):
+            keeps_kind = part == "problem" and isinstance(section.get(key), str)
+            section[key] = {"kind": section[key]} if keeps_kind else {}
+        section = section[key]
+    section[_as_written(section, path[-1])] = value
+    return path
+
+
+def _as_written(section: Mapping[str, Any], name: str) -> str:
+    if name in section:
+        return name
+    return next((key for key in section if normalise_word(key) == normalise_word(name)), name)
+
+
+def _with_absolute_overrides(study: Study, places: Places) -> Study:
+    """A path that is typed on the command line is relative to the current folder."""
+    paths = {
+        name: str(absolute(value, Path.cwd()))
+        for name in study.problem.path_fields
+        if ("problem", name) in places.overridden and (value := getattr(study.problem, name))
+    }
+    update: dict[str, Any] = {"problem": study.problem.model_copy(update=paths)}
+    if isinstance(study.baseline, BaselineFolder) and any(path[0] == "baseline" for path in places.overridden):
+        folder = str(absolute(study.baseline.folder, Path.cwd()))
+        update["baseline"] = study.baseline.model_copy(update={"folder": folder})
+    return study.model_copy(update=update)

@@ -1,0 +1,50 @@
+"""Chooses the class that validates a `problem` section."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from mtl_search.spec.problems.base import ProblemSpec
+from mtl_search.spec.problems.digits import DigitsSpec
+from mtl_search.spec.problems.table import TableSpec
+from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
+from mtl_search.spec.problems.vision import CelebaSpec, CityscapesSpec, MultiMnistSpec, Nyuv2Spec
+from mtl_search.spec.section import error_at, normalise_word, suggest
+
+KINDS: dict[str, type[ProblemSpec]] = {
+    "digits": DigitsSpec,
+    "multimnist": MultiMnistSpec,
+    "table": TableSpec,
+    "nyuv2": Nyuv2Spec,
+    "cityscapes": CityscapesSpec,
+    "celeba": CelebaSpec,
+}
+_WAYS_IN = ("kind", "factory", "trainer")
+
+
+def _read_problem(data: Any) -> ProblemSpec:
+    if isinstance(data, ProblemSpec):
+        return data
+    if isinstance(data, str):
+        data = {"kind": data}
+    if not isinstance(data, Mapping):
+        raise ValueError("expected fields such as `{kind: digits}`")
+    keys = {normalise_word(key): key for key in data}
+    ways = [way for way in _WAYS_IN if way in keys]
+    if len(ways) != 1:
+        found = ", ".join(map(str, ways or data)) or "nothing"
+        raise ValueError(f"give exactly one of `kind`, `factory` and `trainer`; found {found}")
+    if ways != ["kind"]:
+        return (FactorySpec if ways == ["factory"] else TrainerSpec).model_validate(data)
+    written = str(data[keys["kind"]])
+    kind = normalise_word(written).replace("-", "")
+    if kind not in KINDS:
+        raise error_at("kind", message=f"unknown kind {written!r}. {suggest(written, KINDS)}")
+    return KINDS[kind].model_validate({**data, keys["kind"]: kind})
+
+
+AnyProblem = Annotated[
+    DigitsSpec | MultiMnistSpec | TableSpec | Nyuv2Spec | CityscapesSpec | CelebaSpec | FactorySpec | TrainerSpec,
+    BeforeValidator(_read_problem),
+]

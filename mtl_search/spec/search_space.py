@@ -1,0 +1,148 @@
+"""The `search` section of a study file."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
+
+from mtl_search.core.run_config import METHODS, SINGLE_TASK
+from mtl_search.spec import limits
+from mtl_search.spec.section import Count, NonNegative, Positive, Section, error_at, normalise_word, suggest
+
+Value = TypeVar("Value")
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _without_repeats(values: list[Value]) -> list[Value]:
+    return [value for index, value in enumerate(values) if value not in values[:index]]
+
+
+Values = Annotated[
+    list[Value],
+    Field(min_length=1, max_length=limits.GRID_VALUES),
+    AfterValidator(_without_repeats),
+    BeforeValidator(_as_list, json_schema_input_type=list[Any] | float | str),
+]
+
+
+def read_method(value: Any) -> str:
+    spellings = {method.replace("-", ""): method for method in METHODS} | {"scalarisation": "scalarization"}
+    word = normalise_word(str(value)).replace("-", "")
+    if word not in spellings:
+        raise ValueError(f"unknown method {value!r}. {suggest(str(value), METHODS)}")
+    return spellings[word]
+
+
+Method = Annotated[str, BeforeValidator(read_method), Field(examples=list(METHODS))]
+
+
+class WeightDecay(Section):
+    """The weight decay during stage 1, and the line that follows it."""
+
+    start: NonNegative = 1e-5
+    grid: Values[NonNegative] = Field([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+
+
+class Temperature(Section):
+    """UW-SO's temperatures, and the step of the finer grid around the best one."""
+
+    grid: Values[Positive] = Field([5.0 * step for step in range(1, 11)])
+    refine_step: Positive | None = 1.0
+
+    @model_validator(mode="after")
+    def _refined_grid_is_small(self) -> Self:
+        widest = max((high - low for low, high in pairwise(sorted(self.grid))), default=0)
+        if self.refine_step and 2 * widest / self.refine_step > limits.GRID_VALUES:
+            message = f"could try more than {limits.GRID_VALUES} temperatures. Use a larger step, or null."
+            raise error_at("refine_step", message=message)
+        return self
+
+
+class Scalarization(Section):
+    """The step of the weight grid, and of the finer grid around the best weights."""
+
+    step: Annotated[Positive, Field(ge=1e-6, le=0.5)] = 0.1
+    refine_step: Annotated[Positive, Field(ge=1e-6)] | None = None
+
+    @model_validator(mode="after")
+    def _steps_fit(self) -> Self:
+        if not math.isclose(1 / self.step, round(1 / self.step), rel_tol=1e-3):
+            message = f"weights in steps of {self.step:g} cannot sum to 1. Use 1/n, such as 0.1 or 0.25."
+            raise error_at("step", message=message)
+        if self.refine_step and self.refine_step >= self.step:
+            raise error_at("refine_step", message=f"must be smaller than `step` ({self.step:g}), or null")
+        return self
+
+
+class Prune(Section):
+    """The cut: at this share of training, the best `keep` of each cohort go on."""
+
+    at: Annotated[Positive, Field(le=1)] = 0.25
+    keep: Count = 2
+    methods: Annotated[list[Method], BeforeValidator(_as_list)] = Field(["uw-so"])
+
+
+class Settings(Section):
+    """Hyperparameters that are given, not searched."""
+
+    lr: Positive
+    weight_decay: NonNegative
+    temperature: Positive | None = None
+    weights: dict[str, Positive] | None = None
+
+
+class Search(Section):
+    """What is searched, and how."""
+
+    strategy: Literal["paper", "exhaustive", "fast", "given"] = "paper"
+    lr: Values[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
+    weight_decay: WeightDecay = WeightDecay()
+    temperature: Temperature | Literal["auto"] = Temperature()
+    scalarization: Scalarization = Scalarization()
+    prune: Prune = Prune()
+    lines: dict[str, Annotated[list[JsonValue], Field(min_length=1, max_length=limits.GRID_VALUES)]] = Field(
+        {}, description="Further lines after weight decay: an option of the problem, and its values."
+    )
+    given: dict[str, Settings] = Field(
+        {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
+    )
+
+    @field_validator("weight_decay", mode="before", json_schema_input_type=WeightDecay | list[float] | float)
+    @classmethod
+    def _read_weight_decay(cls, value: Any) -> Any:
+        if isinstance(value, str | int | float):
+            return {"start": value, "grid": [value]}
+        if isinstance(value, list):
+            return {"start": value[0], "grid": value} if len(value) == 1 else {"grid": value}
+        return value
+
+    @field_validator(
+        "temperature", mode="before", json_schema_input_type=Temperature | Literal["auto"] | list[float] | float
+    )
+    @classmethod
+    def _read_temperature(cls, value: Any) -> Any:
+        if normalise_word(value) == "auto":
+            return "auto"
+        if isinstance(value, str):
+            raise ValueError(f"expected `auto` or `{{grid: [...], refine_step: ...}}`, found {value!r}")
+        return Temperature.model_validate({"grid": value} if isinstance(value, list | int | float) else value)
+
+    @field_validator("given", mode="before")
+    @classmethod
+    def _read_given_names(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        return {key if str(key).startswith(SINGLE_TASK) else read_method(key): v for key, v in given.items()}
+
+    @model_validator(mode="after")
+    def _given_settings_fit_their_method(self) -> Self:
+        for name, settings in self.given.items():
+            for field, method in (("temperature", "uw-so"), ("weights", "scalarization")):
+                if (getattr(settings, field) is None) == (name == method):
+                    raise error_at("given", name, message=f"{method}, and no other method, needs `{field}`")
+        return self

@@ -1,0 +1,149 @@
+"""Data that is decoded once into files which all workers map into memory."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from numpy.typing import NDArray
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import MofNCompleteColumn, Progress
+
+from mtl_search.core.errors import InputError, StorageError
+
+Array = NDArray[Any]
+Chunk = Mapping[str, Array]
+"""Some samples: arrays by name, all with the samples along the first axis."""
+
+_FORMAT = 1
+"""Raise this when any data set is decoded differently, so that older caches are rebuilt."""
+_MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Read-only arrays by name, and a digest of their content."""
+
+    arrays: Mapping[str, Array]
+    digest: str
+
+    def fingerprint(self, *splits: Array | None) -> str:
+        """A digest of the content together with the rows that each split takes from it."""
+        return digest_of([self.digest, *(None if rows is None else rows.tolist() for rows in splits)])
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("MTL_SEARCH_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mtl-search"
+
+
+def decode_once(
+    name: str,
+    *,
+    root: Path,
+    options: Mapping[str, Any],
+    sources: Sequence[Path],
+    decode: Callable[[], tuple[int, Iterable[Chunk]]],
+) -> Decoded:
+    """The cached arrays of the data in `root`, built first if `sources` have changed.
+
+    `decode` returns the number of samples and their chunks. `options` is all else that they depend on.
+    """
+    home = cache_folder() / f"{name}-{digest_of([str(root.resolve()), options])[:16]}"
+    folder = home / _stamp(sources)
+    try:
+        home.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(home.with_suffix(".lock")):
+            if (decoded := _open(folder)) is not None:
+                return decoded
+            shutil.rmtree(home, ignore_errors=True)
+            _build(folder, f"Decoding {root}", *decode())
+            return _map(folder)
+    except OSError as error:
+        raise StorageError(
+            f"{home.parent}: the decoded copy of {root} cannot be written here ({error.strerror or error}). "
+            "Free some space, or set MTL_SEARCH_CACHE to a folder that can be written."
+        ) from error
+
+
+def _stamp(sources: Sequence[Path]) -> str:
+    digest = hashlib.sha256(str(_FORMAT).encode())
+    for path in sources:
+        try:
+            status = path.stat()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Restore the file.") from None
+        # The change time also catches a replacement that keeps the size and the modification time.
+        digest.update(f"{path.name!a} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}\n".encode())
+    return digest.hexdigest()[:16]
+
+
+def _open(folder: Path) -> Decoded | None:
+    try:
+        return _map(folder)
+    except (FileNotFoundError, ValueError, KeyError):  # Absent, or cut short by a clean-up.
+        return None
+
+
+def _map(folder: Path) -> Decoded:
+    manifest = json.loads((folder / _MANIFEST).read_text())
+    arrays = {
+        name: np.asarray(np.memmap(folder / f"{name}.bin", each["dtype"], "r", shape=tuple(each["shape"])))
+        for name, each in manifest["arrays"].items()
+    }
+    return Decoded(arrays, manifest["digest"])
+
+
+def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> None:
+    partial = folder.with_suffix(".partial")
+    partial.mkdir(parents=True, exist_ok=True)
+    try:
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        console = Console(stderr=True)
+        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+            bar = progress.add_task(escape(title), total=count)
+
+            def counted() -> Iterator[Chunk]:
+                for chunk in chunks:
+                    yield chunk
+                    progress.advance(bar, len(next(iter(chunk.values()))))
+
+            _write(partial, counted())
+        partial.rename(folder)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _write(folder: Path, chunks: Iterable[Chunk]) -> None:
+    # Plain writes, because a full disk kills a process that writes through a memory map.
+    layout: dict[str, dict[str, Any]] = {}
+    content = hashlib.sha256()
+    with ExitStack() as stack:
+        files = {}
+        for chunk in chunks:
+            for name, array in chunk.items():
+                if name not in files:
+                    files[name] = stack.enter_context((folder / f"{name}.bin").open("wb"))
+                    layout[name] = {"dtype": array.dtype.str, "shape": [0, *array.shape[1:]]}
+                data = array.tobytes()
+                files[name].write(data)
+                content.update(data)
+                layout[name]["shape"][0] += len(array)
+        for file in files.values():
+            file.flush()
+            os.fsync(file.fileno())
+    manifest = {"arrays": layout, "digest": digest_of([layout, content.hexdigest()])}
+    (folder / _MANIFEST).write_text(json.dumps(manifest))

@@ -1,0 +1,41 @@
+"""Cached images with one class label for each task."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from mtl_search.problems.cache import Array, Decoded
+from mtl_search.training.batches import Batch, BatchSource
+from mtl_search.training.problem import Task
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledImages(BatchSource):
+    """Some `rows` of the arrays "image" (bytes, channels last) and "labels" (a column for each of `columns`)."""
+
+    data: Decoded
+    rows: Array
+    columns: Sequence[str]
+    mean: float = 0.0
+    std: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def fetch(self, indices: Tensor, tasks: Sequence[str], device: torch.device) -> Batch:
+        rows = self.rows[indices.numpy()]
+        images = torch.from_numpy(self.data.arrays["image"][rows]).to(device).permute(0, 3, 1, 2).float()
+        labels = torch.from_numpy(self.data.arrays["labels"][rows].T.copy()).to(device).long()
+        by_task = dict(zip(self.columns, labels, strict=True))
+        return images.sub_(255 * self.mean).div_(255 * self.std), {task: by_task[task] for task in tasks}
+
+
+def error_percent(logits: Tensor, labels: Tensor) -> float:
+    return 100 * int((logits.argmax(1) != labels).sum()) / len(labels)
+
+
+def classification_task() -> Task:
+    return Task(cross_entropy, minimize={"error": error_percent})

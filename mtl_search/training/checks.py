@@ -1,6 +1,7 @@
 """Likely mistakes in a factory's options and in the problem that it returns."""
 
 import inspect
+import json
 from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
@@ -48,6 +49,10 @@ def check_problem(problem: object) -> None:
     _check_maker(
         "schedule", problem.schedule, "lambda optimizer, run: CosineAnnealingLR(optimizer, run.epochs)"
     )
+    try:
+        json.dumps(dict(problem.preprocessing or {}))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Problem.preprocessing must hold only JSON values: {error}.") from None
 
 
 def check_settings(settings: Settings, problem: Problem) -> None:
@@ -58,7 +63,9 @@ def check_settings(settings: Settings, problem: Problem) -> None:
 
 
 def _check_maker(field: str, maker: object, example: str) -> None:
-    if maker is not None and (inspect.isclass(maker) or not callable(maker)):
+    # torch's own classes would take the run for their first setting.
+    from_torch = inspect.isclass(maker) and maker.__module__.startswith("torch.")
+    if maker is not None and (from_torch or not callable(maker)):
         raise InputError(f"Problem.{field} must be a function that makes one for each run: `{example}`.")
 
 

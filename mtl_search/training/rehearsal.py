@@ -55,7 +55,8 @@ def rehearse(problem: Problem, network: nn.Module, device: torch.device, *, chan
         return False
     try:
         with torch.no_grad():
-            network(inputs)
+            network.train()(inputs)
+            network.eval()(inputs)
     except (RuntimeError, AssertionError):  # such as `view` on a convolution's output
         return False
     return True

@@ -1,0 +1,84 @@
+import pytest
+import torch
+from sklearn import metrics
+from torchmetrics import MeanAbsoluteError, R2Score
+
+from mtl_search.core.errors import InputError
+from mtl_search.training import Task
+from mtl_search.training.evaluation import Scorer
+from tests.support.toy_problem import SIZE
+
+PREDICTIONS, TARGETS = torch.randn(2, 23, generator=torch.Generator().manual_seed(0))
+
+
+def scorer_of(**directions):
+    return Scorer("size", Task(SIZE.loss, **directions), torch.device("cpu"))
+
+
+def score(scorer, predictions=PREDICTIONS, batch_size=5):
+    scorer.reset()
+    for batch in zip(predictions.split(batch_size), TARGETS.split(batch_size), strict=True):
+        scorer.update(*batch)
+    return scorer.compute()
+
+
+class Counter:
+    def reset(self):
+        self.values = {"samples": 0, "batches": 0}
+
+    def update(self, prediction, target):
+        self.values["samples"] += len(target)
+        self.values["batches"] += 1
+
+    def compute(self):
+        return self.values
+
+
+def test_functions_and_meters_are_pooled_over_the_split():
+    scorer = scorer_of(
+        minimize={"median": lambda x, y: (x - y).abs().median(), "mean": MeanAbsoluteError()},
+        maximize={"r2": R2Score()},
+    )
+    expected = {
+        "median": metrics.median_absolute_error(TARGETS, PREDICTIONS),
+        "mean": metrics.mean_absolute_error(TARGETS, PREDICTIONS),
+        "r2": metrics.r2_score(TARGETS, PREDICTIONS),
+    }
+    score(scorer, predictions=PREDICTIONS + 9)
+    for batch_size in (1, 5, 23):
+        assert score(scorer, batch_size=batch_size) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_meter_that_serves_two_metrics_sees_each_batch_once():
+    counter = Counter()
+    scorer = scorer_of(minimize={"batches": counter}, maximize={"samples": counter})
+    assert score(scorer) == {"batches": 5, "samples": 23}
+
+
+def test_a_meter_that_two_tasks_share_keeps_them_apart():
+    shared = {"error": MeanAbsoluteError()}
+    exact, off = scorer_of(minimize=shared), scorer_of(minimize=shared)
+    exact.update(TARGETS, TARGETS)
+    off.update(TARGETS + 2, TARGETS)
+    assert [exact.compute()["error"], off.compute()["error"]] == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize(
+    ("metric", "message"),
+    [
+        (lambda x, y: x - y, r"expected one number, found the shape \(23,\)"),
+        (lambda x, y: None, "expected one number, found NoneType"),
+        (Counter(), r"its result has only \['samples', 'batches'\]"),
+    ],
+)
+def test_a_metric_must_give_a_number(metric, message):
+    with pytest.raises(InputError, match=f"Task 'size', metric 'error': {message}"):
+        score(scorer_of(minimize={"error": metric}))
+
+
+def test_a_function_needs_batches_that_can_be_joined():
+    scorer = scorer_of(minimize=SIZE.minimize)
+    for length in (3, 4):
+        scorer.update(torch.ones(2, length), torch.ones(2, length))
+    with pytest.raises(InputError, match="tensors of one shape"):
+        scorer.compute()

@@ -35,9 +35,12 @@ class Tested(NamedTuple):
 
 @dataclass
 class RunRecord:
-    """A run's results so far. Curves are kept flat, at 8 bytes a value."""
+    """A run's results so far. Times are Unix seconds, and curves are kept flat, at 8 bytes a value."""
 
     run: RunConfig
+    stage: str = ""
+    started: float = 0.0
+    updated: float = 0.0
     epochs: int = 0
     seconds: float = 0.0
     flat_losses: "array[float]" = field(default_factory=lambda: array("d"))
@@ -58,6 +61,10 @@ class RunRecord:
         self.seconds += epoch.seconds
         self.epochs += 1
         self._curve = None
+
+    def clear_epochs(self) -> None:
+        self.epochs, self.seconds, self._curve = 0, 0.0, None
+        del self.flat_losses[:], self.flat_val[:]
 
     def losses(self) -> Floats:
         """Epoch × task."""

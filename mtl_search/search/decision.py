@@ -138,5 +138,7 @@ def _references(
     for split, values in (("validation", val), ("test", test)):
         for task, metrics in values.items():
             for metric, value in metrics.items():
-                check_reference(value, f"the single-task {split} reference for {task}.{metric}", _ZERO_REFERENCE_FIX)
+                check_reference(
+                    value, f"the single-task {split} reference for {task}.{metric}", _ZERO_REFERENCE_FIX
+                )
     return References(*(values if len(values) == len(baselines) else None for values in (val, test)))

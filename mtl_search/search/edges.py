@@ -22,7 +22,9 @@ def edge_warnings(study: Study, name: str, outcome: Outcome) -> Iterator[str]:
             yield f"{name}: the best {setting}, {value:g}, is on the grid's edge (the {side} tried). {fix}"
 
 
-def _axes(study: Study, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[tuple[str, Any, list[Any], str]]:
+def _axes(
+    study: Study, winner: RunConfig, tried: Sequence[RunConfig]
+) -> Iterator[tuple[str, Any, list[Any], str]]:
     yield "lr", winner.lr, list(study.search.lr), "Widen `search.lr`."
     decays = [run.weight_decay for run in tried]
     yield "weight_decay", winner.weight_decay, decays, "Widen `search.weight_decay.grid`."

@@ -41,7 +41,9 @@ def weight_grid(tasks: Sequence[str], step: float) -> Iterator[dict[str, float]]
         yield {task: tidy(share / units) for task, share in zip(tasks, shares, strict=True)}
 
 
-def refined_weights(centre: Mapping[str, float], step: float, refine_step: float) -> Iterator[dict[str, float]]:
+def refined_weights(
+    centre: Mapping[str, float], step: float, refine_step: float
+) -> Iterator[dict[str, float]]:
     """The weights that sum to 1 and lie less than `step` from `centre` in every task."""
     reach = _steps_within(1 / round(1 / step), refine_step)
     for offsets in product(range(-reach, reach + 1), repeat=len(centre) - 1):

@@ -21,7 +21,9 @@ class CohortPruner(BasePruner):
     one, those same trials survive, and so may early ones that had no rivals yet.
     """
 
-    def __init__(self, *, epochs: int, at: float = 0.25, keep: int = 2, cohort_by: Sequence[str] = ("lr",)) -> None:
+    def __init__(
+        self, *, epochs: int, at: float = 0.25, keep: int = 2, cohort_by: Sequence[str] = ("lr",)
+    ) -> None:
         if epochs < 1 or keep < 1:
             raise ValueError(f"`epochs` and `keep` must be at least 1, found {epochs} and {keep}")
         if not 0 < at <= 1:

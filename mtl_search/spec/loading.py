@@ -34,6 +34,13 @@ class LoadedStudy:
     def source(self) -> ProblemSource:
         return self.study.problem.source(self.folder)
 
+    def relative_paths(self) -> list[str]:
+        """The data and code that the study expects in or near its folder."""
+        fields = self.study.problem.model_dump()
+        paths = [fields[name] for name in self.study.problem.path_fields if fields[name]]
+        paths += [fields[name].rpartition(":")[0] for name in fields.keys() & {"trainer", "factory"}]
+        return [path for path in paths if not Path(path).is_absolute() and (self.folder / path).exists()]
+
 
 def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
     """Read and validate a study. Each override is `key.path=value`."""
@@ -46,6 +53,17 @@ def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
         data, lines = read_yaml(_read_text(file, name), name)
     if not isinstance(data, dict):
         raise InputError(f"{name}:1: a study is a mapping with at least `name`, `problem` and `epochs`")
+    return _load(data, folder, name, lines, overrides)
+
+
+def with_overrides(loaded: LoadedStudy, overrides: Sequence[str]) -> LoadedStudy:
+    places = loaded.places
+    return _load(loaded.study.model_dump(mode="json"), loaded.folder, places.name, places.lines, overrides)
+
+
+def _load(
+    data: dict[str, Any], folder: Path, name: str, lines: Mapping[FieldPath, int], overrides: Sequence[str]
+) -> LoadedStudy:
     places = Places(name, lines, tuple(_override(data, each) for each in overrides))
     return LoadedStudy(_with_absolute_overrides(validate(data, places), places), folder, places)
 
@@ -131,7 +149,9 @@ def _with_absolute_overrides(study: Study, places: Places) -> Study:
         if ("problem", name) in places.overridden and (value := getattr(study.problem, name))
     }
     update: dict[str, Any] = {"problem": study.problem.model_copy(update=paths)}
-    if isinstance(study.baseline, BaselineFolder) and any(path[0] == "baseline" for path in places.overridden):
+    if isinstance(study.baseline, BaselineFolder) and any(
+        path[0] == "baseline" for path in places.overridden
+    ):
         folder = str(absolute(study.baseline.folder, Path.cwd()))
         update["baseline"] = study.baseline.model_copy(update={"folder": folder})
     return study.model_copy(update=update)

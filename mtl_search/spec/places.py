@@ -36,7 +36,9 @@ class Places:
         return InputError("\n".join(self._explain_one(each) for each in error.errors()[:_MOST_SHOWN]))
 
     def _place(self, path: FieldPath) -> str:
-        if any(path[: len(each)] == _normalised(each)[: len(path)] for each in self.overridden if len(path) > 1):
+        if any(
+            path[: len(each)] == _normalised(each)[: len(path)] for each in self.overridden if len(path) > 1
+        ):
             return f"{self.name} with --set"
         if path in map(_normalised, self.overridden):
             return f"{self.name} with --set"

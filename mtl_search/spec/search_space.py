@@ -122,7 +122,9 @@ class Search(Section):
         return value
 
     @field_validator(
-        "temperature", mode="before", json_schema_input_type=Temperature | Literal["auto"] | list[float] | float
+        "temperature",
+        mode="before",
+        json_schema_input_type=Temperature | Literal["auto"] | list[float] | float,
     )
     @classmethod
     def _read_temperature(cls, value: Any) -> Any:

@@ -73,11 +73,17 @@ class Study(Section):
         if normalise_word(value) == "train":
             return "train"
         if not isinstance(value, Mapping):
-            raise ValueError(f"expected `train`, `{{from: DIR}}` or `{{task: {{metric: number}}}}`, found {value!r}")
+            raise ValueError(
+                f"expected `train`, `{{from: DIR}}` or `{{task: {{metric: number}}}}`, found {value!r}"
+            )
         if isinstance(value.get("from"), str):
             return BaselineFolder.model_validate(value)
         inner = value.get("values")
-        if len(value) == 1 and isinstance(inner, Mapping) and all(isinstance(v, Mapping) for v in inner.values()):
+        if (
+            len(value) == 1
+            and isinstance(inner, Mapping)
+            and all(isinstance(v, Mapping) for v in inner.values())
+        ):
             value = inner
         return TypeAdapter(BaselineValues).validate_python(value)
 
@@ -85,9 +91,13 @@ class Study(Section):
     def _lines_vary_an_option(self) -> Self:
         for name in self.search.lines:
             if name in (*_RESERVED_LINES, *(f"weight_{task}" for task in self.problem.directions() or ())):
-                raise error_at("search", "lines", name, message="the search sets this itself. Remove the line.")
+                raise error_at(
+                    "search", "lines", name, message="the search sets this itself. Remove the line."
+                )
             if self.own_value(name) is None:
-                place = "problem.options" if isinstance(self.problem, FactorySpec | TrainerSpec) else "problem"
+                place = (
+                    "problem.options" if isinstance(self.problem, FactorySpec | TrainerSpec) else "problem"
+                )
                 message = f"a line starts from the study's own value. Set `{name}` under `{place}`."
                 raise error_at("search", "lines", name, message=message)
             self.line_values(name)

@@ -35,7 +35,9 @@ def check_tasks(loaded: LoadedStudy, directions: Directions) -> None:
             _exactly(metrics, directions[task], places, ("baseline", task))
             for metric, value in metrics.items():
                 if value == 0 or not math.isfinite(value):
-                    message = f"a reference of {value:g} cannot be used: Δm divides by it. Give its true value."
+                    message = (
+                        f"a reference of {value:g} cannot be used: Δm divides by it. Give its true value."
+                    )
                     raise places.error("baseline", task, metric, message=message)
     if study.search.strategy == "given":
         _check_given(study.search, directions, places)
@@ -79,8 +81,13 @@ def _check_weight_grid(search: Search, tasks: int, places: Places) -> None:
             "weight grid soon grows too large to train. Use a smaller step,"
         )
         raise places.error("search", "scalarization", "step", message=f"{reason} {_WITHOUT_A_GRID}.")
-    if refine_step and (2 * math.ceil(step / refine_step) - 1) ** (tasks - 1) > 10 * limits.WEIGHT_GRID_POINTS:
-        message = f"the refined weight grid for {tasks} tasks is too large to train. Use a larger step, or null."
+    if (
+        refine_step
+        and (2 * math.ceil(step / refine_step) - 1) ** (tasks - 1) > 10 * limits.WEIGHT_GRID_POINTS
+    ):
+        message = (
+            f"the refined weight grid for {tasks} tasks is too large to train. Use a larger step, or null."
+        )
         raise places.error("search", "scalarization", "refine_step", message=message)
     _check_stage_size(search, points, places)
 

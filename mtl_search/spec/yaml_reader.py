@@ -116,7 +116,9 @@ class _Builder:
     def _count(self, node: Node, depth: int) -> None:
         self._values += 1
         if self._values > limits.VALUES_AFTER_ALIASES:
-            raise self._error(node, f"more than {limits.VALUES_AFTER_ALIASES:,} values once aliases are expanded")
+            raise self._error(
+                node, f"more than {limits.VALUES_AFTER_ALIASES:,} values once aliases are expanded"
+            )
         if depth > limits.NESTING:
             raise self._error(node, f"nested deeper than {limits.NESTING} once aliases are expanded")
 

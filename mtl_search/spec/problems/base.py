@@ -60,4 +60,6 @@ class BuiltInSpec(TorchProblemSpec):
         for name in self.path_fields:
             if options[name] is not None:
                 options[name] = str(absolute(options[name], folder))
-        return ProblemSource(entry=self.factory, folder=str(folder), options=options, training=self.training())
+        return ProblemSource(
+            entry=self.factory, folder=str(folder), options=options, training=self.training()
+        )

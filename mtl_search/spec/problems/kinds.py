@@ -45,6 +45,13 @@ def _read_problem(data: Any) -> ProblemSpec:
 
 
 AnyProblem = Annotated[
-    DigitsSpec | MultiMnistSpec | TableSpec | Nyuv2Spec | CityscapesSpec | CelebaSpec | FactorySpec | TrainerSpec,
+    DigitsSpec
+    | MultiMnistSpec
+    | TableSpec
+    | Nyuv2Spec
+    | CityscapesSpec
+    | CelebaSpec
+    | FactorySpec
+    | TrainerSpec,
     BeforeValidator(_read_problem),
 ]

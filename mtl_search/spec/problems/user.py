@@ -23,7 +23,9 @@ def _read_direction(value: Any) -> Any:
 
 
 Entry = Annotated[str, AfterValidator(_check_entry)]
-TaskMetrics = Annotated[dict[str, Annotated[Direction, BeforeValidator(_read_direction)]], Field(min_length=1)]
+TaskMetrics = Annotated[
+    dict[str, Annotated[Direction, BeforeValidator(_read_direction)]], Field(min_length=1)
+]
 
 
 def entry_file(entry: str, folder: Path) -> Path | None:

@@ -1,0 +1,91 @@
+"""What the driver and its workers tell each other."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from mtl_search.core.records import Epoch, Tested
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import ProblemInfo
+
+
+@dataclass(frozen=True, kw_only=True)
+class Segment:
+    """Take `run` to `until` epochs, from the checkpoint in `folder` if there is one.
+
+    A `tested` run ends with a score on the test split, and `keeps_weights` leaves the weights that got it.
+    """
+
+    run: RunConfig
+    until: int
+    tested: bool
+    keeps_weights: bool
+    scoring: Scoring
+    folder: str
+    checkpoint_seconds: float
+
+
+@dataclass(frozen=True)
+class Began:
+    """A worker has taken up the run `key` after the epochs in `history`."""
+
+    key: str
+    worker: str
+    history: list[Epoch]
+    notice: str | None = None
+
+
+@dataclass(frozen=True)
+class Trained:
+    """One more epoch, for live progress. The last of a segment arrives only with `Ended`."""
+
+    key: str
+    index: int
+    epoch: Epoch
+
+
+@dataclass(frozen=True)
+class Ended:
+    """The segment is over and its checkpoint is safe. It was asked to pause if `history` falls short."""
+
+    key: str
+    history: list[Epoch]
+    diverged: bool = False
+    tested: Tested | None = None
+
+
+@dataclass(frozen=True)
+class Crashed:
+    """The run raised an error, or its worker died or fell silent. `report` is the traceback or the cause."""
+
+    key: str
+    report: str
+
+
+Event = Began | Trained | Ended | Crashed
+
+
+class Executor(Protocol):
+    """Runs segments somewhere. Each submitted segment ends in exactly one `Ended` or `Crashed`.
+
+    An `MtlSearchError` in a worker, such as bad input or a full disk, is raised again by `poll`.
+    """
+
+    def describe(self) -> ProblemInfo | None:
+        """Have one worker load the problem. Waits briefly, and returns None until it has."""
+
+    def workers(self) -> int:
+        """How many workers there are now."""
+
+    def free_workers(self) -> int: ...
+
+    def submit(self, segment: Segment) -> None: ...
+
+    def poll(self, timeout: float) -> list[Event]:
+        """The events so far, waiting up to `timeout` seconds for the first."""
+
+    def pause(self) -> None:
+        """Ask every running segment to checkpoint and end after its current epoch."""
+
+    def close(self) -> None:
+        """Stop all work now."""

@@ -1,0 +1,52 @@
+"""Turns what a trainer returns into rows of numbers, or says how it breaks the protocol."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.records import Epoch
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import Split, Trainer
+
+
+def train_one_epoch(trainer: Trainer, run: RunConfig, scoring: Scoring, index: int) -> Epoch:
+    started = time.perf_counter()
+    tasks = scoring.tasks(run.task)
+    returned = trainer.train_epoch(index)
+    losses = [_number(returned, "train_epoch()", task) for task in tasks]
+    log = trainer.weighting_log() if hasattr(trainer, "weighting_log") else {}
+    weights, weighted_losses = (
+        [_number(log, "weighting_log()", name, task) for task in tasks] if log.get(name) else []
+        for name in ("weights", "weighted_losses")
+    )
+    if all(map(math.isfinite, losses)):
+        val = evaluate(trainer, run, scoring, "test" if scoring.average_last else "val")
+    else:
+        val = [math.nan] * len(scoring.columns(run.task))
+    return Epoch(losses, val, time.perf_counter() - started, weights, weighted_losses)
+
+
+def evaluate(trainer: Trainer, run: RunConfig, scoring: Scoring, split: Split) -> list[float]:
+    returned = trainer.evaluate(split)
+    return [_number(returned, f'evaluate("{split}")', *column) for column in scoring.columns(run.task)]
+
+
+def _number(returned: Any, call: str, *path: str) -> float:
+    value = returned
+    for name in path:
+        if not isinstance(value, Mapping) or name not in value:
+            found = f"the keys {list(value)}" if isinstance(value, Mapping) else f"{value!r:.80}"
+            raise InputError(
+                f"the trainer's {call} returned no `{'.'.join(path)}`; in its place it has {found}. "
+                "Return what `problem.metrics` declares, or correct that."
+            )
+        value = value[name]
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"the trainer's {call} gave {value!r:.80} for `{'.'.join(path)}`; expected a number"
+        ) from None

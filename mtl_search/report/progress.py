@@ -1,0 +1,98 @@
+"""Shows a running search on standard error: a live table on a terminal, plain lines elsewhere."""
+
+import time
+from contextlib import suppress
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from mtl_search.report.status import Status, format_duration, search_status
+from mtl_search.search.cost import StageCost, most_cost
+from mtl_search.search.state import SearchState
+
+_LINE_SECONDS = 30.0
+
+
+def status_table(status: Status, *, with_settings: bool = False) -> Table:
+    table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
+    for heading in ("runs done", "pruned", "diverged", "failed", "epochs", "best val Δm"):
+        table.add_column(heading, justify="right")
+    if with_settings:
+        table.add_column("with", overflow="fold")
+    for each in status.standings:
+        counts = (
+            each.runs_done,
+            each.runs["pruned"],
+            each.runs["diverged"],
+            each.runs["failed"],
+            each.epochs,
+        )
+        cells = [each.name, each.stage, *map(str, counts), f"{each.best[0]:+.2f}%" if each.best else ""]
+        if with_settings:
+            cells.append(" ".join(each.best[1].describe().split(" ")[1:-1]) if each.best else "")
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def time_left(status: Status, workers: int) -> str:
+    seconds = status.most_seconds_left(workers)
+    return "time left not known yet" if seconds is None else f"about {format_duration(seconds)} left"
+
+
+class Progress:
+    """The driver's observer. A closed pipe or terminal never stops a search."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._console = Console(stderr=True, quiet=quiet, force_jupyter=False, highlight=False)
+        self._live: Live | None = None
+        self._costs: list[StageCost] | None = None
+        self._stages: list[str] = []
+        self._last_line = 0.0
+
+    def note(self, message: str) -> None:
+        self._print(Text(message))
+
+    def warn(self, message: str) -> None:
+        self._print(Text.assemble(("warning: ", "yellow"), message))
+
+    def update(self, state: SearchState, workers: int) -> None:
+        if self._costs is None:
+            self._costs = most_cost(state.study, list(state.decision.scoring.directions))
+        status = search_status(state, self._costs)
+        if not self._console.is_terminal or self._console.is_dumb_terminal:
+            self._print_line(status, workers)
+            return
+        with suppress(OSError):
+            if self._live is None:
+                self._live = Live(
+                    console=self._console, auto_refresh=False, transient=True, redirect_stdout=False
+                )
+                self._live.start()
+            footer = Text(f"{workers} workers, {time_left(status, workers)}")
+            self._live.update(Group(status_table(status), footer), refresh=True)
+
+    def close(self) -> None:
+        if self._live is not None:
+            with suppress(OSError):
+                self._live.stop()
+
+    def _print_line(self, status: Status, workers: int) -> None:
+        stages = [each.stage for each in status.standings]
+        if stages == self._stages and time.monotonic() - self._last_line < _LINE_SECONDS:
+            return
+        self._stages, self._last_line = stages, time.monotonic()
+        going = [f"{each.name}: {each.stage}" for each in status.standings if each.stage != "done"]
+        parts = [
+            f"stage {', '.join(going[:3])}{', ...' if going[3:] else ''}" if going else "all stages done",
+            f"{sum(each.runs_done for each in status.standings)} runs done",
+        ]
+        if best := min(((each.best[0], each.name) for each in status.standings if each.best), default=None):
+            parts.append(f"best val Δm {best[0]:+.2f}% ({best[1]})")
+        self.note(" | ".join([time.strftime("%H:%M:%S"), *parts, time_left(status, workers)]))
+
+    def _print(self, text: Text) -> None:
+        # Rich answers a broken pipe with SystemExit.
+        with suppress(OSError, SystemExit):
+            self._console.print(text, soft_wrap=True)

@@ -1,0 +1,180 @@
+"""`record.db`: every run's raw results, from which all else is worked out."""
+
+import json
+import sqlite3
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.records import Epoch, RunRecord, Tested
+from mtl_search.core.run_config import RunConfig
+from mtl_search.store.files import is_local_disk
+
+_SCHEMA = """
+BEGIN;
+CREATE TABLE IF NOT EXISTS runs (
+    key TEXT PRIMARY KEY, config TEXT NOT NULL, stage TEXT NOT NULL, started REAL NOT NULL, updated REAL NOT NULL,
+    diverged INTEGER NOT NULL, tested TEXT, failure TEXT
+);
+CREATE TABLE IF NOT EXISTS epochs (
+    run TEXT NOT NULL, epoch INTEGER NOT NULL, seconds REAL NOT NULL,
+    losses BLOB NOT NULL, val BLOB NOT NULL, weights BLOB NOT NULL, weighted_losses BLOB NOT NULL,
+    PRIMARY KEY (run, epoch)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS segments (
+    id INTEGER PRIMARY KEY, run TEXT NOT NULL, worker TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL,
+    first_epoch INTEGER NOT NULL, end_epoch INTEGER NOT NULL
+);
+COMMIT;
+"""
+_BUSY_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Stint:
+    """A worker's time on a run, in Unix seconds, in which it trained epochs `first_epoch` to `end_epoch` - 1."""
+
+    run: str
+    worker: str
+    started: float
+    ended: float
+    first_epoch: int
+    end_epoch: int
+
+
+class RecordWriter:
+    """The driver's side. `records` always shows what has been written; `commit` makes it last."""
+
+    def __init__(self, file: Path) -> None:
+        self.records = read_records(file)
+        self._database = sqlite3.connect(file, timeout=_BUSY_SECONDS)
+        local = is_local_disk(file.parent)
+        self._database.execute(f"PRAGMA journal_mode={'WAL' if local else 'DELETE'}")
+        # In WAL mode a power cut then loses the last commits at worst, which checkpoints make up for.
+        self._database.execute(f"PRAGMA synchronous={'NORMAL' if local else 'FULL'}")
+        self._database.executescript(_SCHEMA)
+
+    def save(self, record: RunRecord) -> None:
+        """Write all of a record but its epochs."""
+        self.records[record.run.key] = record
+        self._database.execute(
+            "INSERT INTO runs VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) "
+            "ON CONFLICT (key) DO UPDATE SET updated = ?5, diverged = ?6, tested = ?7, failure = ?8",
+            (
+                record.run.key,
+                json.dumps(record.run.as_dict()),
+                record.stage,
+                record.started,
+                record.updated,
+                record.diverged,
+                record.tested and json.dumps(record.tested._asdict()),
+                record.failure and record.failure.encode(errors="backslashreplace").decode(),
+            ),
+        )
+
+    def append(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:
+        for epoch in epochs:
+            vectors = (epoch.losses, epoch.val, epoch.weights, epoch.weighted_losses)
+            row = (record.run.key, record.epochs, epoch.seconds, *(array("d", each) for each in vectors))
+            self._database.execute("INSERT INTO epochs VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            record.append(epoch)
+
+    def replace_epochs(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:
+        self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
+        record.clear_epochs()
+        self.append(record, epochs)
+
+    def begin_stint(self, run: RunConfig, worker: str, now: float, first_epoch: int) -> int:
+        row = (run.key, worker, now, first_epoch)
+        cursor = self._database.execute("INSERT INTO segments VALUES (NULL, ?1, ?2, ?3, ?3, ?4, ?4)", row)
+        assert cursor.lastrowid is not None
+        return cursor.lastrowid
+
+    def extend_stint(self, stint: int, now: float, end_epoch: int) -> None:
+        self._database.execute(
+            "UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", (now, end_epoch, stint)
+        )
+
+    def forget_everything(self) -> None:
+        self._database.executescript(
+            "BEGIN; DELETE FROM runs; DELETE FROM epochs; DELETE FROM segments; COMMIT;"
+        )
+        self.records.clear()
+
+    def commit(self) -> None:
+        self._database.commit()
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def read_records(file: Path) -> dict[str, RunRecord]:
+    """Every run that has started, by key, in the order they did."""
+    records: dict[str, RunRecord] = {}
+    with _snapshot(file) as database:
+        for key, config, stage, started, updated, diverged, tested, failure in database.execute(
+            "SELECT * FROM runs ORDER BY rowid"
+        ):
+            record = RunRecord(RunConfig(**json.loads(config)), stage, started, updated)
+            record.diverged, record.failure = bool(diverged), failure
+            record.tested = tested and Tested(**json.loads(tested))
+            query = "SELECT seconds, losses, val FROM epochs WHERE run = ? ORDER BY epoch"
+            if rows := database.execute(query, (key,)).fetchall():
+                seconds, losses, val = zip(*rows, strict=True)
+                record.epochs, record.seconds = len(rows), sum(seconds)
+                record.flat_losses.frombytes(b"".join(losses))
+                record.flat_val.frombytes(b"".join(val))
+            records[key] = record
+    return records
+
+
+def read_epochs(file: Path, run: RunConfig) -> list[Epoch]:
+    """One run's epochs in full, with the task weights that `read_records` leaves out."""
+    query = "SELECT seconds, losses, val, weights, weighted_losses FROM epochs WHERE run = ? ORDER BY epoch"
+    epochs = []
+    with _snapshot(file) as database:
+        for seconds, *blobs in database.execute(query, (run.key,)):
+            losses, val, weights, weighted_losses = (array("d", blob).tolist() for blob in blobs)
+            epochs.append(Epoch(losses, val, seconds, weights, weighted_losses))
+    return epochs
+
+
+def read_stints(file: Path) -> list[Stint]:
+    with _snapshot(file) as database:
+        return [Stint(*row[1:]) for row in database.execute("SELECT * FROM segments ORDER BY id")]
+
+
+@contextmanager
+def _snapshot(file: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(_open_to_read(file)) as database:
+            database.execute("BEGIN")
+            yield database
+    except sqlite3.OperationalError:
+        raise
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"{file} is damaged ({error}). Restore it from a copy; it is untouched.") from None
+
+
+def _open_to_read(file: Path) -> sqlite3.Connection:
+    # A WAL database in a read-only folder opens only as immutable.
+    for mode in ("mode=rw", "immutable=1") if file.exists() else ():
+        database = sqlite3.connect(f"{file.absolute().as_uri()}?{mode}", uri=True, timeout=_BUSY_SECONDS)
+        try:
+            has_tables = database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        except sqlite3.DatabaseError as error:
+            database.close()
+            can_fall_back = mode == "mode=rw" and not Path(f"{file}-wal").exists()
+            if isinstance(error, sqlite3.OperationalError) and can_fall_back:
+                continue
+            raise
+        if has_tables:
+            return database
+        database.close()
+        break
+    empty = sqlite3.connect(":memory:")
+    empty.executescript(_SCHEMA)
+    return empty

@@ -70,7 +70,7 @@ def decode_once(
             if (decoded := _open(folder)) is not None:
                 return decoded
             shutil.rmtree(home, ignore_errors=True)
-            _build(folder, f"Decoding {root}", *decode())
+            _build(folder, f"Decoding {root.name}", *decode())
             return _map(folder)
     except OSError as error:
         raise StorageError(

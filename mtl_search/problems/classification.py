@@ -14,7 +14,7 @@ from mtl_search.training.problem import Task
 
 @dataclass(frozen=True, eq=False)
 class LabelledImages(BatchSource):
-    """Some `rows` of the arrays "image" (bytes, channels last) and "labels" (a column for each of `columns`)."""
+    """Some `rows` of the arrays "image" (bytes, channels last) and "labels", whose `columns` are tasks."""
 
     data: Decoded
     rows: Array

@@ -20,7 +20,7 @@ _AGAIN = "Delete it and fetch it again."
 
 
 def locate(root: Path) -> list[Path]:
-    """The image and label files of the training digits, if the folder has them, and then of the test digits."""
+    """The image and label files of the training digits, where there are any, then of the test digits."""
     found = _find(root)
     interrupted = len(found) < 4 and all(
         root / _TORCHVISION_FOLDER in path.parents for path in found.values()

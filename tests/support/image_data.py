@@ -62,7 +62,7 @@ CELEBA_LAYOUTS = {
 
 
 def celeba_attributes(count):
-    """Signs that alternate from image to image, so that every attribute has both values in any two in a row."""
+    """Signs that alternate from image to image, so that any two neighbours show both values."""
     return np.random.default_rng(0).choice([-1, 1], 40) * (-1) ** np.arange(count)[:, None]
 
 

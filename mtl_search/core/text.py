@@ -47,9 +47,15 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
             f"{name}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding}. "
             "Retype that character, or save the file as UTF-8."
         ) from None
-    if "\x00" in text or _is_binary(text[:_SAMPLE]):
+    if _is_binary(text[:_SAMPLE]):
         raise _not_text(name)
-    return _unify_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
+    text = _unify_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
+    if (zero := text.find("\x00")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise InputError(
+            f"{name}, line {line}: found a zero byte, as in binary data or a damaged copy. Remove it."
+        )
+    return text
 
 
 def choose_encoding(data: bytes, name: str, declared: str | None = None) -> str:
@@ -68,9 +74,8 @@ def choose_encoding(data: bytes, name: str, declared: str | None = None) -> str:
     if b"\x00" in head:
         # Digits, delimiters and line ends have a zero byte in UTF-16, always on the same side.
         even, odd = head[0::2].count(0), head[1::2].count(0)
-        if len(data) % 2 or max(even, odd) < max(4 * min(even, odd), len(head) / 20):
-            raise _not_text(name)
-        return "utf-16-be" if even > odd else "utf-16-le"
+        if max(even, odd) >= max(4 * min(even, odd), len(head) / 20):
+            return "utf-16-be" if even > odd else "utf-16-le"
     if data.isascii():
         return "utf-8"
     try:

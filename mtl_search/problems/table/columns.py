@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from mtl_search.core.errors import InputError
 from mtl_search.problems.table.cells import Cells, Mask, quoted
 from mtl_search.problems.table.numerals import (
     Floats,
@@ -29,6 +30,7 @@ MISSING = (
 MISSING_AMONG_NUMBERS = ("none", "null", "na", "nan", "-", "--", "\u2013", "\u2014", ".")
 """In lower case. Among text, these can be labels: `none`, or `Na` for sodium."""
 
+_PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _LARGEST = 1e100  # Squares and their sums stay finite.
 _DATE = (
     r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|\d\d?\.?[- ]\pL{3,9}\.?[- ]\d{2,4}"
@@ -61,11 +63,12 @@ class Labels:
         found, first, counts = np.unique(codes[codes >= 0], return_index=True, return_counts=True)
         return [self.names[code] for code in found[np.lexsort((first, -counts))]]
 
-    def case_twins(self) -> tuple[str, str] | None:
-        """Two labels that differ in letter case alone."""
+    def twins(self) -> tuple[str, str] | None:
+        """Two labels that are probably one, typed in two ways."""
         seen: dict[str, str] = {}
         for name in self.names:
-            if (twin := seen.setdefault(name.casefold(), name)) != name:
+            plain = unicodedata.normalize("NFKC", name).casefold().translate(_PLAIN_PUNCTUATION).rstrip(".")
+            if (twin := seen.setdefault(plain, name)) != name:
                 return twin, name
         return None
 
@@ -121,14 +124,17 @@ class ColumnReader:
         spell = str if column.type == pa.string() else number_label
         return Labels(codes, [spell(value) for value in distinct.to_pylist()]).merged(_canonical_label)
 
-    def numbers(self, name: str) -> Floats:
-        """NaN where a value is missing."""
-        values = self._read_numbers(name, required=True)
+    def numbers(self, name: str, otherwise: str | None = None) -> Floats:
+        """NaN where a value is missing. `otherwise` is the advice for a column that holds labels."""
+        values = self._read_numbers(name, otherwise, accept_labels=False)
         assert values is not None
         return values
 
-    def numbers_or_labels(self, name: str) -> Floats | Labels:
-        values = self._read_numbers(name, required=False)
+    def read(self, name: str, declared_type: str | None) -> Floats | Labels:
+        """The column as its declared type, or else as what it holds."""
+        if declared_type is not None:
+            return self.numbers(name) if declared_type == "number" else self.labels(name)
+        values = self._read_numbers(name, f"set `types: {{{quoted(name)}: category}}`", accept_labels=True)
         return self.labels(name) if values is None else values
 
     def _column(self, name: str) -> pa.ChunkedArray:
@@ -136,7 +142,7 @@ class ColumnReader:
         markers = self._missing_words if column.type == pa.string() else pa.array(self._missing_numbers)
         return _blanked(column, pc.is_in(column, markers))
 
-    def _read_numbers(self, name: str, *, required: bool) -> Floats | None:
+    def _read_numbers(self, name: str, otherwise: str | None, *, accept_labels: bool) -> Floats | None:
         column = self._column(name)
         values = self._unmistakable_numbers(column)
         if values is None:
@@ -144,10 +150,10 @@ class ColumnReader:
             readings = self._readings(column)
             numeric = ~np.isnan(readings["."]) | ~np.isnan(readings[","])
             words = _is_present(column) & ~numeric
-            if not required and (not numeric.any() or _mostly_words(column, numeric, words)):
+            if accept_labels and (not numeric.any() or _mostly_words(column, numeric, words)):
                 return None
             if words.any():
-                raise self._stray_word(name, words, required=required)
+                raise self._stray_word(name, words, otherwise)
             values = self._choose_reading(name, readings, numeric)
         if (huge := np.abs(values) > _LARGEST).any():
             raise self.cells.error(
@@ -225,15 +231,14 @@ class ColumnReader:
     def _cell(self, name: str, row: int) -> str:
         return quoted(self.cells.columns[name][row].as_py())
 
-    def _stray_word(self, name: str, words: Mask, *, required: bool) -> Exception:
+    def _stray_word(self, name: str, words: Mask, otherwise: str | None) -> InputError:
         row, count = _first(words), int(words.sum())
         word = self._cell(name, row)
-        others = f" ({count:,} cells are not)" if count > 1 else ""
-        fix = f"Correct it, or set `missing: [{word}]` if it marks a missing value"
-        if not required:
-            others += ", though others in the column are"
-            fix += f", or `types: {{{quoted(name)}: category}}` if the column holds labels"
-        return self.cells.error(name, f"{word} is not a number{others}. {fix}.", row)
+        others = f", nor are {count - 1:,} more cells" if count > 2 else ""
+        fix = f"Correct it, or set `missing: [{word}]` if it marks a missing value."
+        if otherwise:
+            fix += f" If the column holds labels, {otherwise}."
+        return self.cells.error(name, f"expected a number, but {word} is not one{others}. {fix}", row)
 
 
 def _mostly_words(column: pa.ChunkedArray, numeric: Mask, words: Mask) -> bool:

@@ -20,7 +20,6 @@ from mtl_search.problems.table.features import (
     describe_feature,
     encode_inputs,
     fit_feature,
-    read_feature,
     why_not_a_feature,
 )
 from mtl_search.problems.table.numerals import Floats
@@ -183,7 +182,7 @@ def _fit_features(
         if not asked_for and reader.holds_dates(name):
             dropped.setdefault("dates; turn them into numbers to use them", []).append(name)
             continue
-        values = read_feature(reader, name, types.get(name))
+        values = reader.read(name, types.get(name))
         if not asked_for and (reason := why_not_a_feature(name, values, training)):
             dropped.setdefault(f"{reason}; name it under `types` to keep it", []).append(name)
         elif feature := fit_feature(name, values, training):

@@ -20,6 +20,7 @@ from mtl_search.problems.table.cells import Cells, counted, name_key, quoted, re
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 HEADER_SEARCH_LINES = 200
 _CELLS_PER_CHUNK = 200_000
+_NUMERAL = re.compile(r"[\d\s.,eE+-]+")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
 
 
@@ -107,7 +108,7 @@ def _find_header(text: str, source: str, expected: Collection[str], declared: st
         if header.delimiter == " " and not declared:
             # Any title splits at spaces, so that reading needs every name and loses each tie.
             return (found, 0) if found == len(keys) else (-1, 0)
-        return found, sum(any(map(str.isalpha, name.replace("e", ""))) for name in names) + len(names)
+        return found, len(names) + sum(not _NUMERAL.fullmatch(name) for name in names)
 
     candidates = []
     for start in range(len(lines)):
@@ -165,7 +166,7 @@ def _rows(
                 if row[0].startswith("#") and " " in row[0]:
                     comments += 1
                     continue
-                if len(row) == 1 and any(map(str.isalpha, row[0])):
+                if len(row) == 1 and not _NUMERAL.fullmatch(row[0]):
                     footer = footer or line
                     continue
             if footer:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtl_search.problems.table.cells import Mask, name_key, quoted
-from mtl_search.problems.table.columns import ColumnReader, Labels
+from mtl_search.problems.table.columns import Labels
 from mtl_search.problems.table.numerals import Floats
 
 MOST_CATEGORIES = 100
@@ -63,12 +63,6 @@ def feature_from_json(entry: Mapping[str, Any]) -> Feature:
     return NumberFeature(**entry) if entry["type"] == "number" else CategoryFeature(**entry)
 
 
-def read_feature(reader: ColumnReader, name: str, declared_type: str | None) -> Floats | Labels:
-    if declared_type is None:
-        return reader.numbers_or_labels(name)
-    return reader.numbers(name) if declared_type == "number" else reader.labels(name)
-
-
 def why_not_a_feature(name: str, values: Floats | Labels, training: Mask) -> str | None:
     """Why a column that the study does not ask for by name is better left out."""
     if _INDEX_NAME.fullmatch(name_key(name)):
@@ -108,7 +102,7 @@ def describe_feature(feature: Feature, values: Floats | Labels) -> str:
         details.append(f"{len(values.names):,} labels")
         if len(values.names) > MOST_CATEGORIES:
             details.append(f"all but the {MOST_CATEGORIES} commonest pooled")
-        if twins := values.case_twins():
+        if twins := values.twins():
             details.append(f"{quoted(twins[0])} and {quoted(twins[1])} kept apart")
     if missing := int((values.codes < 0 if isinstance(values, Labels) else np.isnan(values)).sum()):
         details.append(f"{missing:,} missing")

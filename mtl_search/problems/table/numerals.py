@@ -1,5 +1,7 @@
 """Numbers as people write them, under either decimal mark."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 _SPACING = " '’\u00a0\u202f\u2009"  # noqa: RUF001
-_CURRENCY = "[$€£¥₹]"
+_UNIT = re.compile(r"[%$€£¥₹]|°[CF]?$|(?<=\d)\s[^\W\d][\w/]*$")
 _GAP = "[ \u00a0\u202f]?"
 
 
@@ -29,16 +31,17 @@ def plain_numbers(cells: pa.ChunkedArray) -> Floats | None:
 
 
 def undecorated(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Turn `−5` and `(5)` into `-5`, and take off a unit that all the column's numbers share."""
-    cells = pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
-    cells = pc.replace_substring_regex(cells, r"^\((.+)\)$", r"-\1")
+    """Turn `−5`, `(5)` and `5-` into `-5`, and take off a unit that all the column's numbers share."""
+    cells = pc.replace_substring_regex(cells, r"^(?:[\x{2212}\x{2013}](.+)|\((.+)\)|(.+)-)$", r"-\1\2\3")
     numerals = cells.filter(pc.match_substring_regex(cells, r"\d"))
-    if len(numerals) == 0:
+    unit = _UNIT.search(numerals[0].as_py()) if len(numerals) else None
+    if unit is None:
         return cells
-    sample = pc.extract_regex(numerals[:1], f"(?P<unit>%|{_CURRENCY})")[0].as_py()
-    if sample is None or not pc.all(pc.match_substring(numerals, sample["unit"])).as_py():
+    symbol = re.escape(unit.group().strip())
+    pattern = rf"^([+-]?){symbol}{_GAP}|{_GAP}{symbol}$" if len(unit.group()) == 1 else f"{_GAP}{symbol}$"
+    if not pc.all(pc.match_substring_regex(numerals, pattern)).as_py():
         return cells
-    return pc.replace_substring_regex(cells, f"{_GAP}[{sample['unit']}]{_GAP}", "", max_replacements=1)
+    return pc.replace_substring_regex(cells, pattern, r"\1" if len(unit.group()) == 1 else "")
 
 
 def parse_numbers(cells: pa.ChunkedArray, decimal: str) -> Floats:

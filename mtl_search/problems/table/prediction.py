@@ -12,7 +12,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.models.mlp import SharedMLP
 from mtl_search.problems.table.columns import ColumnReader
 from mtl_search.problems.table.dataset import exported_options
-from mtl_search.problems.table.features import encode_inputs, feature_from_json, read_feature
+from mtl_search.problems.table.features import encode_inputs, feature_from_json
 from mtl_search.problems.table.problem import TableSource
 from mtl_search.problems.table.reading import Table, read_cells
 from mtl_search.problems.table.targets import head_widths, target_from_json
@@ -34,7 +34,7 @@ def predict(
 
     cells = read_cells(table, [feature.column for feature in features], written)
     reader = ColumnReader(cells, written)
-    columns = (read_feature(reader, cells.find(each.column, "preprocessing"), each.type) for each in features)
+    columns = (reader.read(cells.find(each.column, "preprocessing"), each.type) for each in features)
     inputs = encode_inputs(features, columns, len(cells))
 
     with torch.random.fork_rng(devices=[]):

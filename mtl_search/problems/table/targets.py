@@ -1,5 +1,6 @@
 """Turn target columns into what a network's heads learn, and its outputs back."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from mtl_search.problems.table.splitting import SPLITS, TRAIN
 
 NO_CLASS = -1
 FEWEST_VALUES_IN_A_SPLIT = 2
+_MOST_NUMBERED_CLASSES = 10
+_HAS_UNIT = re.compile(r"[^\d\s.,eE+-]")
 
 
 @dataclass(frozen=True)
@@ -73,43 +76,47 @@ def _natural_values(classes: list[str]) -> NDArray[Any]:
     return np.array([int(number) if number.is_integer() else number for number in numbers])
 
 
+def infer_kind(reader: ColumnReader, name: str, declared_type: str | None) -> tuple[str, str]:
+    """What a target most likely is, and why."""
+    values = reader.read(name, declared_type)
+    if isinstance(values, Labels):
+        return "classification", f"it holds {counted(len(values.names), 'label')}"
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) <= _MOST_NUMBERED_CLASSES and (distinct == distinct.round()).all():
+        return "classification", f"it holds only {len(distinct)} different whole numbers"
+    return "regression", f"it holds {len(distinct):,} different numbers"
+
+
 def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str | None) -> Floats | Labels:
     if kind == "regression":
         if declared_type == "category":
             raise reader.cells.error(
                 name, "a regression target cannot be a category. Remove it from `types`."
             )
-        if declared_type is None and isinstance(labels := _words(reader, name), Labels):
-            raise reader.cells.error(
-                name,
-                f"a regression target needs numbers, but this holds {listing(map(quoted, labels.names), 3)}. "
-                "Make it a classification target, or write plain numbers.",
-            )
-        return reader.numbers(name)
-    if declared_type == "category":
-        return reader.labels(name)
-    values = reader.numbers(name) if declared_type == "number" else reader.numbers_or_labels(name)
+        return reader.numbers(name, otherwise="make it a classification target")
+    values = reader.read(name, declared_type)
     if not isinstance(values, Labels):
-        distinct = np.unique(values[~np.isnan(values)])
-        codes = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
-        return Labels(codes, [number_label(value) for value in distinct.tolist()])
-    if twins := values.case_twins():
+        return _numbered_classes(values, reader.labels(name))
+    if declared_type is None and (twins := values.twins()):
         raise reader.cells.error(
             name,
-            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in letter case. Spell them "
-            f"alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
+            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in letter case or punctuation. "
+            f"Spell them alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
             int((values.codes == values.names.index(twins[1])).argmax()),
         )
     return values
 
 
-def _words(reader: ColumnReader, name: str) -> Labels | None:
-    """The column's labels, if its first rows hold no digit at all."""
-    head = reader.cells.columns[name].drop_null()[:1000].to_pylist()
-    if any(character.isdigit() for cell in head for character in str(cell)):
-        return None
-    labels = reader.labels(name)
-    return labels if len(labels.names) > 1 else None
+def _numbered_classes(values: Floats, as_written: Labels) -> Labels:
+    """`1`, `1.0` and `1,0` are one class. A label with a unit, such as `5 mg`, keeps it."""
+    present = ~np.isnan(values)
+    distinct, first = np.unique(values[present], return_index=True)
+    written = [as_written.names[code] for code in as_written.codes[present][first]]
+    names = [
+        label if _HAS_UNIT.search(label) else number_label(value)
+        for label, value in zip(written, distinct.tolist(), strict=True)
+    ]
+    return Labels(np.where(present, np.searchsorted(distinct, values), -1), names)
 
 
 def has_value(values: Floats | Labels) -> Mask:

@@ -1,0 +1,80 @@
+"""`mtl-search init`: write a study file to edit."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mtl_search.core.errors import InputError, StorageError
+
+
+def init(
+    name: Annotated[
+        str | None, typer.Argument(help="A bundled study to copy. With --table: the new study's name.")
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="A CSV, TSV or Parquet file to write a study for.")
+    ] = None,
+    targets: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="The table's columns to predict.")
+    ] = None,
+    fields: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--with", metavar="'FIELD: VALUE'", help="A field of the table, such as 'ignore: [notes]'."
+        ),
+    ] = None,
+    output: Annotated[Path | None, typer.Option(help="The file to write. Default: NAME.yaml.")] = None,
+) -> None:
+    """Copy a bundled study here, or write one for your table."""
+    if table is None:
+        if targets or fields:
+            raise InputError("--targets and --with describe a table. Name it with --table FILE.")
+        source = _bundled(name)
+        destination = _unused(output or Path(source.name))
+        content = source.read_bytes()
+    else:
+        if not targets:
+            raise InputError(f"{table}: name the columns to predict, as in --targets A,B.")
+        from mtl_search.cli.table_study import draft_study
+
+        name = name or table.stem
+        destination = _unused(output or Path(f"{name}.yaml"))
+        text, notes = draft_study(name, table.expanduser(), targets, fields or [], destination.parent)
+        typer.echo("\n".join(notes), err=True)
+        content = text.encode()
+    _create(destination, content)
+    argument = f"./{destination}" if str(destination).startswith("-") else str(destination)
+    typer.echo(f"Wrote {destination}. Start the search with: mtl-search run {shlex.quote(argument)}")
+
+
+def _bundled(name: str | None) -> Path:
+    from mtl_search.spec.bundled import bundled_studies
+    from mtl_search.spec.section import normalise_word
+
+    studies = bundled_studies()
+    key = normalise_word((name or "").removesuffix(".yaml"))
+    if key not in studies:
+        problem = "Name a bundled study" if name is None else f"{name}: no such bundled study. Name one"
+        raise InputError(f"{problem} ({', '.join(studies)}), or give --table FILE --targets A,B.")
+    return studies[key]
+
+
+def _unused(destination: Path) -> Path:
+    if destination.exists() or destination.is_symlink():
+        raise InputError(f"{destination} exists and was left as it is. Choose another file with --output.")
+    return destination
+
+
+def _create(destination: Path, content: bytes) -> None:
+    try:
+        stream = destination.open("xb")
+    except OSError as error:
+        raise InputError(f"{destination}: {error.strerror}. Choose another file with --output.") from None
+    try:
+        with stream:
+            stream.write(content)
+    except OSError as error:
+        destination.unlink()
+        raise StorageError(f"{destination}: cannot be written ({error.strerror}).") from None

@@ -1,0 +1,154 @@
+"""Drafts a commented study for a user's table."""
+
+import csv
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from mtl_search.core.errors import InputError
+from mtl_search.problems.table.columns import ColumnReader
+from mtl_search.problems.table.dataset import TableData, prepare
+from mtl_search.problems.table.options import TableOptions, default_batch_size
+from mtl_search.problems.table.reading import read_cells
+from mtl_search.problems.table.splitting import TRAIN
+from mtl_search.problems.table.targets import infer_kind
+from mtl_search.search.cost import most_cost
+from mtl_search.spec.loading import validate
+from mtl_search.spec.places import Places
+from mtl_search.spec.problems.table import TableSpec
+from mtl_search.spec.yaml_reader import read_yaml
+
+_STEP_BUDGET = 60_000
+"""Training steps in the whole search, at about two milliseconds each on one core."""
+_FEWEST_EPOCHS, _MOST_EPOCHS = 4, 60
+
+_SUGGESTIONS = {
+    "features": "# features: [a, b]           # default: all other columns",
+    "ignore": "# ignore: [notes]",
+    "split": "split: {val: 0.15, test: 0.15, seed: 0}   # `group: subject` keeps a subject in one split",
+    "hidden": "hidden: [128, 128]           # the shared layers' widths",
+    "dropout": "dropout: 0",
+}
+_TEMPLATE = """\
+{notes}
+
+name: {name}
+problem:
+  kind: table
+  path: {path}
+  targets:                     # regression (scored by RMSE) or classification (by accuracy)
+{targets}
+{fields}
+
+# Sized for a first search of a few minutes. `mtl-search plan` shows what a change costs.
+epochs: {epochs}
+methods: [ew, uw-so]           # also: rlw, dwa, gls, imtl-l, uw, uw-o, scalarization
+final_seeds: 3                 # fresh seeds for each winner, scored on the test split
+search:
+  lr: [1e-2, 3e-3, 1e-3]
+  weight_decay: {{start: 1e-5, grid: [1e-5, 1e-3]}}
+  temperature: {{grid: [1, 3, 10, 30, 100], refine_step: null}}
+  # lines: {{dropout: [0, 0.1, 0.3]}}   # search a field of `problem` too
+"""
+
+
+def draft_study(
+    name: str, table: Path, targets: Sequence[str], extra_fields: Sequence[str], folder: Path
+) -> tuple[str, list[str]]:
+    """The text of a study that will be saved in `folder`, and an account of the table."""
+    tasks = _task_names(targets)
+    spec = _spec(table, tasks, extra_fields)
+    data, reasons = _read(table, spec)
+    given = spec.model_dump(mode="json", exclude_unset=True, exclude={"kind", "path", "targets"})
+    fields = [f"{field}: {_yaml(value)}" for field, value in given.items()]
+    fields += [line for field, line in _SUGGESTIONS.items() if field not in given]
+    kinds = data.options.targets
+    path = (
+        table
+        if table.is_absolute()
+        else os.path.relpath(table.parent.resolve() / table.name, folder.resolve())
+    )
+
+    def render(epochs: int) -> str:
+        return _TEMPLATE.format(
+            notes="\n".join(f"# {_printable(note)}" for note in data.notes),
+            name=_yaml(name),
+            path=_yaml(str(path)),
+            targets="\n".join(f"    {_yaml(task)}: {kinds[task]}   # {reasons[task]}" for task in tasks),
+            fields="\n".join(f"  {line}" for line in fields),
+            epochs=epochs,
+        )
+
+    longest = validate(read_yaml(render(_MOST_EPOCHS), name)[0], Places(f"the study for {table}"))
+    rows = int((data.splits == TRAIN).sum())
+    steps_per_epoch = math.ceil(rows / (spec.batch_size or default_batch_size(rows)))
+    steps = steps_per_epoch * sum(cost.epochs for cost in most_cost(longest, tasks))
+    epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
+    guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
+    return render(epochs), [*data.notes, *guesses, "If that is wrong, change it under `targets`."]
+
+
+def _task_names(targets: Sequence[str]) -> list[str]:
+    """A name that holds a comma is quoted, as in a CSV file."""
+    rows = csv.reader((" ".join(each.split()) for each in targets), skipinitialspace=True)
+    names = [name.strip() for row in rows for name in row if name.strip()]
+    if len(set(names)) < max(2, len(names)):
+        raise InputError(
+            f"--targets {','.join(targets)}: name two or more different columns, separated by commas."
+        )
+    return names
+
+
+def _spec(table: Path, tasks: Sequence[str], extra_fields: Sequence[str]) -> TableSpec:
+    own = {"kind": "table", "path": str(table), "targets": dict.fromkeys(tasks, "regression")}
+    extra = read_yaml("\n".join(extra_fields), "--with")[0] if extra_fields else {}
+    if not isinstance(extra, dict) or own.keys() & extra.keys():
+        raise InputError(
+            "--with: expected a field besides `path` and `targets`, as in --with 'ignore: [notes]'."
+        )
+    try:
+        return TableSpec.model_validate(own | extra)
+    except ValidationError as error:
+        raise Places("--with").explain(error) from None
+
+
+def _read(table: Path, spec: TableSpec) -> tuple[TableData, dict[str, str]]:
+    """The table as the search will read it, and why each target was given its kind."""
+    fields = spec.model_dump(mode="json", include=set(TableOptions.__dataclass_fields__))
+    options = TableOptions.from_fields(fields)
+    try:
+        cells = read_cells(table, spec.targets, options)
+        reader = ColumnReader(cells, options)
+        types = {cells.find(name, "types"): declared for name, declared in spec.types.items()}
+        kinds, reasons = {}, {}
+        for task in spec.targets:
+            column = cells.find(task, "--targets")
+            kinds[task], reasons[task] = infer_kind(reader, column, types.get(column))
+        return prepare(cells, TableOptions.from_fields({**fields, "targets": kinds})), reasons
+    except InputError as error:
+        if re.search("`(missing|types|decimal|encoding|ignore|split)", str(error)):
+            raise InputError(f"{error} To set a field here, add --with 'FIELD: VALUE'.") from None
+        raise
+
+
+def _yaml(value: Any) -> str:
+    """A value on one line, in which text stays text whatever it holds."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_yaml, value)) + "]"
+    if not isinstance(value, str):
+        return "null" if value is None else str(value).lower()
+    keyword = value.lower() in ("true", "false", "null", "yes", "no", "on", "off", "y", "n")
+    if re.fullmatch(r"[A-Za-z/][\w./-]*", value, re.ASCII) and not keyword:
+        return value
+    return '"' + _printable(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)

@@ -49,9 +49,9 @@ def next_manifest(
             )
         # Recorded rows follow the order that the tasks and metrics first had.
         info = replace(info, metrics=before.metrics)
-    search_id = stored.search_id if stored else uuid.uuid4().hex
+    search_id, storage = (stored.search_id, stored.storage) if stored else (uuid.uuid4().hex, None)
     return Manifest(
-        search_id, loaded, info, _given_references(loaded, info, earlier), stored and stored.storage
+        search_id, loaded, info, _given_references(loaded, info, earlier), storage
     )
 
 

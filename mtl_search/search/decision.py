@@ -136,8 +136,8 @@ def _references(
             scored = seeds or [metrics for metrics in [records[outcome.winner.key].test(scoring)] if metrics]
             test[task] = {metric: fmean(each[task][metric] for each in scored) for metric in val[task]}
     for split, values in (("validation", val), ("test", test)):
-        for task, metrics in values.items():
-            for metric, value in metrics.items():
+        for task, by_metric in values.items():
+            for metric, value in by_metric.items():
                 check_reference(
                     value, f"the single-task {split} reference for {task}.{metric}", _ZERO_REFERENCE_FIX
                 )

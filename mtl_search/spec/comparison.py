@@ -32,7 +32,7 @@ def _identity(study: Study) -> dict[str, Any]:
 
 
 def _flat(data: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in data.items():
         if isinstance(value, Mapping):
             flat |= _flat(value, f"{prefix}{name}.")

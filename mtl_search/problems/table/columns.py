@@ -16,8 +16,7 @@ from mtl_search.problems.table.numerals import (
     Floats,
     parse_numbers,
     plain_numbers,
-    proves_decimal_point,
-    undecorated,
+    read_both_ways,
 )
 from mtl_search.problems.table.options import Format
 
@@ -108,9 +107,6 @@ class ColumnReader:
         self._missing_words = pa.array([*MISSING, *markers])
         self._missing_numbers = parse_numbers(pa.chunked_array([markers], pa.string()), ".")
 
-    def present(self, name: str) -> Mask:
-        return _is_present(self._column(name))
-
     def holds_dates(self, name: str) -> bool:
         column = self._column(name).drop_null()
         return column.type == pa.string() and all(
@@ -147,7 +143,7 @@ class ColumnReader:
         values = self._unmistakable_numbers(column)
         if values is None:
             column = _blanked(column, pc.is_in(pc.utf8_lower(column), pa.array(MISSING_AMONG_NUMBERS)))
-            readings = self._readings(column)
+            readings = read_both_ways(column)
             numeric = ~np.isnan(readings["."]) | ~np.isnan(readings[","])
             words = _is_present(column) & ~numeric
             if accept_labels and (not numeric.any() or _mostly_words(column, numeric, words)):
@@ -166,17 +162,10 @@ class ColumnReader:
         return np.where(np.isin(values, self._missing_numbers) | np.isnan(values), np.nan, values + 0.0)
 
     def _unmistakable_numbers(self, column: pa.ChunkedArray) -> Floats | None:
-        values = plain_numbers(column)
-        if values is None or column.type != pa.string():
-            return values
-        if self._declared_decimal != "," and proves_decimal_point(column[:1000]):
-            return values
-        return None if pc.any(pc.match_substring(column, ".")).as_py() else values
-
-    @staticmethod
-    def _readings(column: pa.ChunkedArray) -> dict[str, Floats]:
-        column = undecorated(column)
-        return {mark: parse_numbers(column, mark) for mark in ".,"}
+        if column.type != pa.string():
+            return np.asarray(column.to_numpy(), np.float64)
+        readings = (plain_numbers(column, mark) for mark in self._declared_decimal or ".,")
+        return next((values for values in readings if values is not None), None)
 
     def _choose_reading(self, name: str, readings: dict[str, Floats], numeric: Mask) -> Floats:
         misfits = {mark: numeric & np.isnan(values) for mark, values in readings.items()}
@@ -222,7 +211,7 @@ class ColumnReader:
             if column.type == pa.string():
                 head = self._column(name)[:5000].drop_null()
                 fitting = [
-                    mark for mark, values in self._readings(head).items() if not np.isnan(values).any()
+                    mark for mark, values in read_both_ways(head).items() if not np.isnan(values).any()
                 ]
                 if len(fitting) == 1:
                     marks.update(fitting)

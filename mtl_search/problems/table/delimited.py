@@ -110,21 +110,23 @@ def _find_header(text: str, source: str, expected: Collection[str], declared: st
             return (found, 0) if found == len(keys) else (-1, 0)
         return found, len(names) + sum(not _NUMERAL.fullmatch(name) for name in names)
 
-    candidates = []
+    best, best_rank = None, (-1, 0)
     for start in range(len(lines)):
+        # Export details such as "Targets:,a,b" can hold every name, so the lines just below get their turn.
+        if best is not None and best_rank[0] == len(keys) and start > best.start + 20:
+            break
         for delimiter in [declared] if declared else DELIMITERS:
             try:
                 length, names = next(_records(lines[start:], delimiter))
             except csv.Error:
                 continue
-            names[0:1] = [name.removeprefix("# ") for name in names[:1]]  # As numpy.savetxt writes a header.
-            if any(name.strip() for name in names):
-                candidates.append(_Header(names, delimiter, start, start + length))
-    if not candidates:
-        raise InputError(
-            f"{source}: found no header. A table needs a line of column names and rows below it."
-        )
-    return max(candidates, key=rank)
+            names[:1] = [name.removeprefix("# ") for name in names[:1]]  # As numpy.savetxt writes a header.
+            header = _Header(names, delimiter, start, start + length)
+            if any(map(str.strip, names)) and (header_rank := rank(header)) > best_rank:
+                best, best_rank = header, header_rank
+    if best is None:
+        raise InputError(f"{source}: found no header. A table needs a line of column names, and rows below.")
+    return best
 
 
 def _has_row_names(text: str, header: _Header) -> bool:
@@ -137,7 +139,8 @@ def _has_row_names(text: str, header: _Header) -> bool:
     return (
         len(rows) > 1
         and lines[0].startswith('"')
-        and all(len(row) == len(header.names) + 1 and row[-1] for row in rows)
+        and all(len(row) == len(header.names) + 1 for row in rows)
+        and any(row[-1] for row in rows)
         and len({row[0] for row in rows}) == len(rows)
     )
 

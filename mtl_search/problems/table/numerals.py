@@ -22,15 +22,32 @@ def _pattern(decimal: str, thousands: str) -> str:
     )
 
 
-def plain_numbers(cells: pa.ChunkedArray) -> Floats | None:
-    """The quick way, for a column that a program wrote. None if any cell is written otherwise."""
+def plain_numbers(cells: pa.ChunkedArray, decimal: str) -> Floats | None:
+    """The quick way, for a column that a program wrote. None if any cell is written otherwise, or in doubt."""
+    if decimal == ",":
+        if pc.any(pc.match_substring(cells, ".")).as_py():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    head = cells[:1000]
     try:
-        return np.asarray(cells.cast(pa.float64()).to_numpy(), np.float64)
+        head.cast(pa.float64())  # A cast that fails is slow, so it is tried on a few cells first.
+        values = _floats(cells)
     except pa.ArrowInvalid:
         return None
+    could_be_thousands = pc.match_substring_regex(head, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
+    proven = pc.any(pc.and_not(pc.match_substring(head, "."), could_be_thousands)).as_py()
+    return values if proven or not pc.any(pc.match_substring(cells, ".")).as_py() else None
 
 
-def undecorated(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+def read_both_ways(cells: pa.ChunkedArray) -> dict[str, Floats]:
+    """The column under each decimal mark."""
+    distinct = pc.unique(cells)
+    positions = pc.index_in(cells, distinct).to_numpy()
+    bare = _undecorated(pa.chunked_array([distinct]))
+    return {mark: parse_numbers(bare, mark)[positions] for mark in ".,"}
+
+
+def _undecorated(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Turn `−5`, `(5)` and `5-` into `-5`, and take off a unit that all the column's numbers share."""
     cells = pc.replace_substring_regex(cells, r"^(?:[\x{2212}\x{2013}](.+)|\((.+)\)|(.+)-)$", r"-\1\2\3")
     numerals = cells.filter(pc.match_substring_regex(cells, r"\d"))
@@ -50,11 +67,8 @@ def parse_numbers(cells: pa.ChunkedArray, decimal: str) -> Floats:
     fits = pc.match_substring_regex(cells, _pattern(decimal, thousands))
     cells = pc.if_else(fits, cells, pa.scalar(None, pa.string()))
     cells = pc.replace_substring_regex(cells, f"[{thousands}{_SPACING}]", "")
-    return np.asarray(pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy(), np.float64)
+    return _floats(pc.replace_substring(cells, ",", "."))
 
 
-def proves_decimal_point(cells: pa.ChunkedArray) -> bool:
-    """Whether a point in these plain numbers stands where a thousands separator cannot."""
-    pointed = pc.match_substring(cells, ".")
-    grouped = pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}\.\d{3}$")
-    return bool(pc.any(pc.and_not(pointed, grouped)).as_py())
+def _floats(cells: pa.ChunkedArray) -> Floats:
+    return np.asarray(cells.cast(pa.float64()).to_numpy(), np.float64)

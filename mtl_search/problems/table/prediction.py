@@ -48,7 +48,7 @@ def predict(
     with torch.no_grad():
         batches = [
             network(source.fetch(rows, (), torch.device("cpu"))[0])
-            for rows in torch.arange(len(cells)).split(_BATCH_SIZE)
+            for rows in torch.split(torch.arange(len(cells)), _BATCH_SIZE)
         ]
     predictions = {
         task: target.decode(torch.cat([batch[task] for batch in batches]).numpy())

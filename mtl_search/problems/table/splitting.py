@@ -29,7 +29,7 @@ def assign_splits(reader: ColumnReader, options: SplitOptions) -> tuple[Codes, s
     def draw(rows: Mask, shares: dict[int, float]) -> Codes:
         found = len(np.unique(groups[rows]))
         if options.group is not None and found <= len(shares):
-            problem = f"{counted(found, 'group')} cannot fill {len(shares) + 1} splits. Use finer groups."
+            problem = f"{counted(found, 'group')} cannot fill {len(shares) + 1} splits. Use finer ones."
             raise cells.error(group_column, problem)
         return _draw(groups[rows], shares, options.seed)
 

@@ -100,7 +100,7 @@ def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str |
     if declared_type is None and (twins := values.twins()):
         raise reader.cells.error(
             name,
-            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in letter case or punctuation. "
+            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in case or punctuation. "
             f"Spell them alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
             int((values.codes == values.names.index(twins[1])).argmax()),
         )

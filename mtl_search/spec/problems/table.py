@@ -17,6 +17,8 @@ def _number_as_text(value: Any) -> Any:
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_text)]
 Share = Annotated[float, Field(gt=0, lt=1), NUMBER]
 
+_METRICS: Directions = {"regression": {"rmse": "min"}, "classification": {"accuracy": "max"}}
+
 
 class TableSplit(Section):
     """How rows are divided into training, validation and test."""
@@ -73,7 +75,4 @@ class TableSpec(BuiltInSpec):
         return delimiter
 
     def directions(self) -> Directions:
-        return {
-            name: {"rmse": "min"} if kind == "regression" else {"accuracy": "max"}
-            for name, kind in self.targets.items()
-        }
+        return {name: _METRICS[kind] for name, kind in self.targets.items()}

@@ -1,0 +1,92 @@
+from pathlib import Path
+
+import pytest
+
+from mtl_search.cli.init import init
+from mtl_search.core.errors import InputError
+from mtl_search.problems.table.dataset import load_table
+from mtl_search.problems.table.options import TableOptions
+from mtl_search.spec.bundled import bundled_studies
+from mtl_search.spec.loading import load_study
+from tests.support.tables import made_rows, save, with_cell, with_column
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_bundled_study_is_copied_and_never_overwritten():
+    name, source = next(iter(bundled_studies().items()))
+    init(name.upper())
+    assert Path(source.name).read_bytes() == source.read_bytes()
+    Path(source.name).write_text("edited")
+    with pytest.raises(InputError, match="exists"):
+        init(name)
+    assert Path(source.name).read_text() == "edited"
+
+
+def test_kinds_are_inferred_and_announced(tmp_path, capsys):
+    save(tmp_path, with_column(made_rows(), "stars", lambda index: index % 5))
+    init(table=Path("table.csv"), targets=["price, Grade", "stars,visits"])
+    assert load_study("table.yaml").study.problem.targets == {
+        "price": "regression",
+        "Grade": "classification",
+        "stars": "classification",
+        "visits": "regression",
+    }
+    assert (
+        "Took stars for classification, as it holds only 5 different whole numbers" in capsys.readouterr().err
+    )
+
+
+@pytest.mark.parametrize("name", ["no", "1e3", "null", "a: b #c", "*x", "{y}", 'say "hi", \\n', "größe\x7f"])
+def test_names_stay_text(tmp_path, name):
+    table = save(tmp_path, with_cell(made_rows(), 1, "price", name), f"{name}.csv")
+    quoted = '"' + name.replace('"', '""') + '"'
+    init("study", Path(table.name), [f"{quoted},grade"])
+    loaded = load_study("study.yaml")
+    assert list(loaded.study.problem.targets) == [name, "grade"]
+    assert loaded.source().options["path"] == str(table)
+
+
+def test_the_table_is_found_from_the_studys_folder(tmp_path):
+    table = save(tmp_path, made_rows())
+    Path("studies").mkdir()
+    init(table=Path("table.csv"), targets=["price,grade"], output=Path("studies/mine.yaml"))
+    assert Path(load_study("studies/mine.yaml").source().options["path"]).samefile(table)
+
+
+def test_a_doubt_is_settled_with_a_field(tmp_path):
+    table = save(tmp_path, with_cell(made_rows(), 5, "income", "n.d."))
+    with pytest.raises(InputError, match=r"line 5.*`missing: \['n.d.'\]`.*--with"):
+        init(table=table, targets=["price,grade"])
+    assert not Path("table.yaml").exists()
+    init(table=table, targets=["price,grade"], fields=["missing: ['n.d.']", "split: {seed: 4}"])
+    problem = load_study("table.yaml").study.problem
+    assert problem.split.seed == 4
+    data = load_table(table, TableOptions(targets=problem.targets, missing=problem.missing))
+    assert "income (1 missing)" in " ".join(data.notes)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "Name a bundled study"),
+        ({"name": "imagenet"}, "no such bundled study"),
+        ({"targets": ["a,b"]}, "--table"),
+        ({"table": Path("table.csv")}, "--targets"),
+        ({"table": Path("table.csv"), "targets": ["price"]}, "two or more"),
+        ({"table": Path("table.csv"), "targets": ["price,grad"]}, "Did you mean 'grade'"),
+        (
+            {"table": Path("table.csv"), "targets": ["price,grade"], "fields": ["dropout: 2"]},
+            "--with: dropout",
+        ),
+        ({"table": Path("table.csv"), "targets": ["price,grade"], "output": Path("no/s.yaml")}, "--output"),
+    ],
+)
+def test_bad_arguments_write_nothing(tmp_path, arguments, message):
+    table = save(tmp_path, made_rows())
+    with pytest.raises(InputError, match=message):
+        init(**arguments)
+    assert list(tmp_path.iterdir()) == [table]

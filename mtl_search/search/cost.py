@@ -1,4 +1,7 @@
-"""The most that a search can train, found by running it on the dearest results it could get."""
+"""The most that a search can train, found by running it on the dearest results it could get.
+
+A stage whose work depends on the results in more intricate ways counts with the allowance that it keeps to.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -59,7 +62,8 @@ class _Dearest:
 
 
 def _dearest_for(study: Study, method: str, tasks: Sequence[str]) -> _Dearest:
-    if study.search.strategy == "given":
+    search = study.search
+    if search.strategy in ("given", "fast") or (method == "uw-so" and search.temperature == "auto"):
         return _Dearest(len(tasks))
     cohorts = paper.first_cohorts(study, method, tasks)
     candidates = cohorts[0] if method == "uw-so" else cohorts[0][:1]
@@ -76,6 +80,8 @@ def _by_stage(name: str, outcome: Outcome, *, is_baseline: bool = False) -> list
         for stage, until in need.stages.items():
             epochs[stage] += until - reached
             reached = until
+    for stage, allowance in outcome.allowances.items():
+        runs[stage], epochs[stage] = allowance
 
     def role(stage: str) -> Role:
         return "baseline" if is_baseline else "final" if stage == stages.FINAL else "search"

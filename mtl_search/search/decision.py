@@ -14,7 +14,7 @@ from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.search import stages, strategies
 from mtl_search.search.evidence import Evidence, Recorded
-from mtl_search.search.lane import Lane, Need, NoWinner, Waiting
+from mtl_search.search.lane import Allowance, Lane, Need, NoWinner, Waiting
 from mtl_search.spec.study import Study
 
 Role = Literal["baseline", "search", "final"]
@@ -38,6 +38,7 @@ class Outcome:
     winner: RunConfig | None = None
     seeds: list[RunConfig] = field(default_factory=list)
     done: bool = False
+    allowances: dict[str, Allowance] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def decide(
 
 def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
     lane = Lane(evidence)
-    outcome = Outcome(lane.needs)
+    outcome = Outcome(lane.needs, allowances=lane.allowances)
     with _settling(lane, outcome):
         outcome.winner = strategies.tune_baseline(lane, study, task)
         outcome.seeds = stages.fresh_seeds(outcome.winner, study.baseline_seeds)
@@ -99,7 +100,7 @@ def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
 
 def run_method(study: Study, method: str, tasks: Sequence[str], evidence: Evidence) -> Outcome:
     lane = Lane(evidence)
-    outcome = Outcome(lane.needs)
+    outcome = Outcome(lane.needs, allowances=lane.allowances)
     with _settling(lane, outcome):
         outcome.winner = strategies.tune_method(lane, study, method, tasks)
         outcome.seeds = stages.fresh_seeds(outcome.winner, study.final_seeds)

@@ -7,6 +7,7 @@ and what was asked for is the work that is ready. The next call starts again fro
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
@@ -38,11 +39,19 @@ class Need:
     continued: bool = False
 
 
+class Allowance(NamedTuple):
+    """The most runs that a stage starts and the most epochs it trains, where those depend on the results."""
+
+    runs: int
+    epochs: int
+
+
 class Lane:
     """Collects what one strategy asks for, and shows it no result that it has not asked for."""
 
     def __init__(self, evidence: Evidence) -> None:
         self.needs: dict[str, Need] = {}
+        self.allowances: dict[str, Allowance] = {}
         self.stage = ""
         self._evidence = evidence
         self._waiting = False
@@ -76,6 +85,25 @@ class Lane:
         for run in runs:
             need = self.needs[run.key]
             need.pruned = need.until < run.epochs
+
+    def prune_all_but(self, runs: Iterable[RunConfig]) -> None:
+        kept = {run.key for run in runs}
+        self.prune(need.run for key, need in self.needs.items() if key not in kept)
+
+    def allow(self, stage: str, *, runs: int, epochs: int) -> None:
+        """Declare a stage's limit, for the cost estimate. Do so whether or not the results call for the stage."""
+        self.allowances[stage] = Allowance(runs, epochs)
+
+    def cost(self, run: RunConfig, until: int) -> int | None:
+        """The epochs that asking for `run` would add. None for one that was pruned, diverged or failed.
+
+        Call it only once all that was asked for has arrived.
+        """
+        need = self.needs.get(run.key)
+        if need is None:
+            return until
+        is_over = need.pruned or not math.isfinite(self.score(run, need.until))
+        return None if is_over else max(0, until - need.until)
 
     def score(self, run: RunConfig, until: int) -> float:
         assert until <= self.needs[run.key].until

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
-from mtl_search.search import grids, stages
+from mtl_search.search import auto, grids, stages
 from mtl_search.search.lane import Lane
 from mtl_search.spec.search_space import Temperature
 from mtl_search.spec.study import Study
@@ -19,6 +19,8 @@ def tune_baseline(lane: Lane, study: Study, task: str) -> RunConfig:
 def tune_method(lane: Lane, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
     is_cut = study.search.strategy == "paper" and method in study.search.prune.methods
     prune = study.search.prune if is_cut else None
+    if method == "uw-so" and study.search.temperature == "auto":
+        return stages.closing_lines(lane, study, auto.tune_temperature(lane, study, prune))
     winner = lane.best(stages.cut_cohorts(lane, first_cohorts(study, method, tasks), prune, stages.GRID))
     if len(cohort := refinement(study, winner)) > 1:
         winner = lane.best([winner, *stages.cut_cohorts(lane, [cohort], prune, stages.REFINE)])

@@ -76,7 +76,10 @@ def line(lane: Lane, runs: Sequence[RunConfig], stage: str) -> RunConfig:
 
 def closing_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
     """The line over weight decay, then the study's own lines. None is pruned: regularised runs start slowly."""
-    winner = line(lane, over_weight_decays(study, winner), WEIGHT_DECAY)
+    return own_lines(lane, study, line(lane, over_weight_decays(study, winner), WEIGHT_DECAY))
+
+
+def own_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
     for name in study.search.lines:
         winner = line(lane, over_line(study, name, winner), f"line:{name}")
     return winner

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
-from mtl_search.search import paper, stages
+from mtl_search.search import fast, paper, stages
 from mtl_search.search.lane import Lane
 from mtl_search.spec.study import Study
 
@@ -14,6 +14,8 @@ def tune_method(lane: Lane, study: Study, method: str, tasks: Sequence[str]) -> 
         return replace(stages.starting_run(study, method), **study.search.given[method].model_dump())
     if study.protocol == "fixed" and study.final_seeds and _has_one_candidate(study, method):
         return stages.starting_run(study, method)
+    if study.search.strategy == "fast":
+        return fast.tune_method(lane, study, method, tasks)
     return paper.tune_method(lane, study, method, tasks)
 
 

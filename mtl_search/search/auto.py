@@ -1,0 +1,35 @@
+"""The paper's search for UW-SO, with or without its cut, on temperatures that are placed from the losses."""
+
+from dataclasses import replace
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search import probes, stages
+from mtl_search.search.lane import Lane
+from mtl_search.search.temperatures import Ladder
+from mtl_search.spec.search_space import Prune
+from mtl_search.spec.study import Study
+
+# Ten temperatures, as in the paper: close together near the collapse, far apart where weights are near equal.
+_GRID_STEPS = (-5, -3, -2, -1, 0, 1, 2, 4, 7, 12)
+_REFINING_RUNS = 8
+
+
+def tune_temperature(lane: Lane, study: Study, prune: Prune | None) -> RunConfig:
+    _, centre = probes.place_temperature(lane, study)
+    ladder = Ladder.around(centre, _GRID_STEPS)
+    by_lr = stages.over_learning_rates(study, stages.starting_run(study, "uw-so"))
+    cohorts = [[replace(run, temperature=value) for value in ladder.first] for run in by_lr]
+    winner = lane.best(stages.cut_cohorts(lane, cohorts, prune, stages.GRID))
+    return _refine(lane, ladder, winner, [run for cohort in cohorts for run in cohort])
+
+
+def _refine(lane: Lane, ladder: Ladder, winner: RunConfig, grid: list[RunConfig]) -> RunConfig:
+    """Close in on the best temperature, past the grid's end if need be. Two runs at a time leave none to cut."""
+    lane.allow(stages.REFINE, runs=_REFINING_RUNS, epochs=_REFINING_RUNS * winner.epochs)
+    added: list[RunConfig] = []
+    while runs := [run for run in ladder.closing_in(winner, grid + added) if run != winner][
+        : _REFINING_RUNS - len(added)
+    ]:
+        winner = stages.line(lane, [winner, *runs], stages.REFINE)
+        added += runs
+    return winner

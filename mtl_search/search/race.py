@@ -1,0 +1,53 @@
+"""Successive halving in which the leader's neighbours join each heat, within a fixed number of epochs."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search.lane import Lane
+
+Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
+"""From the leader and all runs of its heat to the runs worth trying next, most promising first."""
+
+
+def share_of(share: float, epochs: int) -> int:
+    return max(1, round(share * epochs))
+
+
+class Race:
+    """Trains at most `budget` epochs under the name `stage`, whatever the results."""
+
+    def __init__(self, lane: Lane, stage: str, budget: int, *, most_runs: int) -> None:
+        self._lane, self._stage, self._budget = lane, stage, budget
+        self._spent = 0
+        lane.allow(stage, runs=most_runs, epochs=budget)
+
+    def heat(
+        self,
+        entrants: Iterable[RunConfig],
+        until: int,
+        neighbours: Neighbours | None = None,
+        *,
+        share: float = 1.0,
+    ) -> list[RunConfig]:
+        """Train the entrants, then the leader's neighbours until it has no new ones, and rank them all.
+
+        By its end the race has spent at most `share` of its budget. Runs that do not fit are left out.
+        """
+        limit = int(share * self._budget)
+        field = self._train(entrants, until, limit)
+        while (ranked := self._lane.ranked(field, until)) and neighbours:
+            newcomers = (run for run in neighbours(ranked[0], field) if run not in field)
+            if not (joined := self._train(newcomers, until, limit)):
+                break
+            field += joined
+        return ranked
+
+    def _train(self, runs: Iterable[RunConfig], until: int, limit: int) -> list[RunConfig]:
+        admitted = []
+        for run in dict.fromkeys(runs):
+            cost = self._lane.cost(run, until)
+            if cost is not None and self._spent + cost <= limit:
+                self._spent += cost
+                admitted.append(run)
+        self._lane.train(admitted, until, self._stage)
+        return admitted

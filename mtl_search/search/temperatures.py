@@ -1,0 +1,86 @@
+"""Places UW-SO's temperatures from the task losses of short runs with equal weights."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats
+from mtl_search.search import grids
+from mtl_search.spec.search_space import Temperature
+from mtl_search.spec.study import Study
+
+EQUAL_WEIGHTS = 1e16
+"""A temperature at which the weights are equal in float32, for any loss above 1e-8."""
+
+_STEP = 2 ** (1 / 3)
+_STEPS = range(-24, 31)
+_SPREAD_SHARE = 0.55
+_SMALLEST_SPREAD = 0.25
+_FIRST_OF_A_GRID = 5
+
+
+def is_placed(study: Study) -> bool:
+    """Whether the search chooses the temperatures. `fast` takes the default grid for `auto`."""
+    search = study.search
+    return search.temperature == "auto" or (search.strategy == "fast" and search.temperature == Temperature())
+
+
+def anchor(losses: Floats) -> float:
+    """A first guess at the best temperature, from a probe's losses (epoch × task). It scales as 1 / loss.
+
+    The weights depend on the differences of 1 / loss. Their spread is taken as a median over the probe's later
+    epochs, against one that explodes, and has a floor, against losses that are equal or cross.
+    """
+    spreads = []
+    for row in losses[len(losses) // 2 :]:
+        if len(inverse := 1 / row[abs(row) > 1e-30]):
+            spreads.append(max(np.ptp(inverse), _SMALLEST_SPREAD * abs(inverse).max()))
+    return _SPREAD_SHARE * float(np.median(spreads)) if spreads else 1.0
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The temperatures that a search may try, ascending, and those that it tries first."""
+
+    values: Sequence[float]
+    first: Sequence[float]
+
+    @classmethod
+    def around(cls, centre: float, first_steps: Sequence[int]) -> Self:
+        """Steps of 1.26x, from 1/256 of `centre` to 1024 times it."""
+        values = {step: grids.tidy(centre * _STEP**step) for step in _STEPS}
+        return cls(list(values.values()), [values[step] for step in first_steps])
+
+    @classmethod
+    def of_grid(cls, temperature: Temperature) -> Self:
+        """Every temperature that the paper's search could reach from this grid."""
+        grid, values = sorted(temperature.grid), set(temperature.grid)
+        if temperature.refine_step:
+            for centre in grid:
+                values.update(grids.refined_temperatures(grid, centre, temperature.refine_step))
+        targets = np.geomspace(grid[0], grid[-1], _FIRST_OF_A_GRID)
+        spread_out = {grid[int(abs(np.log(np.array(grid) / target)).argmin())] for target in targets}
+        return cls(sorted(values), grid if len(grid) <= _FIRST_OF_A_GRID else sorted(spread_out))
+
+    @cached_property
+    def _places(self) -> dict[float | None, int]:
+        return {value: place for place, value in enumerate(self.values)}
+
+    def moved(self, run: RunConfig, steps: int) -> RunConfig:
+        """`run`, so many steps warmer, or at the ladder's end."""
+        place = min(max(self._places[run.temperature] + steps, 0), len(self.values) - 1)
+        return replace(run, temperature=self.values[place])
+
+    def closing_in(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
+        """On each side of `leader`: halfway to the next run of its learning rate, or well beyond if there is none."""
+        own = self._places[leader.temperature]
+        offsets = [self._places[run.temperature] - own for run in tried if run.lr == leader.lr]
+        for side in (-1, 1):
+            ahead = min((side * offset for offset in offsets if side * offset > 0), default=None)
+            behind = min((-side * offset for offset in offsets if side * offset < 0), default=0)
+            if steps := (max(1, 2 * behind) if ahead is None else ahead // 2):
+                yield self.moved(leader, side * steps)

@@ -1,21 +1,59 @@
 """`results`."""
 
 import json
+import shutil
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
 
 from mtl_search.cli import options
+from mtl_search.core.errors import InputError
 
 
-def results(folder: options.Folder, as_json: options.Json = False) -> None:
+class Format(StrEnum):
+    TEXT = "text"
+    CSV = "csv"
+    MARKDOWN = "markdown"
+    LATEX = "latex"
+    JSON = "json"
+
+
+def results(
+    folder: options.Folder,
+    as_json: options.Json = False,
+    style: Annotated[Format | None, Option("--format", case_sensitive=False, help="Default: text.")] = None,
+    csv: Annotated[bool, Option("--csv", help="Short for --format csv.")] = False,
+    markdown: Annotated[bool, Option("--markdown", help="Short for --format markdown.")] = False,
+    latex: Annotated[bool, Option("--latex", help="Short for --format latex.")] = False,
+) -> None:
     """Print each method's winner and its test scores."""
+    from mtl_search.report import wording
     from mtl_search.report.reading import read_state
     from mtl_search.report.results import build_results
+    from mtl_search.report.tables.latex import as_latex
+    from mtl_search.report.tables.markdown import as_markdown
+    from mtl_search.report.tables.spreadsheet import as_csv
+    from mtl_search.report.tables.text import as_text
     from mtl_search.store.folder import SearchFolder
 
+    flags = {Format.JSON: as_json, Format.CSV: csv, Format.MARKDOWN: markdown, Format.LATEX: latex}
+    asked = [each for each in Format if flags.get(each) or each == style] or [Format.TEXT]
+    if len(asked) > 1:
+        raise InputError(f"results prints one format at a time, not {' and '.join(asked)}. Choose one.")
     found = build_results(read_state(SearchFolder(folder)))
-    if as_json:
-        print(json.dumps(found, indent=2, allow_nan=False))
-        return
-    for name, method in found["methods"].items():
-        print(name, method["best"], method["val_delta_m"], method["test_delta_m"])
-    for warning in found["warnings"]:
-        print(f"warning: {warning}")
+    match asked[0]:
+        case Format.TEXT:
+            print(as_text(found, shutil.get_terminal_size().columns if sys.stdout.isatty() else 80), end="")
+        case Format.JSON:
+            print(json.dumps(found, indent=2, allow_nan=False))
+        case Format.MARKDOWN:
+            print(as_markdown(found), end="")
+        case Format.LATEX:
+            print(as_latex(found), end="")
+        case Format.CSV:
+            print(as_csv(found), end="")
+            warnings = (f"warning: {warning}" for warning in wording.warnings(found))
+            for remark in (*wording.caveats(found), *warnings, wording.verdict(found)):
+                print(wording.printable(remark), file=sys.stderr)

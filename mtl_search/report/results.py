@@ -6,10 +6,13 @@ from statistics import fmean, stdev
 from typing import Any
 
 from mtl_search.core.records import RunRecord
+from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
+from mtl_search.report.comparison import compare
 from mtl_search.report.warnings import lost_runs, search_warnings
 from mtl_search.search.decision import ROLES, Outcome, role
 from mtl_search.search.state import SearchState
+from mtl_search.spec.study import Study
 
 Results = dict[str, Any]
 
@@ -19,21 +22,25 @@ def build_results(state: SearchState) -> Results:
     epochs = dict.fromkeys(ROLES, 0)
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
+    methods = {name: _method(state, outcome) for name, outcome in decision.methods.items()}
     return {
         "name": study.name,
         "finished": decision.finished,
         "strategy": study.search.strategy,
         "protocol": study.protocol,
+        "final_seeds": study.final_seeds,
         "epochs": epochs,
         "metrics": decision.scoring.directions,
         "baseline": {
+            "source": _baseline_source(study),
             "val": decision.references.val,
             "test": decision.references.test,
             "best": {
                 task: each.winner and each.winner.settings() for task, each in decision.baselines.items()
             },
         },
-        "methods": {name: _method(state, outcome) for name, outcome in decision.methods.items()},
+        "methods": methods,
+        "comparison": compare(methods),
         "diverged": [record.run.as_dict() for record in lost_runs(state) if record.diverged],
         "failed": [{**r.run.as_dict(), "error": r.failure} for r in lost_runs(state) if not r.diverged],
         "warnings": search_warnings(state),
@@ -51,6 +58,18 @@ def tested_seeds(state: SearchState, outcome: Outcome) -> list[tuple[RunRecord, 
     return seeds
 
 
+def winning_settings(study: Study, winner: RunConfig) -> dict[str, Any]:
+    """With the value of each of the study's lines, also where its own value won."""
+    lines = {name: study.own_value(name) for name in study.search.lines}
+    return {**winner.settings(), **lines, **winner.options}
+
+
+def _baseline_source(study: Study) -> str:
+    return (
+        "train" if study.baseline == "train" else "values" if isinstance(study.baseline, dict) else "search"
+    )
+
+
 def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
     study, scoring, reference = state.study, state.decision.scoring, state.decision.references.test
     winner = outcome.winner
@@ -64,17 +83,18 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         }
         for record, test in tested_seeds(state, outcome)
     ]
-    val_delta_m = None
+    val_delta_m = val_metrics = None
     if winner is not None and winner.key in outcome.needs:
         val_delta_m = state.records[winner.key].score(scoring, study.epochs)
+        val_metrics = state.records[winner.key].chosen_val(scoring)
     elif seeds:
         val_delta_m = fmean(_column(seeds, "val_delta_m"))
-    lines = {name: study.own_value(name) for name in study.search.lines}
     searched = sum(need.run.seed == study.seed for need in outcome.needs.values())
     return {
         "stage": outcome.stage,
-        "best": winner and {**winner.settings(), **lines, **winner.options},
+        "best": winner and winning_settings(study, winner),
         "val_delta_m": val_delta_m,
+        "val_metrics": val_metrics,
         "test_delta_m": _summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
         "test_metrics": _test_metrics(_column(seeds, "test")) if seeds else None,
         "seeds": seeds,

@@ -1,0 +1,107 @@
+"""The learning rate and the weight decay."""
+
+from collections.abc import Sequence
+
+from mtl_search.report import wording
+from mtl_search.report.figures import parts
+from mtl_search.report.figures.parts import COLOURS, Figure, Json, View, axis
+from mtl_search.report.figures.trials import (
+    Trial,
+    best_of,
+    by_learning_rate,
+    in_first_stages,
+    lost_note,
+    markers,
+    score_title,
+    searched_trials,
+)
+from mtl_search.search.state import SearchState
+
+
+def learning_rate_scores(state: SearchState) -> Figure | None:
+    data: list[Json] = []
+    shown: list[Trial] = []
+    for method in state.decision.methods:
+        cohorts = by_learning_rate(in_first_stages(state, searched_trials(state, method)))
+        bests = [best_of(cohorts[lr]) for lr in sorted(cohorts)]
+        shown += bests
+        is_first = True
+        for status in ("complete", "pruned", "running"):
+            if chosen := [each for each in bests if each.status == status and each.score is not None]:
+                trace = markers(chosen, [each.run.lr for each in chosen], COLOURS[method], name=method)
+                trace["mode"] = "lines+markers" if status == "complete" else "markers"
+                data.append(trace | {"legendgroup": method, "showlegend": is_first})
+                is_first = False
+    if not data:
+        return None
+    rates = sorted({each.run.lr for each in shown})
+    xaxis = axis("learning rate", type="log", tickvals=rates, ticktext=[wording.setting(lr) for lr in rates])
+    scores = [each.score for each in shown if each.score is not None]
+    layout = parts.score_layout(
+        xaxis, score_title(state), scores, showlegend=True, legend={"tracegroupgap": 0}
+    )
+    caption = (
+        "Each method's best run at each learning rate, at the starting weight decay. A point is hollow where no "
+        f"run at that rate trained to the end.{lost_note(shown)}"
+    )
+    return Figure("learning-rate", "Δm against learning rate", caption, [View("", data, layout)])
+
+
+def weight_decay_grid(state: SearchState, methods: Sequence[str]) -> Figure | None:
+    searched = {method: searched_trials(state, method) for method in methods}
+    views = [_grid_view(state, method, trials) for method, trials in searched.items() if trials]
+    caption = (
+        f"The best {score_title(state)} of each pair; darker is better, and the winner is framed. The search goes "
+        "along one line at a time, so blank pairs were never trained."
+    )
+    title = "Learning rate against weight decay"
+    return Figure("weight-decay", title, caption, views, "Method") if views else None
+
+
+def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View:
+    rates = sorted({each.run.lr for each in trials})
+    decays = sorted({each.run.weight_decay for each in trials})
+    cells: dict[tuple[int, int], list[Trial]] = {}
+    for each in trials:
+        cells.setdefault((rates.index(each.run.lr), decays.index(each.run.weight_decay)), []).append(each)
+    bests = {place: best_of(rivals) for place, rivals in cells.items()}
+    scores = {
+        p: each.score for p, each in bests.items() if each.status == "complete" and each.score is not None
+    }
+    heat = {
+        "type": "heatmap",
+        "z": [[scores.get((x, y)) for x in range(len(rates))] for y in range(len(decays))],
+        "zmin": min(scores.values(), default=0.0),
+        "zmax": parts.without_outliers(list(scores.values())) + 1e-9,
+        "colorscale": [[0, parts.faded(COLOURS[method], 0.55)], [1, parts.faded(COLOURS[method], 0.08)]],
+        "showscale": False,
+        "hoverinfo": "skip",
+        "xgap": 3,
+        "ygap": 3,
+    }
+    words = {
+        "type": "scatter",
+        "mode": "text",
+        "x": [x for x, _ in bests],
+        "y": [y for _, y in bests],
+        "text": [wording.points(scores[p]) if p in scores else each.status for p, each in bests.items()],
+        "hovertext": [each.hover() for each in bests.values()],
+        "hoverinfo": "text",
+    }
+    frames = [
+        {"type": "rect", "x0": x - 0.5, "x1": x + 0.5, "y0": y - 0.5, "y1": y + 0.5, "line": {"width": 2}}
+        for (x, y), each in bests.items()
+        if each.run == state.decision.methods[method].winner
+    ]
+    layout = parts.layout(
+        _grid_axis("learning rate", rates),
+        _grid_axis("weight decay", decays),
+        shapes=frames,
+        showlegend=False,
+    )
+    return View(method, [heat, words] if scores else [words], layout)
+
+
+def _grid_axis(title: str, values: Sequence[float]) -> Json:
+    labels = [wording.setting(value) for value in values]
+    return axis(title, showgrid=False, range=[-0.55, len(values) - 0.45], **parts.ticks(labels))

@@ -1,0 +1,119 @@
+"""What all figures are made of."""
+
+import html
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.report import wording
+
+Json = dict[str, Any]
+
+# Paul Tol's "muted" scheme, which stays distinct with every common kind of colour blindness.
+COLOURS = {
+    "ew": "#88CCEE",
+    "rlw": "#DDCC77",
+    "dwa": "#999933",
+    "gls": "#44AA99",
+    "imtl-l": "#117733",
+    "uw": "#CC6677",
+    "uw-o": "#AA4499",
+    "uw-so": "#332288",
+    "scalarization": "#882255",
+    SINGLE_TASK: "#AAAAAA",
+}
+INK = "#1f2430"
+GREY = "#767c88"
+
+_LONGEST_LABEL = 28
+_OUTLIER_SPREADS = 3
+
+
+@dataclass(frozen=True)
+class View:
+    """One Plotly figure."""
+
+    label: str
+    data: list[Json]
+    layout: Json
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Its reader switches among `views` with a menu called `choice`; the first is shown first."""
+
+    name: str
+    title: str
+    caption: str
+    views: list[View]
+    choice: str = ""
+    is_wide: bool = False
+
+
+def text(words: str) -> str:
+    """Plotly reads tags in every label."""
+    return html.escape(wording.printable(words), quote=False)
+
+
+def label(words: str) -> str:
+    return text(words if len(words) <= _LONGEST_LABEL else f"{words[:13]}…{words[-14:]}")
+
+
+def drawn(values: Iterable[float]) -> list[float | None]:
+    """Six digits keep a curve small, and a value that is not finite leaves a gap."""
+    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values]
+
+
+def axis(title: str = "", **more: Any) -> Json:
+    look = {"gridcolor": "#eceef2", "zerolinecolor": "#aab0bb", "automargin": True, "exponentformat": "e"}
+    return {**look, "title": {"text": title, "standoff": 8}, **more}
+
+
+def ticks(labels: Sequence[str]) -> Json:
+    """An axis with these labels at 0, 1, 2 and so on, even where they look like numbers or dates."""
+    return {"tickvals": list(range(len(labels))), "ticktext": list(labels), "zeroline": False}
+
+
+def layout(xaxis: Json, yaxis: Json, **more: Any) -> Json:
+    return {
+        "height": 380,
+        "margin": {"l": 10, "r": 10, "t": 28, "b": 10},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "hovermode": "closest",
+        "hoverlabel": {"align": "left", "namelength": -1},
+        "xaxis": xaxis,
+        "yaxis": yaxis,
+        **more,
+    }
+
+
+def score_layout(xaxis: Json, title: str, scores: Sequence[float], **more: Any) -> Json:
+    """For Δm on the y axis, where a few collapsed runs must not flatten the rest."""
+    top = without_outliers(scores)
+    if not (hidden := sum(score > top for score in scores)):
+        return layout(xaxis, axis(title), **more)
+    note = f"{wording.count(hidden, 'point')} above this range: double-click to see all"
+    place = {"x": 0, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
+    annotation = {**place, "text": note, "showarrow": False, "font": {"color": GREY}}
+    return layout(xaxis, axis(title, range=padded(min(scores), top)), annotations=[annotation], **more)
+
+
+def without_outliers(scores: Sequence[float]) -> float:
+    """The highest score that is not far above the better three quarters."""
+    if len(scores) < 4:
+        return max(scores, default=0.0)
+    low, upper = min(scores), float(np.quantile(scores, 0.75, method="lower"))
+    return max(score for score in scores if score <= upper + _OUTLIER_SPREADS * max(upper - low, 1.0))
+
+
+def padded(low: float, high: float) -> list[float]:
+    margin = 0.07 * (high - low) or 1.0
+    return [low - margin, high + margin]
+
+
+def faded(colour: str, opacity: float) -> str:
+    return f"rgba({', '.join(str(part) for part in bytes.fromhex(colour[1:]))}, {opacity})"

@@ -1,0 +1,105 @@
+"""The searched runs, each with how far it got."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats
+from mtl_search.report import wording
+from mtl_search.report.figures.parts import Json, text
+from mtl_search.search.state import RunStatus, SearchState
+
+_MOST_WEIGHTS_NAMED = 6
+SYMBOLS: dict[RunStatus, str] = {
+    "complete": "circle",
+    "pruned": "circle-open",
+    "running": "diamond-open",
+    "diverged": "x",
+    "failed": "x",
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`score` covers the epochs that were trained, and is None for a run that diverged, failed or has none."""
+
+    run: RunConfig
+    status: RunStatus
+    curve: Floats
+    score: float | None
+    is_probe: bool
+
+    @property
+    def fate(self) -> str:
+        if self.status == "complete":
+            return "finished"
+        return f"{self.status} at epoch {len(self.curve)}"
+
+    def hover(self) -> str:
+        score = "" if self.score is None else f"Δm {wording.points(self.score)}%, "
+        return f"{describe(self.run)}<br>{score}{self.fate}"
+
+
+def searched_trials(state: SearchState, method: str) -> list[Trial]:
+    """Neither final seeds nor runs that an edit of the study left behind. Empty until Δm has its reference."""
+    outcome, scoring = state.decision.methods.get(method), state.decision.scoring
+    if outcome is None or scoring.reference is None:
+        return []
+    trials = []
+    for key, need in outcome.needs.items():
+        if (record := state.records.get(key)) and record.run.seed == state.study.seed:
+            curve = record.curve(scoring)
+            score = scoring.score(curve) if record.epochs and not record.stopped else None
+            is_probe = all(stage.startswith("probe") for stage in need.stages)
+            trials.append(Trial(record.run, state.status(record), curve, score, is_probe))
+    return trials
+
+
+def in_first_stages(state: SearchState, trials: Iterable[Trial]) -> list[Trial]:
+    """The runs that differ in nothing but learning rate, temperature and task weights."""
+    start = state.study.search.weight_decay.start
+    return [each for each in trials if each.run.weight_decay == start and not each.run.options]
+
+
+def by_learning_rate(trials: Sequence[Trial]) -> dict[float, list[Trial]]:
+    """The rate of the best run comes first."""
+    best = best_of(trials).run.lr if trials else None
+    rates = sorted({each.run.lr for each in trials}, key=lambda lr: (lr != best, lr))
+    return {lr: [each for each in trials if each.run.lr == lr] for lr in rates}
+
+
+def best_of(trials: Iterable[Trial]) -> Trial:
+    """A finished run if there is one, since a score from fewer epochs cannot be compared with it."""
+    return min(trials, key=lambda each: (each.score is None, -len(each.curve), each.score or 0.0))
+
+
+def markers(trials: Sequence[Trial], x: Sequence[float], colour: str, **more: object) -> Json:
+    """Scores of trials of one status."""
+    return {
+        "type": "scatter",
+        "mode": "markers",
+        "x": list(x),
+        "y": [each.score for each in trials],
+        "marker": {"color": colour, "symbol": SYMBOLS[trials[0].status], "size": 8},
+        "hovertext": [each.hover() for each in trials],
+        "hoverinfo": "text",
+        "meta": trials[0].status,
+        **more,
+    }
+
+
+def score_title(state: SearchState) -> str:
+    return f"{wording.search_split(state.study.protocol)} Δm (%)"
+
+
+def lost_note(trials: Iterable[Trial]) -> str:
+    lost = sum(each.status in ("diverged", "failed") for each in trials)
+    return f" Not drawn: {wording.count(lost, 'run')} that diverged or failed." if lost else ""
+
+
+def describe(run: RunConfig) -> str:
+    settings = run.settings()
+    if len(run.weights or ()) > _MOST_WEIGHTS_NAMED:
+        del settings["weights"]
+    listed = ", ".join(f"{name} {wording.setting(value)}" for name, value in settings.items())
+    return text(f"{run.method}{'' if run.task is None else ' ' + run.task}: {listed}")

@@ -1,0 +1,109 @@
+"""The report's opening: what to use, how sure that is, what it cost, and what to beware of."""
+
+from collections.abc import Iterator, Sequence
+
+from mtl_search.report import wording
+from mtl_search.report.figures.parts import COLOURS
+from mtl_search.report.figures.timeline import without_breaks
+from mtl_search.report.page.markup import Html, prose, tag
+from mtl_search.report.plan import build_plan
+from mtl_search.report.results import Results
+from mtl_search.report.status import format_duration
+from mtl_search.search.state import SearchState
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.store.record import Stint
+
+_MOST_WARNINGS_OPEN = 5
+_MOST_WEIGHTS_OPEN = 5
+_SURENESS = {True: "A clear lead", False: "Within seed noise", None: "Not tested"}
+
+
+def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Sequence[Stint]) -> Html:
+    sureness = _SURENESS[results["comparison"]["exceeds_seed_noise"]]
+    cards = (
+        _card("What to use" if results["finished"] else "Best so far", *_choice(results)),
+        _card("How sure", tag("p", sureness, class_="big"), prose("p", wording.verdict(results))),
+        _card("What it cost", *_cost(loaded, state, results, stints)),
+    )
+    return tag(
+        "section",
+        tag("div", *cards, class_="cards"),
+        *_listed("notes", "Note", list(wording.caveats(results))),
+        *_listed("warnings", "Warning", wording.warnings(results)),
+        id="answer",
+    )
+
+
+def swatch(method: str) -> Html:
+    return tag("span", class_="swatch", style=f"background: {COLOURS[method]}")
+
+
+def _card(heading: str, *content: Html) -> Html:
+    return tag("div", tag("h2", heading), *content, class_="card")
+
+
+def _choice(results: Results) -> Iterator[Html]:
+    if not (ranking := results["comparison"]["ranking"]):
+        yield tag("p", "No winner" if results["finished"] else "No winner yet", class_="big")
+        return
+    method = results["methods"][ranking[0]]
+    yield tag("p", swatch(ranking[0]), ranking[0], class_="big")
+    if method["test_delta_m"]:
+        facts = [("test Δm", f"{wording.mean_and_spread(method['test_delta_m'])} %")]
+    else:
+        facts = [
+            (f"{wording.search_split(results['protocol'])} Δm", f"{wording.points(method['val_delta_m'])} %")
+        ]
+    facts += [(name, wording.setting(value)) for name, value in method["best"].items() if name != "weights"]
+    weights = [
+        (f"weight of {task}", f"{each:.6g}") for task, each in method["best"].get("weights", {}).items()
+    ]
+    if len(weights) > _MOST_WEIGHTS_OPEN:
+        yield _facts(facts)
+        yield tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights))
+    else:
+        yield _facts(facts + weights)
+
+
+def _cost(
+    loaded: LoadedStudy, state: SearchState, results: Results, stints: Sequence[Stint]
+) -> Iterator[Html]:
+    epochs = sum(results["epochs"].values())
+    yield tag("p", wording.count(epochs, "epoch"), "" if results["finished"] else " so far", class_="big")
+    seconds = sum(record.seconds for record in state.records.values())
+    facts = [("runs", f"{len(state.records):,}"), ("training time", format_duration(seconds))]
+    if stints:
+        elapsed = max(start + each.ended - each.started for start, each in without_breaks(stints)[0])
+        facts.append(("elapsed", format_duration(elapsed)))
+    yield _facts(facts)
+    yield tag("p", " ".join(_savings(loaded, state, epochs)))
+
+
+def _savings(loaded: LoadedStudy, state: SearchState, epochs: int) -> Iterator[str]:
+    wanted = [record for key in state.needs if (record := state.records.get(key))]
+    if pruned := [record for record in wanted if state.status(record) == "pruned"]:
+        skipped = sum(record.run.epochs - record.epochs for record in pruned)
+        yield f"Pruning {wording.count(len(pruned), 'run')} saved {wording.count(skipped, 'epoch')}."
+    else:
+        yield "No run was pruned."
+    if state.decision.finished and state.study.search.strategy not in ("given", "exhaustive"):
+        unpruned = build_plan(loaded, state.decision.scoring.directions)["unpruned_epochs"]
+        if unpruned and (most := sum(unpruned.values())) > epochs:
+            yield f"An exhaustive search trains up to {most:,}, {most / max(1, epochs):.2f}× as many."
+    if left := sum(record.epochs for key, record in state.records.items() if key not in state.needs):
+        yield f"{wording.count(left, 'epoch')} went to runs that the study no longer asks for."
+
+
+def _facts(facts: Sequence[tuple[str, str]]) -> Html:
+    return tag("dl", *(each for name, value in facts for each in (tag("dt", name), tag("dd", value))))
+
+
+def _listed(name: str, noun: str, lines: Sequence[str]) -> Iterator[Html]:
+    if not lines:
+        return
+    items = [prose("li", line) for line in lines]
+    first, rest = items[:_MOST_WARNINGS_OPEN], items[_MOST_WARNINGS_OPEN:]
+    more = [tag("details", tag("summary", f"{len(rest)} more"), tag("ul", *rest))] if rest else []
+    yield tag(
+        "div", tag("h2", noun + "s" * (len(lines) > 1)), tag("ul", *first), *more, id=name, class_="box"
+    )

@@ -1,0 +1,143 @@
+"""Puts the report together."""
+
+import json
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+
+from plotly.offline import get_plotlyjs
+
+from mtl_search.report import wording
+from mtl_search.report.figures import finals, learning_rate, scalarization, temperature, timeline, training
+from mtl_search.report.figures.parts import COLOURS, Figure
+from mtl_search.report.outputs import check_output, writing
+from mtl_search.report.page.answer import answer, swatch
+from mtl_search.report.page.markup import Html, tag
+from mtl_search.report.reading import read_state
+from mtl_search.report.results import Results, build_results
+from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, ranked_methods, rows_of
+from mtl_search.report.tables.text import grid_width
+from mtl_search.store.folder import SearchFolder
+from mtl_search.store.record import read_stints
+
+_TABLE_CHARACTERS = 130
+# The browser itself then refuses any request.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+_HEAD = f"""<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">"""
+
+
+def write_report(folder: SearchFolder, output: Path) -> None:
+    check_output(output)
+    page = _page(folder)
+    with writing(output) as stream:
+        stream.write(page.encode())
+
+
+def _page(folder: SearchFolder) -> str:
+    state, stints = read_state(folder), read_stints(folder.record_file)
+    results = build_results(state)
+    wanted = {
+        "The winners": [finals.seed_scores(results), finals.task_gains(results)],
+        "The search": [
+            temperature.temperature_scores(state),
+            temperature.temperature_curves(state),
+            learning_rate.learning_rate_scores(state),
+            learning_rate.weight_decay_grid(state, ranked_methods(results)),
+            scalarization.scalarization_weights(state),
+        ],
+        "Training": [
+            training.task_weights(state, folder.record_file),
+            timeline.worker_timeline(state, stints),
+        ],
+    }
+    sections = {heading: drawn for heading, each in wanted.items() if (drawn := list(filter(None, each)))}
+    views = {each.name: [vars(view) for view in each.views] for drawn in sections.values() for each in drawn}
+    body = tag(
+        "main",
+        _header(results),
+        answer(folder.read().loaded, state, results, stints),
+        tag("section", tag("h2", "Results"), *_tables(results), id="results"),
+        *(
+            tag("section", tag("h2", heading), tag("div", *map(_figure, drawn), class_="figures"))
+            for heading, drawn in sections.items()
+        ),
+    )
+    data = json.dumps(views, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    scripts = (
+        tag("script", Html(data), type="application/json", id="views"),
+        tag("script", Html(get_plotlyjs())),
+        tag("script", _asset("draw.js")),
+    )
+    head = tag(
+        "head", Html(_HEAD), tag("title", f"{results['name']}: mtl-search"), tag("style", _asset("style.css"))
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body, *scripts), lang='en')}\n"
+
+
+def _asset(name: str) -> Html:
+    return Html(files("mtl_search.report.page").joinpath(name).read_text(encoding="utf-8"))
+
+
+def _header(results: Results) -> Html:
+    facts = [
+        wording.count(len(results["metrics"]), "task"),
+        wording.count(len(results["methods"]), "method"),
+        wording.count(results["final_seeds"], "final seed"),
+        f"strategy {results['strategy']}",
+    ]
+    badge = [] if results["finished"] else [tag("span", "partial", class_="badge")]
+    return tag("header", tag("h1", results["name"], *badge), tag("p", " · ".join(facts)))
+
+
+def _tables(results: Results) -> Iterator[Html]:
+    layout = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
+    for grid in layout.grids:
+        yield tag("div", _table(grid), class_="table")
+    for note in layout.notes:
+        yield tag("p", note, class_="caption")
+    legend = "Δm is the mean change of all metrics against single-task runs, and lower is better."
+    yield tag(
+        "p", f"{wording.title(results)}. {legend} ± is the standard deviation over seeds.", class_="caption"
+    )
+
+
+def _table(grid: Grid) -> Html:
+    spans = [
+        tag("th", group, colspan=str(span), class_="group" if group else "") for group, span in groups(grid)
+    ]
+    names = [tag("th", column.name, class_=_alignment(column)) for column in grid]
+    rows = (tag("tr", *(_cell(column, cell) for column, cell in row)) for row in rows_of(grid))
+    return tag(
+        "table", tag("thead", *(tag("tr", *row) for row in (spans, names) if row)), tag("tbody", *rows)
+    )
+
+
+def _cell(column: Column, cell: Cell) -> Html:
+    colour = [swatch(cell.text)] if column.name == "method" and cell.text in COLOURS else []
+    return tag(
+        "td", *colour, tag("strong", cell.text) if cell.is_best else cell.text, class_=_alignment(column)
+    )
+
+
+def _alignment(column: Column) -> str:
+    return "number" if column.is_numeric else ""
+
+
+def _figure(figure: Figure) -> Html:
+    menu = tag("select", *(tag("option", view.label) for view in figure.views), autocomplete="off")
+    return tag(
+        "figure",
+        tag(
+            "div",
+            tag("h3", figure.title),
+            *([tag("label", figure.choice, menu)] if figure.choice else []),
+            class_="top",
+        ),
+        tag("div", class_="plot"),
+        tag("figcaption", figure.caption, class_="caption"),
+        id=figure.name,
+        class_="wide" if figure.is_wide else "",
+    )

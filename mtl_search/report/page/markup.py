@@ -1,0 +1,31 @@
+"""HTML in which all text is escaped, unless it is itself made here."""
+
+import html
+import re
+
+from mtl_search.report import wording
+
+_FIELD_OR_COMMAND = re.compile(r"`((?:search\.|protocol:|results |run\.|--set )[^`]*)`")
+
+
+class Html(str):
+    """Markup that is safe as it stands."""
+
+
+def tag(name: str, /, *children: str, **attributes: str) -> Html:
+    """Write the attribute `class` as `class_`."""
+    listed = "".join(
+        f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items() if value
+    )
+    inner = "".join(
+        each if isinstance(each, Html) else html.escape(wording.printable(each)) for each in children
+    )
+    return Html(f"<{name}{listed}>{inner}</{name}>")
+
+
+def prose(name: str, text: str, **attributes: str) -> Html:
+    """One of our messages, with its fields and commands set as code."""
+    pieces = _FIELD_OR_COMMAND.split(text)
+    return tag(
+        name, *(tag("code", each) if index % 2 else each for index, each in enumerate(pieces)), **attributes
+    )

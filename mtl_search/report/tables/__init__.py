@@ -1,0 +1,1 @@
+"""The paper's table, as text, CSV, Markdown and LaTeX."""

@@ -1,0 +1,133 @@
+"""The table in LaTeX. It needs booktabs alone, and is plain ASCII, so that any engine compiles it."""
+
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mtl_search.report import wording
+from mtl_search.report.results import Results
+from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, rows_of
+from mtl_search.report.tables.text import grid_width
+
+# What the text block of `article` holds in \footnotesize.
+_WIDTH_IN_CHARACTERS = 84
+_LINES_IN_A_FLOAT = 46
+_LINES_OF_A_HEADING = 4
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
+)
+_GREEK += " upsilon phi chi psi omega"
+_SYMBOLS = {
+    **{each: f"\\{each}" for each in "#$%&_{}"},
+    # After \\ or a rule, these would start an argument.
+    **{each: f"{{{each}}}" for each in "[]*`"},
+    **{chr(0x3B1 + index): f"$\\{name}$" for index, name in enumerate(_GREEK.split()) if name != "o"},
+    **{each: f"${each}$" for each in "<>|"},
+    "\\": r"$\backslash$",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    '"': r"{\ttfamily\char34}",
+    "Δ": r"$\Delta$",
+    "Ω": r"$\Omega$",
+    "µ": r"$\mu$",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "↓": r"$\downarrow$",
+    "↑": r"$\uparrow$",
+    "°": r"$^\circ$",
+    "²": r"$^2$",
+    "³": r"$^3$",
+    **{
+        each: f"\\{name}{{}}"
+        for each, name in zip("ßæÆøØłŁ", ("ss", "ae", "AE", "o", "O", "l", "L"), strict=True)
+    },
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
+
+
+def as_latex(results: Results) -> str:
+    layout = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
+    caption = [
+        f"{wording.title(results)}.",
+        "Lower Δm is better; ± is the standard deviation over seeds.",
+        *(f"{note.replace('/', '/ ') if len(note) > 60 else note}." for note in layout.notes),
+        wording.verdict(results).replace("`", ""),
+        *wording.caveats(results),
+    ]
+    lines = [r"% Needs \usepackage{booktabs}."]
+    lines += [f"% warning: {ascii(warning)[1:-1]}" for warning in wording.warnings(results)]
+    for index, grids in enumerate(_floats(layout.grids)):
+        text = f"{results['name']}, continued." if index else " ".join(caption)
+        lines += [r"\begin{table}", r"\centering", f"\\caption{{{_escape(text)}}}"]
+        lines.append(r"\footnotesize\setlength{\tabcolsep}{4pt}")
+        for grid in grids:
+            lines += [r"\medskip", *_tabular(grid), r"\par"]
+        lines.append(r"\end{table}")
+    return "\n".join(lines) + "\n"
+
+
+def _floats(grids: list[Grid]) -> Iterator[list[Grid]]:
+    """A float cannot run over a page."""
+    most_rows = _LINES_IN_A_FLOAT - _LINES_OF_A_HEADING
+    held: list[Grid] = []
+    room = most_rows - _LINES_OF_A_HEADING
+    for grid in grids:
+        for start in range(0, len(grid[0].cells), most_rows):
+            part = [replace(column, cells=column.cells[start : start + most_rows]) for column in grid]
+            lines = len(part[0].cells) + _LINES_OF_A_HEADING
+            if held and lines > room:
+                yield held
+                held, room = [], _LINES_IN_A_FLOAT
+            held.append(part)
+            room -= lines
+    yield held
+
+
+def _tabular(grid: Grid) -> Iterator[str]:
+    yield f"\\begin{{tabular}}{{{''.join('r' if column.is_numeric else 'l' for column in grid)}}}"
+    yield r"\toprule"
+    headings, rules, start = [], [], 1
+    for group, span in groups(grid):
+        headings.append(f"\\multicolumn{{{span}}}{{c}}{{{_escape(group)}}}")
+        rules += [f"\\cmidrule(lr){{{start}-{start + span - 1}}}"] if group else []
+        start += span
+    if headings:
+        yield " & ".join(headings) + r" \\"
+        yield " ".join(rules)
+    yield " & ".join(_escape(column.name) for column in grid) + r" \\"
+    yield r"\midrule"
+    for row in rows_of(grid):
+        yield " & ".join(_cell(column, cell) for column, cell in row) + r" \\"
+    yield r"\bottomrule"
+    yield r"\end{tabular}"
+
+
+def _cell(column: Column, cell: Cell) -> str:
+    text = _escape(cell.text)
+    if cell.text == wording.MISSING:
+        return "--"
+    if column.is_numeric and text.startswith("-"):
+        text = f"$-${text[1:]}"
+    return f"\\textbf{{{text}}}" if cell.is_best else text
+
+
+def _escape(text: str) -> str:
+    escaped = "".join(map(_character, unicodedata.normalize("NFC", wording.printable(text))))
+    return escaped.replace("--", "-{}-").replace("--", "-{}-").replace("$$", "${}$")
+
+
+def _character(character: str) -> str:
+    if character in _SYMBOLS or character.isascii():
+        return _SYMBOLS.get(character, character)
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    # pdfLaTeX has no font for it.
+    return f"{{[}}U+{ord(character):04X}{{]}}"

@@ -1,0 +1,174 @@
+"""The table's cells, and how they are shared out among grids that fit a width."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.report import wording
+from mtl_search.report.results import Results
+from mtl_search.report.wording import MISSING
+
+_ARROWS = {"min": "↓", "max": "↑"}
+_MOST_METRIC_COLUMNS = 12
+_COMMON_SETTINGS = {"lr": "lr", "weight_decay": "wd"}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Plain text, which each format escapes in its own way."""
+
+    text: str
+    is_best: bool = False
+
+
+@dataclass(frozen=True)
+class Column:
+    """Neighbours of one `group` share a heading above their names."""
+
+    name: str
+    cells: Sequence[Cell]
+    group: str = ""
+    is_numeric: bool = True
+
+
+Grid = list[Column]
+Fits = Callable[[Grid], bool]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`notes` hold the settings that are too long for a column."""
+
+    grids: list[Grid]
+    notes: list[str]
+
+
+def ranked_methods(results: Results) -> list[str]:
+    ranking = results["comparison"]["ranking"]
+    return [*ranking, *(name for name in results["methods"] if name not in ranking)]
+
+
+def shown_metrics(results: Results) -> dict[str, Mapping[str, Mapping[str, float]] | None]:
+    """Each row's metrics: the means on test, or with no final seeds those that the winner was chosen by."""
+    shown = {}
+    for name in ranked_methods(results):
+        method = results["methods"][name]
+        means = method["test_metrics"] and {
+            task: {metric: each["mean"] for metric, each in metrics.items()}
+            for task, metrics in method["test_metrics"].items()
+        }
+        shown[name] = means if results["final_seeds"] else method["val_metrics"]
+    return shown | {SINGLE_TASK: results["baseline"]["test" if results["final_seeds"] else "val"]}
+
+
+def lay_out(results: Results, fits: Fits) -> Layout:
+    """One grid if that fits; otherwise one of winners, and the metrics in as many as they need."""
+    rows = [*ranked_methods(results), SINGLE_TASK]
+    methods = _text_column("method", rows)
+    ranks = range(1, len(results["comparison"]["ranking"]) + 1)
+    labels = [Column("#", _cells([*map(str, ranks), *[""] * (len(rows) - len(ranks))])), methods]
+    scores, settings = list(_score_columns(results, rows)), list(_setting_columns(results, rows))
+    metrics = list(_metric_columns(results))
+    others = {name: _other_settings(results["methods"][name]["best"]) for name in rows[:-1]}
+    other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
+    is_narrow = len(metrics) <= _MOST_METRIC_COLUMNS
+    if is_narrow and fits(whole := [*labels, *scores, *settings, *other, *metrics]):
+        return Layout([whole], [])
+    notes = []
+    if not fits([*labels, *scores, *settings, *other]):
+        other, notes = [], [f"{name}: {text}" for name, text in others.items() if text]
+    grids = list(_blocks(labels, [*scores, *settings, *other], fits))
+    # Until some row has metrics, they would be a page of dashes.
+    if any(shown_metrics(results).values()):
+        grids += _blocks([methods], metrics, fits) if is_narrow else _blocks(*_turned(rows, metrics), fits)
+    return Layout(grids, notes)
+
+
+def groups(grid: Grid) -> list[tuple[str, int]]:
+    """Each heading above the names, and how many columns it spans. Empty where no column has one."""
+    spans = [(group, len(list(columns))) for group, columns in groupby(column.group for column in grid)]
+    return spans if any(group for group, _ in spans) else []
+
+
+def rows_of(grid: Grid) -> Iterator[list[tuple[Column, Cell]]]:
+    for cells in zip(*(column.cells for column in grid), strict=True):
+        yield list(zip(grid, cells, strict=True))
+
+
+def _cells(texts: Sequence[str]) -> list[Cell]:
+    return [Cell(wording.printable(text)) for text in texts]
+
+
+def _text_column(name: str, texts: Sequence[str]) -> Column:
+    return Column(name, _cells(texts), is_numeric=False)
+
+
+def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
+    methods = [results["methods"][name] for name in rows[:-1]]
+    wanted, ranked_by = results["final_seeds"], results["comparison"]["ranked_by"]
+
+    def column(name: str, key: str, show: Callable[[Any], str]) -> Column:
+        cells = _cells([*(MISSING if each[key] is None else show(each[key]) for each in methods), ""])
+        return Column(name, [replace(cells[0], is_best=key == ranked_by), *cells[1:]])
+
+    if wanted:
+        yield column("test Δm %", "test_delta_m", wording.mean_and_spread)
+    if any(len(each["seeds"]) < wanted for each in methods):
+        yield Column("seeds", _cells([*(f"{len(each['seeds'])}/{wanted}" for each in methods), ""]))
+    if results["protocol"] != "fixed":
+        yield column("val Δm %", "val_delta_m", wording.points)
+    elif not wanted:
+        yield column("test Δm %", "val_delta_m", wording.points)
+
+
+def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
+    baselines = list(results["baseline"]["best"].values())
+    for key, name in _COMMON_SETTINGS.items():
+        winners = [results["methods"][method]["best"] for method in rows[:-1]]
+        texts = [wording.setting(best[key]) if best else MISSING for best in winners]
+        of_tasks = {wording.setting(best[key]) for best in baselines} if all(baselines) else set()
+        texts.append("by task" if len(of_tasks) > 1 else next(iter(of_tasks), MISSING))
+        yield Column(name, _cells(texts))
+
+
+def _other_settings(best: Mapping[str, Any] | None) -> str:
+    short = {"temperature": "T", "weights": "w"}
+    others = [(key, value) for key, value in (best or {}).items() if key not in _COMMON_SETTINGS]
+    return wording.printable(" ".join(f"{short.get(key, key)}={wording.setting(v)}" for key, v in others))
+
+
+def _metric_columns(results: Results) -> Iterator[Column]:
+    shown = shown_metrics(results).values()
+    for task, metrics in results["metrics"].items():
+        for metric, direction in metrics.items():
+            values = [None if row is None else row[task][metric] for row in shown]
+            style = wording.metric_format(value for value in values if value is not None)
+            of_methods = [value for value in values[:-1] if value is not None]
+            best = (min if direction == "min" else max)(of_methods) if len(of_methods) > 1 else None
+            cells = [Cell(MISSING) if v is None else Cell(format(v, style), v == best) for v in values]
+            cells[-1] = replace(cells[-1], is_best=False)
+            yield Column(f"{wording.printable(metric)} {_ARROWS[direction]}", cells, wording.printable(task))
+
+
+def _turned(rows: Sequence[str], metrics: Grid) -> tuple[Grid, Grid]:
+    """Labels and columns of a grid with a row for each metric."""
+    labels = [_text_column("task", [each.group for each in metrics])]
+    labels.append(_text_column("metric", [each.name for each in metrics]))
+    return labels, [Column(name, [each.cells[row] for each in metrics]) for row, name in enumerate(rows)]
+
+
+def _blocks(labels: Grid, columns: Grid, fits: Fits) -> Iterator[Grid]:
+    """Each block repeats the labels. A task's metrics are parted only if they do not fit a block alone."""
+    pieces: list[Grid] = []
+    for group, members in groupby(columns, lambda column: column.group):
+        together = list(members)
+        pieces += [together] if group and fits(labels + together) else [[column] for column in together]
+    block: Grid = []
+    for piece in pieces:
+        if block and not fits(labels + block + piece):
+            yield labels + block
+            block = []
+        block += piece
+    yield labels + block

@@ -1,0 +1,80 @@
+"""The table as CSV: a row for each method, and numbers at full precision."""
+
+import csv
+import io
+from collections.abc import Mapping
+from typing import Any
+
+from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.report import wording
+from mtl_search.report.results import Results
+from mtl_search.report.tables.layout import shown_metrics
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+# A column is keyed by its kind too, since users name tasks, metrics and options.
+Row = dict[tuple[str, ...], Any]
+
+
+def as_csv(results: Results) -> str:
+    shown = shown_metrics(results)
+    parts = [
+        [_standing(results, name) for name in shown],
+        [_settings(results, name) for name in shown],
+        [_metrics(results, name, metrics) for name, metrics in shown.items()],
+    ]
+    columns = list(dict.fromkeys(key for part in parts for row in part for key in row))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_field(key[0]) for key in columns)
+    for standing, settings, metrics in zip(*parts, strict=True):
+        row = standing | settings | metrics
+        writer.writerow(_field(row.get(key)) for key in columns)
+    return text.getvalue()
+
+
+def _standing(results: Results, name: str) -> Row:
+    method, ranking = results["methods"].get(name, {}), results["comparison"]["ranking"]
+    test = method.get("test_delta_m") or {}
+    values = {
+        "method": name,
+        "rank": ranking.index(name) + 1 if name in ranking else None,
+        "test_delta_m": test.get("mean"),
+        "test_delta_m_std": test.get("std"),
+        "seeds": len(method["seeds"]) if method else None,
+        "val_delta_m": method.get("val_delta_m"),
+        "stage": method.get("stage"),
+        "partial": not results["finished"],
+        "chosen_on_test": method.get("chosen_on_test"),
+        "metrics_on": "test" if results["final_seeds"] else wording.search_split(results["protocol"]),
+    }
+    return {(column,): value for column, value in values.items()}
+
+
+def _settings(results: Results, name: str) -> Row:
+    row: Row = {("lr",): None, ("weight_decay",): None}
+    best = {} if name == SINGLE_TASK else results["methods"][name]["best"] or {}
+    for key, value in best.items():
+        if key == "weights":
+            row |= {(f"weight_{task}", "weight"): weight for task, weight in value.items()}
+        else:
+            row[(key,) if (key,) in row else (key, "setting")] = value
+    return row
+
+
+def _metrics(results: Results, name: str, means: Mapping[str, Mapping[str, float]] | None) -> Row:
+    tested = results["methods"].get(name, {}).get("test_metrics")
+    row: Row = {}
+    for task, metrics in results["metrics"].items():
+        for metric in metrics:
+            row[f"{task}.{metric}", task, "mean"] = means and means[task][metric]
+            row[f"{task}.{metric}_std", task, "std"] = tested and tested[task][metric]["std"]
+    return row
+
+
+def _field(value: Any) -> Any:
+    if value is None or type(value) in (int, float):
+        return value
+    text = wording.printable(wording.setting(value))
+    # A spreadsheet takes what follows an apostrophe as text.
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text

@@ -1,0 +1,76 @@
+"""The table for a terminal or a pipe."""
+
+import textwrap
+
+from rich.cells import cell_len
+
+from mtl_search.report import wording
+from mtl_search.report.results import Results
+from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
+
+_GAP = "  "
+
+
+def as_text(results: Results, width: int = 80) -> str:
+    layout = lay_out(results, lambda grid: grid_width(grid) <= width)
+    winners, *metrics = ("\n".join(_lines(grid)) for grid in layout.grids)
+    legend = "Δm is the mean change against single-task runs; lower is better."
+    if " ± " in winners:
+        legend += " ± is the standard deviation over seeds."
+    remarks = [*wording.caveats(results), *(f"warning: {warning}" for warning in wording.warnings(results))]
+    parts = [
+        _wrap(wording.title(results), width),
+        winners,
+        "\n".join(_wrap(note, width, "  ") for note in layout.notes),
+        *metrics,
+        _wrap(legend, width),
+        "\n".join(_wrap(remark, width, "  ") for remark in remarks),
+        _wrap(wording.verdict(results), width),
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def grid_width(grid: Grid) -> int:
+    return _spanned(_widths(grid))
+
+
+def _spanned(widths: list[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _widths(grid: Grid) -> list[int]:
+    widths = [max(map(cell_len, (column.name, *(cell.text for cell in column.cells)))) for column in grid]
+    start = 0
+    for group, span in groups(grid):
+        widths[start] += max(0, cell_len(group) - _spanned(widths[start : start + span]))
+        start += span
+    return widths
+
+
+def _lines(grid: Grid) -> list[str]:
+    widths = _widths(grid)
+    headings, start = [], 0
+    for group, span in groups(grid):
+        room = _spanned(widths[start : start + span]) - cell_len(group)
+        headings.append(f"{group} {'-' * (room - 1)}" if group and span > 1 and room else _pad(group, room))
+        start += span
+    texts = [[column.name for column in grid], ["-" * width for width in widths]]
+    texts += [[cell.text for _, cell in row] for row in rows_of(grid)]
+    lines = [headings] if headings else []
+    for row in texts:
+        cells = zip(grid, row, widths, strict=True)
+        lines.append([_pad(text, width - cell_len(text), column.is_numeric) for column, text, width in cells])
+    return [_GAP.join(line).rstrip() for line in lines]
+
+
+def _pad(text: str, room: int, to_the_right: bool = True) -> str:
+    return " " * room + text if to_the_right else text + " " * room
+
+
+def _wrap(text: str, width: int, indent: str = "") -> str:
+    """Breaks at spaces alone, so that no number is cut."""
+    text = wording.printable(text)
+    words = [word.replace("/", "/ ") if len(word) > width - len(indent) else word for word in text.split(" ")]
+    return textwrap.fill(
+        " ".join(words), width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )

@@ -1,0 +1,142 @@
+"""The words and number formats that the tables and the report share."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.report.results import Results
+
+MISSING = "-"
+
+_MOST_NAMED = 9
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """One line, with nothing that a terminal would act on."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def points(value: float, sign: str = "+") -> str:
+    """A Δm, or with no `sign` a distance between two."""
+    return format(value, f"{sign}.2f" if abs(value) < 1e6 else f"{sign}.2e")
+
+
+def mean_and_spread(summary: Mapping[str, Any]) -> str:
+    return points(summary["mean"]) + ("" if summary["std"] is None else f" ± {points(summary['std'], '')}")
+
+
+def metric_format(values: Iterable[float]) -> str:
+    """One format for a metric's values, which keeps four digits of the largest and three of the smallest."""
+    exponents = [math.floor(math.log10(abs(value))) for value in values if value] or [0]
+    if min(exponents) < -4 or max(exponents) > 6:
+        return ".3e"
+    return f".{max(0, 3 - max(exponents), 2 - min(exponents))}f"
+
+
+def setting(value: Any) -> str:
+    """A setting as a study file would have it, such as 5e-4; task weights as 0.8/0.1/0.1."""
+    if isinstance(value, Mapping) and all(isinstance(each, float) for each in value.values()):
+        return "/".join(f"{each:.6g}" for each in value.values())
+    if not isinstance(value, float):
+        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    if value == 0 or abs(value) >= 0.1:
+        return f"{value:.12g}"
+    digits, exponent = f"{value:.11e}".split("e")
+    return f"{digits.rstrip('0').rstrip('.')}e{int(exponent)}"
+
+
+def search_split(protocol: str) -> str:
+    """The data that scored each epoch."""
+    return "test" if protocol == "fixed" else "validation"
+
+
+def title(results: Results) -> str:
+    seeds = results["final_seeds"]
+    if not seeds:
+        scores = f"{search_split(results['protocol'])} scores of the search's own seed"
+    else:
+        scores = "test scores of 1 final seed" if seeds == 1 else f"test scores, mean of {seeds} final seeds"
+    return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
+
+
+def verdict(results: Results) -> str:
+    """Who leads, and how sure that is."""
+    comparison = results["comparison"]
+    ranking, so_far = comparison["ranking"], "" if results["finished"] else " so far"
+    if not ranking:
+        return f"No method has a score{so_far}."
+    if len(ranking) == 1:
+        return f"{ranking[0]} is the only method with a score{so_far}, so there is no margin to test."
+    margin = comparison["margin"]
+    size = f"{margin:.1g}" if margin < 0.005 else points(margin, "")
+    lead = f"{ranking[0]} leads {ranking[1]}{so_far} by {size} points of Δm"
+    if margin == 0:
+        lead = f"{ranking[0]} ties with {ranking[1]}{so_far}"
+    if comparison["ranked_by"] == "val_delta_m":
+        fix = "" if results["final_seeds"] else " Resume with `--set final_seeds=5` to measure it."
+        split = search_split(results["protocol"])
+        return f"{lead} on {split} data. With no final seed scored, seed noise is not known.{fix}"
+    if comparison["p_value"] is None:
+        return f"{lead}. Whether that exceeds seed noise cannot be tested: {_why_untested(results)}."
+    p_value = comparison["p_value"]
+    test = f"({'p<0.001' if p_value < 0.001 else f'p={p_value:.3f}'}; {comparison['test']})"
+    if comparison["exceeds_seed_noise"]:
+        return f"{lead}, which exceeds seed noise {test}."
+    close = [
+        name
+        for name, rival in comparison["rivals"].items()
+        if rival["p_value"] is None or rival["p_value"] >= comparison["level"]
+    ]
+    return f"{lead}. Its lead over {', '.join(close)} is within seed noise {test}."
+
+
+def _why_untested(results: Results) -> str:
+    rivals = results["comparison"]["rivals"]
+    if results["final_seeds"] == 1:
+        return "one seed has no spread"
+    if few := [name for name, rival in rivals.items() if rival["shared_seeds"] < 2]:
+        return f"it shares fewer than two scored seeds with {', '.join(few)}"
+    return "every seed gave the same score. Check that the trainer uses `run.seed`"
+
+
+def caveats(results: Results) -> Iterator[str]:
+    """What must be said wherever the numbers go."""
+    methods, ranking = results["methods"], results["comparison"]["ranking"]
+    if not results["finished"]:
+        going = [f"{name} ({each['stage']})" for name, each in methods.items() if each["stage"] != "done"]
+        going += ["the single-task runs"] if results["baseline"]["test"] is None else []
+        yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
+    if ranking and (best := methods[ranking[0]]["test_delta_m"]) and best["mean"] > 0:
+        yield "No method beats the single-task references: every Δm is above 0."
+    if results["baseline"]["source"] == "values":
+        yield "The single-task values are given in the study, and were not measured by this search."
+    if results["baseline"]["source"] == "search":
+        yield "The single-task values are those of another search."
+    if results["strategy"] == "given":
+        yield "The settings are given in the study, and were not searched."
+    if results["protocol"] == "fixed":
+        yield "Fixed protocol: each score is a mean over the last epochs, on test data."
+    if chosen := [name for name, each in methods.items() if each["chosen_on_test"]]:
+        yield f"Optimistic, since their settings were chosen on test data: {', '.join(chosen)}."
+
+
+def warnings(results: Results) -> list[str]:
+    """The methods' warnings first. One that holds for several methods, or several tasks, is said once."""
+    owners = {name: ("", name) for name in results["methods"]}
+    owners |= {f"{SINGLE_TASK} {task}": (f"{SINGLE_TASK} ", task) for task in results["metrics"]}
+    shared: dict[tuple[str, str], list[str]] = {}
+    for warning in results["warnings"]:
+        owner = next((each for each in owners if warning.startswith(f"{each}: ")), "")
+        kind, name = owners.get(owner, ("", ""))
+        shared.setdefault((kind, warning.removeprefix(owner)), []).append(name)
+    lines = []
+    for (kind, message), names in sorted(shared.items(), key=lambda each: each[0][0]):
+        more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+        lines.append(f"{kind}{', '.join(names[:_MOST_NAMED])}{more}{message}")
+    return lines

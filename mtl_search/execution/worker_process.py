@@ -28,10 +28,13 @@ class WorkerProcess:
         self.last_heard = time.monotonic()
         ours, theirs = socket.socketpair()
         arguments = [str(theirs.fileno()), str(os.getpid()), str(Path(__file__).parents[2])]
+        environment = {"PYTHONHASHSEED": "0", **os.environ, **placement.environment()}
+        # It may hold a password, and experiment trackers upload a process's environment.
+        environment.pop("MTL_SEARCH_STORAGE", None)
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-u", "-c", _START, *arguments],
-                env={"PYTHONHASHSEED": "0", **os.environ, **placement.environment()},
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 # What the user's code prints must not mix with JSON on standard output.
                 stdout=_STANDARD_ERROR,

@@ -13,6 +13,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, distribution_to_json
 from sqlalchemy import Connection, Engine, MetaData, delete, func, insert, select, update
+from sqlalchemy.exc import InvalidRequestError
 
 from mtl_search.store.optuna_params import as_param
 from mtl_search.store.trials import StudyView, TrialView
@@ -49,6 +50,9 @@ class OptunaTables:
             select(studies.c.study_id).where(studies.c.study_name == study.name)
         )
         if found is not None:
+            # Searches of one name that start together have both found the name free.
+            if study.name in self.foreign_studies(database, study.name):
+                raise InvalidRequestError(f"the study {study.name} there belongs to another search")
             return found
         made: int = database.execute(
             insert(studies).values(study_name=study.name).returning(studies.c.study_id)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import mtl_search
-from mtl_search.cli import dashboard, init, results, run
+from mtl_search.cli import check, dashboard, export, init, plan, report, results, run, schema, status
 from mtl_search.core.errors import Interrupted, MtlSearchError
 
 app = typer.Typer(
@@ -18,7 +18,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, run.resume, results.results, dashboard.dashboard, init.init):
+for command in (
+    run.run,
+    run.resume,
+    plan.plan,
+    check.check,
+    status.status,
+    results.results,
+    report.report,
+    export.export,
+    dashboard.dashboard,
+    init.init,
+    schema.schema,
+):
     app.command()(command)
 
 

@@ -5,40 +5,14 @@ from contextlib import suppress
 
 from rich.console import Console, Group
 from rich.live import Live
-from rich.table import Table
 from rich.text import Text
 
-from mtl_search.report.status import Status, format_duration, search_status
+from mtl_search.report.status import Status, search_status
+from mtl_search.report.status_text import status_table, time_left
 from mtl_search.search.cost import StageCost, most_cost
 from mtl_search.search.state import SearchState
 
 _LINE_SECONDS = 30.0
-
-
-def status_table(status: Status, *, with_settings: bool = False) -> Table:
-    table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
-    for heading in ("runs done", "pruned", "diverged", "failed", "epochs", "best val Δm"):
-        table.add_column(heading, justify="right")
-    if with_settings:
-        table.add_column("with", overflow="fold")
-    for each in status.standings:
-        counts = (
-            each.runs_done,
-            each.runs["pruned"],
-            each.runs["diverged"],
-            each.runs["failed"],
-            each.epochs,
-        )
-        cells = [each.name, each.stage, *map(str, counts), f"{each.best[0]:+.2f}%" if each.best else ""]
-        if with_settings:
-            cells.append(" ".join(each.best[1].describe().split(" ")[1:-1]) if each.best else "")
-        table.add_row(*map(Text, cells))
-    return table
-
-
-def time_left(status: Status, workers: int) -> str:
-    seconds = status.most_seconds_left(workers)
-    return "time left not known yet" if seconds is None else f"about {format_duration(seconds)} left"
 
 
 class Progress:

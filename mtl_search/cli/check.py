@@ -1,0 +1,17 @@
+"""`check`."""
+
+from mtl_search.cli import options
+
+
+def check(
+    study: options.StudyName, devices: options.Devices = None, overrides: options.Overrides = None
+) -> None:
+    """Find in about a minute what would fail later: data, metrics, save and load."""
+    from mtl_search.execution.checking import check_study
+    from mtl_search.execution.devices import place_workers
+    from mtl_search.spec.loading import load_study
+
+    loaded = load_study(study, overrides or ())
+    placement = place_workers(devices, None, loaded.study.execution.threads)[0]
+    for finding in check_study(loaded, placement):
+        print(finding, flush=True)

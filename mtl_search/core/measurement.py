@@ -1,0 +1,12 @@
+"""What a short stretch of training showed."""
+
+from typing import NamedTuple
+
+
+class Measurement(NamedTuple):
+    """An epoch's seconds include its validation."""
+
+    device: str
+    epoch_seconds: float
+    baseline_epoch_seconds: float
+    checkpoint_bytes: int

@@ -1,0 +1,25 @@
+"""Plans a study, with a worker only where the problem has to be loaded."""
+
+from mtl_search.report.plan import Plan, build_plan, with_measurement
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.spec.task_checks import check_entry, check_tasks
+
+
+def plan_study(loaded: LoadedStudy, *, measure: bool, workers: int | None, devices: str | None) -> Plan:
+    check_entry(loaded)
+    directions = loaded.study.problem.directions()
+    if directions is not None and not measure:
+        check_tasks(loaded, directions)
+        return build_plan(loaded, directions)
+
+    from mtl_search.execution import measuring
+    from mtl_search.execution.devices import place_workers
+    from mtl_search.execution.rehearsal import rehearsing
+
+    placements = place_workers(devices, workers, loaded.study.execution.threads)
+    with rehearsing(loaded, loaded.source(), placements[0]) as rehearsal:
+        plan = build_plan(loaded, rehearsal.info.metrics)
+        if not measure:
+            return plan
+        measurement = measuring.measure(rehearsal, placements[0].label)
+    return with_measurement(plan, loaded.study, measurement, len(placements))

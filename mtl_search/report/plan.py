@@ -1,0 +1,98 @@
+"""What a study would train and cost, as JSON."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.measurement import Measurement
+from mtl_search.core.trainer import Directions
+from mtl_search.search.cost import StageCost, epochs_by_role, most_cost
+from mtl_search.search.stages import over_line, over_weight_decays, starting_run
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.spec.search_space import Temperature
+from mtl_search.spec.study import Study
+from mtl_search.spec.task_checks import check_tasks
+
+Plan = dict[str, Any]
+
+# A run's last checkpoint, its best weights so far, and the one being written.
+_SNAPSHOTS_OF_A_RUNNING_RUN = 3
+
+
+def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
+    """`unpruned` and `full_grid` are None where their weight grid could not be trained."""
+    study, tasks = loaded.study, list(directions)
+    costs = most_cost(study, tasks)
+    unpruned = _unpruned_costs(loaded, directions)
+    by_name = {
+        name: {
+            "epochs": _epochs(costs, name),
+            "unpruned": None if unpruned is None else _epochs(unpruned, name),
+            "full_grid": None if unpruned is None else _full_grid_epochs(study, name, len(tasks)),
+        }
+        for name in dict.fromkeys(map(_group, costs))
+    }
+    return {
+        "name": study.name,
+        "strategy": study.search.strategy,
+        "epochs": epochs_by_role(costs),
+        "unpruned_epochs": None if unpruned is None else epochs_by_role(unpruned),
+        "methods": by_name,
+        "stages": [{**asdict(cost), "method": _group(cost)} for cost in costs],
+    }
+
+
+def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers: int) -> Plan:
+    epochs = plan["epochs"]
+    seconds = epochs["baseline"] * measurement.baseline_epoch_seconds
+    seconds += (epochs["search"] + epochs["final"]) * measurement.epoch_seconds
+    paused: dict[str, int] = {}
+    for stage in plan["stages"]:
+        if stage["role"] != "final" and stage["epochs"] < stage["runs"] * study.epochs:
+            paused[stage["name"]] = paused.get(stage["name"], 0) + stage["runs"]
+    kept = sum(stage["runs"] for stage in plan["stages"] if stage["role"] == "final")
+    snapshots = sum(paused.values()) + kept + _SNAPSHOTS_OF_A_RUNNING_RUN * workers
+    measured = {
+        **measurement._asdict(),
+        "workers": workers,
+        "worker_hours": seconds / 3600,
+        "hours": seconds / 3600 / workers,
+        "peak_disk_bytes": snapshots * measurement.checkpoint_bytes,
+    }
+    return {**plan, "measured": measured}
+
+
+def _group(cost: StageCost) -> str:
+    return "single-task" if cost.role == "baseline" else cost.name
+
+
+def _epochs(costs: Sequence[StageCost], name: str) -> int:
+    return sum(cost.epochs for cost in costs if _group(cost) == name)
+
+
+def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
+    search = loaded.study.search.model_copy(update={"strategy": "exhaustive"})
+    study = loaded.study.model_copy(update={"search": search, "methods": loaded.study.active_methods()})
+    try:
+        check_tasks(replace(loaded, study=study), directions)
+    except InputError:
+        return None
+    return most_cost(study, list(directions))
+
+
+def _full_grid_epochs(study: Study, name: str, tasks: int) -> int:
+    """Every combination of the study's grids, with no refinement, and then the fresh seeds."""
+    search, start = study.search, starting_run(study, name)
+    runs = len(search.lr) * len(over_weight_decays(study, start))
+    if name == "single-task":
+        return tasks * (runs + study.baseline_seeds) * study.epochs
+    if name == "uw-so":
+        runs *= len(
+            (search.temperature if isinstance(search.temperature, Temperature) else Temperature()).grid
+        )
+    if name == "scalarization":
+        runs *= math.comb(round(1 / search.scalarization.step) - 1, tasks - 1)
+    runs *= math.prod(len(over_line(study, line, start)) for line in search.lines)
+    return (runs + study.final_seeds) * study.epochs

@@ -1,0 +1,53 @@
+"""A plan as a table."""
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.table import Table
+from rich.text import Text
+
+from mtl_search.report.plan import Plan
+from mtl_search.report.status import format_duration
+
+
+def print_plan(plan: Plan) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.print(
+        f"{plan['name']}, strategy {plan['strategy']}: the most that `run` can train\n", soft_wrap=True
+    )
+    console.print(_table(plan))
+    epochs = plan["epochs"]
+    lines = [
+        f"\nEpochs: {epochs['baseline']:,} baseline, {epochs['search']:,} search, {epochs['final']:,} final."
+    ]
+    if plan["unpruned_epochs"] is None:
+        lines.append("No unpruned search to compare with: its weight grid could not be trained.")
+    if measured := plan.get("measured"):
+        lines += [
+            f"Measured on {measured['device']}: {measured['epoch_seconds']:.3g} s an epoch, "
+            f"{decimal(measured['checkpoint_bytes'])} a checkpoint.",
+            f"With {measured['workers']} busy workers: {measured['hours']:.3g} hours "
+            f"({format_duration(measured['hours'] * 3600)}), and a peak of {decimal(measured['peak_disk_bytes'])} "
+            "of disk for checkpoints.",
+        ]
+    console.print("\n".join(lines), soft_wrap=True)
+
+
+def _table(plan: Plan) -> Table:
+    table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
+    for heading in ("runs", "epochs", "unpruned", "full grid"):
+        table.add_column(heading, justify="right", overflow="fold")
+    totals = []
+    for name, method in plan["methods"].items():
+        own = [stage for stage in plan["stages"] if stage["method"] == name]
+        totals.append([sum(stage["runs"] for stage in own), *method.values()])
+        table.add_row(Text(name), "", *map(_count, totals[-1]), style="bold")
+        for stage_name in dict.fromkeys(stage["stage"] for stage in own):
+            sums = (sum(s[field] for s in own if s["stage"] == stage_name) for field in ("runs", "epochs"))
+            table.add_row("", Text(stage_name), *map(_count, sums))
+    grand = (None if None in column else sum(column) for column in zip(*totals, strict=True))
+    table.add_row("total", "", *map(_count, grand), style="bold")
+    return table
+
+
+def _count(number: int | None) -> str:
+    return "-" if number is None else f"{number:,}"

@@ -1,0 +1,57 @@
+"""A search's status as text."""
+
+import shlex
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mtl_search.report.reading import read_state
+from mtl_search.report.status import Status, format_duration, search_status
+from mtl_search.search.cost import most_cost
+from mtl_search.store.folder import SearchFolder
+from mtl_search.store.lock import live_holder
+
+
+def print_status(folder: SearchFolder) -> None:
+    holder = live_holder(folder.path)
+    if holder is not None and not folder.holds_a_search():
+        print(f"A driver is running and loading the problem: {holder}.")
+        return
+    state = read_state(folder)
+    status = search_status(state, most_cost(state.study, list(state.decision.scoring.directions)))
+    if holder is not None:
+        headline = f"running on {holder.workers} workers, {time_left(status, holder.workers)}\nDriver alive: {holder}"
+    elif state.decision.finished:
+        headline = "finished\nNo driver is running"
+    else:
+        resume = shlex.join(["mtl-search", "resume", str(folder.shown)])
+        headline = (
+            f"stopped, {time_left(status, 1)} for one worker\nNo driver is running. Resume with: {resume}"
+        )
+    print(f"{state.study.name}: {headline}\n", flush=True)
+    Console(highlight=False).print(status_table(status))
+    if leaders := [each.best[1].describe() for each in status.standings if each.best]:
+        print("\nBest so far:", *leaders, sep="\n  ")
+
+
+def status_table(status: Status) -> Table:
+    table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
+    for heading in ("done", "pruned", "diverged", "failed", "epochs", "val Δm"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for each in status.standings:
+        counts = (
+            each.runs_done,
+            each.runs["pruned"],
+            each.runs["diverged"],
+            each.runs["failed"],
+            each.epochs,
+        )
+        cells = [each.name, each.stage, *map(str, counts), f"{each.best[0]:+.2f}%" if each.best else ""]
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def time_left(status: Status, workers: int) -> str:
+    seconds = status.most_seconds_left(workers)
+    return "time left not known yet" if seconds is None else f"about {format_duration(seconds)} left"

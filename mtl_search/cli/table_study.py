@@ -23,8 +23,8 @@ from mtl_search.spec.places import Places
 from mtl_search.spec.problems.table import TableSpec
 from mtl_search.spec.yaml_reader import read_yaml
 
-_STEP_BUDGET = 60_000
-"""Training steps in the whole search, at about two milliseconds each on one core."""
+_STEP_BUDGET = 30_000
+"""Training steps in the whole search, at a few milliseconds each on one core."""
 _FEWEST_EPOCHS, _MOST_EPOCHS = 4, 60
 
 _SUGGESTIONS = {
@@ -50,9 +50,9 @@ epochs: {epochs}
 methods: [ew, uw-so]           # also: rlw, dwa, gls, imtl-l, uw, uw-o, scalarization
 final_seeds: 3                 # fresh seeds for each winner, scored on the test split
 search:
-  lr: [1e-2, 3e-3, 1e-3]
-  weight_decay: {{start: 1e-5, grid: [1e-5, 1e-3]}}
-  temperature: {{grid: [1, 3, 10, 30, 100], refine_step: null}}
+  lr: [3e-2, 1e-2, 3e-3]
+  weight_decay: {{start: 1e-5, grid: [0, 1e-5, 1e-3]}}
+  temperature: {{grid: [1, 10, 100, 1000], refine_step: null}}   # or: auto
   # lines: {{dropout: [0, 0.1, 0.3]}}   # search a field of `problem` too
 """
 

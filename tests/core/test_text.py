@@ -20,7 +20,7 @@ def test_unicode_with_or_without_a_mark(encoding):
         ("name: Größe\n", "cp1252"),
         ("ü", "cp1252"),
         ("año,€,°C,m³,µg\nSão João,créée,“là”,£5\n", "cp1252"),
-        ("город,вес\nМосква,1\nНовосибирск,2\n" + "1,2\n" * 500, "cp1251"),
+        ("город,вес\n" + "Москва,1\n" + "Новосибирск,2\n" + "1,2\n" * 500, "cp1251"),
         ("miasto\nŁódź\nWrocław\nBiałystok\n", "cp1250"),
         ("名前,年齢\nたなか,3\nすずき,4\n", "cp932"),
     ],

@@ -64,7 +64,7 @@ class Cells:
             return self._names[key]
         close = get_close_matches(key, self._names, n=1)
         hint = f"Did you mean {quoted(self._names[close[0]])}? " if close else ""
-        if not all(each.isascii() for each in (name, *self.columns)) and self.unit == "line":
+        if not name.isascii() and self.unit == "line":
             hint += "If letters look wrong, set `encoding`. "
         raise InputError(
             f"{self.source}: there is no column {quoted(name)}, which `{role}` names. "

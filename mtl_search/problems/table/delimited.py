@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mtl_search.core.errors import InputError
-from mtl_search.problems.table.cells import Cells, counted, name_key, quoted, refuse_repeated_names
+from mtl_search.problems.table.cells import Cells, counted, listing, name_key, quoted, refuse_repeated_names
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 HEADER_SEARCH_LINES = 200
@@ -77,6 +77,10 @@ def trimmed(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(cells, ""), pa.scalar(None, cells.type), cells)
 
 
+def _is_numeral(cell: str) -> bool:
+    return _NUMERAL.fullmatch(cell) is not None
+
+
 def _lines(text: str) -> Iterator[str]:
     # Not io.StringIO, which copies the text at four bytes a character.
     start = 0
@@ -108,7 +112,7 @@ def _find_header(text: str, source: str, expected: Collection[str], declared: st
         if header.delimiter == " " and not declared:
             # Any title splits at spaces, so that reading needs every name and loses each tie.
             return (found, 0) if found == len(keys) else (-1, 0)
-        return found, len(names) + sum(not _NUMERAL.fullmatch(name) for name in names)
+        return found, len(names) + sum(not _is_numeral(name) for name in names)
 
     best, best_rank = None, (-1, 0)
     for start in range(len(lines)):
@@ -124,8 +128,11 @@ def _find_header(text: str, source: str, expected: Collection[str], declared: st
             header = _Header(names, delimiter, start, start + length)
             if any(map(str.strip, names)) and (header_rank := rank(header)) > best_rank:
                 best, best_rank = header, header_rank
-    if best is None:
-        raise InputError(f"{source}: found no header. A table needs a line of column names, and rows below.")
+    if best is None or (best_rank[0] == 0 and 2 * sum(map(_is_numeral, best.names)) > len(best.names)):
+        raise InputError(
+            f"{source}: found no header with {listing(map(quoted, expected))}. "
+            "A table needs a line of column names, and rows below it."
+        )
     return best
 
 
@@ -169,7 +176,7 @@ def _rows(
                 if row[0].startswith("#") and " " in row[0]:
                     comments += 1
                     continue
-                if len(row) == 1 and not _NUMERAL.fullmatch(row[0]):
+                if len(row) == 1 and not _is_numeral(row[0]):
                     footer = footer or line
                     continue
             if footer:
@@ -181,7 +188,7 @@ def _rows(
             yield line, row
     except csv.Error as error:
         raise InputError(
-            f"{source}, line {end + 1}: a quoted field is not closed where it should be ({error}). "
+            f"{source}, line {end + 1}: a quoted field is not closed, or is too long ({error}). "
             'Close the quote, and write a quote inside a field as "".'
         ) from None
     if comments:

@@ -13,6 +13,7 @@ from mtl_search.problems.table.columns import Labels
 from mtl_search.problems.table.numerals import Floats
 
 MOST_CATEGORIES = 100
+_FARTHEST = 1e4  # Standard deviations. One wild value must not overflow the network.
 _INDEX_NAME = re.compile(r"unnamed:_\d+(_level_\d+)?|index_level_\d+|\.\.\.1")
 _USUAL_INDEX_NAME = re.compile(r"index|idx|level_0|row|id|#")
 
@@ -123,7 +124,8 @@ def encode_inputs(features: Sequence[Feature], columns: Iterable[Floats | Labels
         else:
             assert not isinstance(values, Labels)
             missing = np.isnan(values)
-            numbers.append(np.where(missing, 0.0, (values - feature.mean) / feature.scale).astype(np.float32))
+            standardised = np.where(missing, 0.0, (values - feature.mean) / feature.scale)
+            numbers.append(standardised.clip(-_FARTHEST, _FARTHEST).astype(np.float32))
             if feature.flagged:
                 numbers.append(missing.astype(np.float32))
     return Inputs(

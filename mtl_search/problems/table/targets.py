@@ -16,6 +16,7 @@ from mtl_search.problems.table.splitting import SPLITS, TRAIN
 NO_CLASS = -1
 FEWEST_VALUES_IN_A_SPLIT = 2
 _MOST_NUMBERED_CLASSES = 10
+_FARTHEST = 1e15  # Standard deviations, whose square still fits a float32.
 _HAS_UNIT = re.compile(r"[^\d\s.,eE+-]")
 
 
@@ -150,6 +151,10 @@ def fit_target(
 
     if not isinstance(values, Labels):
         target = Regression(float(values[training].mean()), float(values[training].std()))
+        if (wild := np.abs(values - target.mean) > _FARTHEST * target.scale).any():
+            row = int(wild.argmax())
+            problem = f"{values[row]:g} is out of all scale with the training rows. Correct it."
+            raise cells.error(name, problem, row)
         return target, ((values - target.mean) / target.scale).astype(np.float32)
     classes = values.commonest(training)
     if len(classes) > max(10, training.sum() / 2):

@@ -37,6 +37,13 @@ def test_nothing_is_fitted_on_validation_or_test_rows(tmp_path):
     assert "counted as wrong in 2 rows whose class training lacks" in " ".join(changed.notes)
 
 
+def test_a_wild_value_outside_training_does_not_overflow(tmp_path):
+    line = np.flatnonzero(load(tmp_path, ROWS).splits == TEST)[0] + 2
+    assert load(tmp_path, with_cell(ROWS, line, "income", "1e60")).inputs.numbers.max() == 1e4
+    with pytest.raises(InputError, match=f"line {line}, column 'price'.*out of all scale"):
+        load(tmp_path, with_cell(ROWS, line, "price", "1e60"))
+
+
 def test_notes_say_what_was_read_and_dropped(tmp_path):
     rows = with_column(ROWS, "name", lambda index: f"person {index}")
     rows = with_column(rows, "seen", lambda index: f"2024-01-0{index % 3 + 1}")

@@ -107,6 +107,7 @@ def test_one_changed_cell_changes_the_fingerprint(tmp_path, column, value):
     ("content", "message"),
     [
         ("", "found no header"),
+        (BODY, "found no header with 'price', 'grade'"),
         (ROWS[:1], "too few rows. Found 0 rows"),
         (ROWS[:20], "too few rows. Found 19 rows"),
         (with_column(ROWS, "City ", str), "line 1: the column name 'City' is repeated, in columns 2 and 7"),
@@ -122,7 +123,7 @@ def test_one_changed_cell_changes_the_fingerprint(tmp_path, column, value):
             "line 12, column 'income'",
         ),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_broken_file_is_refused_with_the_place(tmp_path, content, message):
     with pytest.raises(InputError, match=f"table.csv.*{message}"):

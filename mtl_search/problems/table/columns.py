@@ -32,8 +32,8 @@ MISSING_AMONG_NUMBERS = ("none", "null", "na", "nan", "-", "--", "\u2013", "\u20
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _LARGEST = 1e100  # Squares and their sums stay finite.
 _DATE = (
-    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|\d\d?\.?[- ]\pL{3,9}\.?[- ]\d{2,4}"
-    r"|\pL{3,9}\.? \d\d?, \d{4})([T ,]+\d\d?:\d\d.*)?$"
+    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|\d\d?\.?[- ][A-Za-zäéû]{3,9}\.?[- ]\d{2,4}"
+    r"|[A-Za-zäéû]{3,9}\.? \d\d?, \d{4})([T ,]+\d\d?:\d\d.*)?$"
 )
 
 

@@ -1,10 +1,12 @@
 """The paper's search for UW-SO, with or without its cut, on temperatures that are placed from the losses."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search import probes, stages
 from mtl_search.search.lane import Lane
+from mtl_search.search.race import Race
 from mtl_search.search.temperatures import Ladder
 from mtl_search.spec.search_space import Prune
 from mtl_search.spec.study import Study
@@ -20,16 +22,15 @@ def tune_temperature(lane: Lane, study: Study, prune: Prune | None) -> RunConfig
     by_lr = stages.over_learning_rates(study, stages.starting_run(study, "uw-so"))
     cohorts = [[replace(run, temperature=value) for value in ladder.first] for run in by_lr]
     winner = lane.best(stages.cut_cohorts(lane, cohorts, prune, stages.GRID))
-    return _refine(lane, ladder, winner, [run for cohort in cohorts for run in cohort])
+    return _refine(lane, ladder, winner)
 
 
-def _refine(lane: Lane, ladder: Ladder, winner: RunConfig, grid: list[RunConfig]) -> RunConfig:
+def _refine(lane: Lane, ladder: Ladder, winner: RunConfig) -> RunConfig:
     """Close in on the best temperature, past the grid's end if need be. Two runs at a time leave none to cut."""
-    lane.allow(stages.REFINE, runs=_REFINING_RUNS, epochs=_REFINING_RUNS * winner.epochs)
-    added: list[RunConfig] = []
-    while runs := [run for run in ladder.closing_in(winner, grid + added) if run != winner][
-        : _REFINING_RUNS - len(added)
-    ]:
-        winner = stages.line(lane, [winner, *runs], stages.REFINE)
-        added += runs
-    return winner
+    budget = _REFINING_RUNS * winner.epochs
+    race = Race(lane, stages.REFINE, budget, most_runs=_REFINING_RUNS)
+
+    def untried(leader: RunConfig, _: Sequence[RunConfig]) -> list[RunConfig]:
+        return [run for run in ladder.closing_in(leader, lane.runs()) if run.key not in lane.needs]
+
+    return race.heat([winner], winner.epochs, untried)[0]

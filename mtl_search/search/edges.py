@@ -48,7 +48,7 @@ def _axes(
 def _temperature_axis(study: Study, tried: Sequence[RunConfig]) -> tuple[list[float], str]:
     values = [run.temperature for run in tried if run.temperature is not None]
     if temperatures.is_placed(study):
-        fix = "The search ran out of steps. Set `search.temperature.grid` to values around it."
+        fix = "To look further, give `search.temperature` a grid around it."
         return [value for value in values if value != temperatures.EQUAL_WEIGHTS], fix
     return values, "Widen `search.temperature.grid`."
 

@@ -68,13 +68,16 @@ def _temperature_course(lane: Lane, study: Study, start: RunConfig) -> _Course:
         entrants = list(ranked)
     entrants += [replace(run, temperature=value) for run in ranked[:2] for value in ladder.first]
 
+    def early(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return ladder.closing_in(leader, lane.runs())
+
     def late(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        yield from (ladder.moved(leader, -1), ladder.moved(leader, 1))
+        yield from early(leader, tried)
         for run in _beside(study, leader):
             yield run
             yield ladder.moved(run, -1 if run.lr > leader.lr else 1)
 
-    return _Course(entrants, ladder.closing_in, late)
+    return _Course(entrants, early, late)
 
 
 def _weight_course(lane: Lane, study: Study, start: RunConfig, tasks: Sequence[str]) -> _Course:

@@ -90,6 +90,10 @@ class Lane:
         kept = {run.key for run in runs}
         self.prune(need.run for key, need in self.needs.items() if key not in kept)
 
+    def runs(self) -> list[RunConfig]:
+        """All that have been asked for, in that order."""
+        return [need.run for need in self.needs.values()]
+
     def allow(self, stage: str, *, runs: int, epochs: int) -> None:
         """Declare a stage's limit, for the cost estimate. Do so whether or not the results call for the stage."""
         self.allowances[stage] = Allowance(runs, epochs)

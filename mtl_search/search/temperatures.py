@@ -1,6 +1,6 @@
 """Places UW-SO's temperatures from the task losses of short runs with equal weights."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -25,8 +25,11 @@ _FIRST_OF_A_GRID = 5
 
 def is_placed(study: Study) -> bool:
     """Whether the search chooses the temperatures. `fast` takes the default grid for `auto`."""
-    search = study.search
-    return search.temperature == "auto" or (search.strategy == "fast" and search.temperature == Temperature())
+    temperature, default = study.search.temperature, Temperature()
+    if temperature == "auto":
+        return True
+    is_default = sorted(temperature.grid) == default.grid and temperature.refine_step == default.refine_step
+    return is_default and study.search.strategy == "fast"
 
 
 def anchor(losses: Floats) -> float:
@@ -75,12 +78,16 @@ class Ladder:
         place = min(max(self._places[run.temperature] + steps, 0), len(self.values) - 1)
         return replace(run, temperature=self.values[place])
 
-    def closing_in(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
-        """On each side of `leader`: halfway to the next run of its learning rate, or well beyond if there is none."""
-        own = self._places[leader.temperature]
-        offsets = [self._places[run.temperature] - own for run in tried if run.lr == leader.lr]
+    def closing_in(self, leader: RunConfig, tried: Iterable[RunConfig]) -> Iterator[RunConfig]:
+        """On each side of `leader`: halfway to the next run of its learning rate, or well beyond if there is none.
+
+        Once that run is a single step away, it is the run itself.
+        """
+        places, own = self._places, self._places[leader.temperature]
+        offsets = [
+            places[r.temperature] - own for r in tried if r.lr == leader.lr and r.temperature in places
+        ]
         for side in (-1, 1):
             ahead = min((side * offset for offset in offsets if side * offset > 0), default=None)
             behind = min((-side * offset for offset in offsets if side * offset < 0), default=0)
-            if steps := (max(1, 2 * behind) if ahead is None else ahead // 2):
-                yield self.moved(leader, side * steps)
+            yield self.moved(leader, side * max(1, 2 * behind if ahead is None else ahead // 2))

@@ -1,0 +1,127 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from mtl_search.core.run_config import METHODS
+from mtl_search.search.decision import run_baseline
+from mtl_search.search.edges import edge_warnings
+from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
+
+
+def fast(**fields):
+    return make_study(strategy="fast", **fields)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_finds_the_bowl_for_fewer_epochs_than_paper(method):
+    outcome = search(fast(), method)
+    assert (outcome.winner.lr, outcome.winner.weight_decay) == (1e-4, 1e-4)
+    assert {need.run.method for need in outcome.needs.values()} == {method}
+    assert epochs_trained(outcome) < 0.65 * epochs_trained(search(make_study(), method))
+
+
+@pytest.mark.parametrize("epochs", [1, 2, 4, 8, 48])
+@pytest.mark.parametrize("tasks", [1, 2, 40])
+def test_the_bowls_temperature_is_found_far_from_the_first_guess(epochs, tasks):
+    winner = search(fast(epochs=epochs, tasks=tasks), "uw-so").winner
+    assert 17 / 1.26 < winner.temperature < 17 * 1.26
+
+
+@pytest.mark.parametrize("epochs", [20, 24, 32, 48, 100, 400])
+def test_uw_so_trains_at_most_a_tenth_of_exhaustive_on_any_scores(epochs):
+    study = fast(epochs=epochs, weight_decay=1e-5)
+    for seed in range(5):
+        outcome = search(study, "uw-so", Assumed(scores=lambda run, until, s=seed: draw(s, run.key, until)))
+        assert epochs_trained(outcome) <= (5 * 10 + 8) * epochs / 10
+
+
+def test_an_explicit_grid_bounds_the_temperatures():
+    outcome = search(fast(temperature={"grid": [5, 10, 15, 20, 25], "refine_step": 1}), "uw-so")
+    assert outcome.winner.temperature == 17
+    assert {need.run.temperature for need in outcome.needs.values()} <= set(range(1, 30))
+    only = search(fast(temperature=3), "uw-so")
+    assert {need.run.temperature for need in only.needs.values()} == {3}
+
+
+def test_the_default_grid_written_out_still_means_auto():
+    written = fast(temperature={"grid": list(range(50, 0, -5)), "refine_step": 1})
+    assert list(search(written, "uw-so").needs) == list(search(fast(temperature="auto"), "uw-so").needs)
+
+
+@pytest.mark.parametrize(("tasks", "step"), [(2, 0.1), (3, 0.1), (3, 1e-6), (7, 0.1), (40, 0.1), (40, 0.001)])
+def test_scalarization_finds_the_bowl_for_any_number_of_tasks(tasks, step):
+    outcome = search(fast(tasks=tasks, scalarization={"step": step}), "scalarization")
+    assert outcome.winner.weights["t0"] == pytest.approx(0.3, abs=0.02)
+    assert epochs_trained(outcome) < 20 * 48
+    for need in outcome.needs.values():
+        weights = need.run.weights.values()
+        assert min(weights) > 0 and sum(weights) == pytest.approx(1)
+        if tasks <= 3:
+            assert all(weight / step == pytest.approx(round(weight / step)) for weight in weights)
+
+
+def test_scalarization_finds_a_heavy_task_that_its_loss_does_not_give_away():
+    def scores(run, until):
+        return bowl_score(replace(run, weights=None), until) + 100 * (run.weights["t3"] - 0.4) ** 2
+
+    winner = search(fast(tasks=7), "scalarization", Assumed((1,) * 7, scores)).winner
+    assert winner.weights["t3"] == pytest.approx(0.4, abs=0.05)
+
+
+def test_a_weight_decay_that_starts_slowly_and_ends_best_wins():
+    lag = {1e-3: (3, -2), 1e-2: (50, 50)}
+
+    def scores(run, until):
+        early, late = lag.get(run.weight_decay, (0, 0))
+        return bowl_score(replace(run, weight_decay=0), until) + (early if until <= 12 else late)
+
+    assert search(fast(), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
+
+
+def test_lines_follow_and_are_trained_in_full():
+    outcome = search(fast(options={"dropout": 0.5}, lines={"dropout": [0, 0.1]}), "uw-so")
+    assert [need.until for need in outcome.needs.values() if need.run.options] == [48, 48]
+
+
+def test_baselines_are_those_of_paper():
+    assert list(run_baseline(fast(), "t0", Assumed()).needs) == list(
+        run_baseline(make_study(), "t0", Assumed()).needs
+    )
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
+@pytest.mark.parametrize("epoch", [1, 8, 20, 48])
+@pytest.mark.parametrize("highest_sound", [1e-4, 1e-5])
+def test_a_lower_rate_wins_where_the_fastest_ones_diverge(method, epoch, highest_sound):
+    evidence = Assumed(
+        scores=lambda run, until: -until - math.log(run.lr),
+        lost_at=lambda run: epoch if run.lr > highest_sound else math.inf,
+    )
+    winner = search(fast(), method, evidence).winner
+    assert winner.lr <= highest_sound
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
+@pytest.mark.parametrize("epoch", [1, 8, 48])
+def test_there_is_no_winner_where_all_runs_are_lost(method, epoch):
+    outcome = search(fast(), method, Assumed(lost_at=lambda run: epoch))
+    assert outcome.done and outcome.winner is None
+
+
+def test_only_a_winner_at_the_end_of_its_space_is_warned_of():
+    def warnings(study, method, scores=bowl_score):
+        return list(edge_warnings(study, method, search(study, method, Assumed(scores=scores))))
+
+    def preferring(value):
+        return lambda run, until: bowl_score(replace(run, temperature=None, weights=None), until) + value(run)
+
+    assert warnings(fast(), "uw-so") == warnings(fast(), "scalarization") == []
+    [coldest] = warnings(fast(), "uw-so", preferring(lambda run: math.log(run.temperature)))
+    assert "lowest" in coldest and "Widen" not in coldest and "grid's edge" not in coldest
+    [below_the_probe] = warnings(fast(), "uw-so", preferring(lambda run: 1 / run.temperature))
+    assert "highest" in below_the_probe
+    [hottest] = warnings(fast(temperature=[1, 2, 3]), "uw-so")
+    assert "highest" in hottest and "Widen `search.temperature.grid`" in hottest
+    [lightest] = warnings(fast(), "scalarization", preferring(lambda run: run.weights["t0"]))
+    assert "weight of t0, 0.1," in lightest

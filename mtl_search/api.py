@@ -3,7 +3,7 @@
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
@@ -78,7 +78,8 @@ def run(
         try:
             found = build_results(session.run())
         except (Interrupted, SearchError) as error:
-            error.args = (f"{error}\n{_how_to_resume(folder, cluster)}",)
+            flags = {"--workers": workers, "--devices": devices, "--scheduler": scheduler}
+            error.args = (f"{error}\n{_how_to_resume(folder, flags)}",)
             raise
     _refuse_empty(found, loaded)
     return found
@@ -93,12 +94,15 @@ def default_folder(name: str) -> Path:
     return Path("runs") / (re.sub(r"[^\w.-]+", "-", name).strip(".-") or "search")
 
 
-def _how_to_resume(folder: SearchFolder, cluster: object) -> str:
+def _how_to_resume(folder: SearchFolder, flags: Mapping[str, int | str | Sequence[str] | None]) -> str:
     if not folder.holds_a_search():
         return "Nothing has been trained yet. Run the same command to start again."
     path = folder.path if str(folder.shown).startswith("-") else folder.shown
-    flags = ["--scheduler", cluster] if isinstance(cluster, str) else []
-    return f"Resume with: {shlex.join(['mtl-search', 'resume', str(path), *flags])}"
+    words = ["mtl-search", "resume", str(path)]
+    for flag, value in flags.items():
+        if value is not None:
+            words += [flag, str(value) if isinstance(value, int | str) else ",".join(value)]
+    return f"Resume with: {shlex.join(words)}"
 
 
 def _refuse_empty(found: Results, loaded: LoadedStudy) -> None:

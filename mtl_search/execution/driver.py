@@ -62,7 +62,6 @@ class Driver:
             if self._has_news and not self._queue:
                 self.state = self._decide()
             self._dispatch()
-            self._writer.commit()
             is_over = not self._attempts and (self._is_pausing or not self._can_dispatch())
             if is_over and not self._is_pausing and self._settle_suspects(nothing_else_to_try=True):
                 continue
@@ -72,6 +71,7 @@ class Driver:
                 self._upkeep()
             for event in self._executor.poll(_POLL_SECONDS):
                 self._handle(event)
+            self._writer.commit()
         self._upkeep()
         if self._stop.reason is not None and not self.state.decision.finished:
             raise self._stop.reason
@@ -84,6 +84,9 @@ class Driver:
         busy = self._attempts.keys() | self._suspected.keys()
         ready = (need for need in decision.ready() if need.run.key not in busy)
         self._queue = deque(sorted(ready, key=lambda need: not self._failures.is_retry(need.run)))
+        # Without a baseline nothing else can ever be ranked.
+        if any(baseline.done and baseline.winner is None for baseline in decision.baselines.values()):
+            self._queue.clear()
         self._has_news = False
         return SearchState(self._study, records, decision)
 
@@ -159,5 +162,6 @@ class Driver:
         for failure in confirmed:
             self._recorder.failed(self._suspected.pop(failure.run.key), failure.report)
             self._observer.warn(f"{failure.run.describe()} failed, and the search goes on:\n{failure.report}")
+            self._writer.commit()
             self._has_news = True
         return bool(confirmed)

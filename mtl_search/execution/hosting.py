@@ -10,6 +10,7 @@ import sys
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -96,7 +97,7 @@ class _UserLoop:
         np.random.seed(run.seed)
         if "torch" in sys.modules:
             sys.modules["torch"].manual_seed(run.seed)
-        return self._make(run, device, **{**self._options, **run.options})
+        return self._make(run, device, **deepcopy({**self._options, **run.options}))
 
 
 def _import_entry(source: ProblemSource) -> tuple[ModuleType, Any]:

@@ -1,12 +1,15 @@
 """What the driver and its workers tell each other."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import ProblemInfo
+
+Call = Literal["save", "load", "test"]
+"""The trainer's calls that not every run makes, so that a run can succeed although one of them never does."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +55,7 @@ class Ended:
     history: list[Epoch]
     diverged: bool = False
     tested: Tested | None = None
+    calls: frozenset[Call] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class Crashed:
 
     key: str
     report: str
+    call: Call | None = None
 
 
 Event = Began | Trained | Ended | Crashed

@@ -19,6 +19,10 @@ from mtl_search.store.record import RecordWriter, read_records
 
 def manifest_with_results(folder: SearchFolder) -> Manifest | None:
     """A folder in which no epoch has been trained binds a study to nothing."""
+    if not folder.record_file.exists() and (folder.optuna_file.exists() or folder.weights.exists()):
+        raise InputError(
+            f"{folder.shown} has lost its record.db. Restore it, or start anew with another --out."
+        )
     has_results = any(record.epochs for record in read_records(folder.record_file).values())
     return folder.read() if has_results else None
 
@@ -50,18 +54,18 @@ def next_manifest(
         # Recorded rows follow the order that the tasks and metrics first had.
         info = replace(info, metrics=before.metrics)
     search_id, storage = (stored.search_id, stored.storage) if stored else (uuid.uuid4().hex, None)
-    return Manifest(
-        search_id, loaded, info, _given_references(loaded, info, earlier), storage
-    )
+    return Manifest(search_id, loaded, info, _given_references(loaded, info, earlier), storage)
 
 
-def start_afresh(folder: SearchFolder, writer: RecordWriter) -> None:
-    """Drop what attempts that never finished an epoch have left, since the study may be another now."""
+def start_afresh(folder: SearchFolder, manifest: Manifest, writer: RecordWriter) -> None:
+    """With no epoch on record, drop what earlier attempts left; their checkpoints only if the study is another."""
     writer.forget_everything()
-    for path in (folder.checkpoints, folder.weights):
-        shutil.rmtree(path, ignore_errors=True)
-    for path in folder.path.glob(folder.optuna_file.name + "*"):
-        path.unlink()
+    stored = folder.read()
+    if stored.info != manifest.info or incomparable(stored.loaded.study, manifest.loaded.study):
+        for path in (folder.checkpoints, folder.weights):
+            shutil.rmtree(path, ignore_errors=True)
+        for path in folder.path.glob(folder.optuna_file.name + "*"):
+            path.unlink()
 
 
 def _refuse(folder: SearchFolder, loaded: LoadedStudy, differences: list[str]) -> None:

@@ -19,7 +19,7 @@ class Attempt:
 
 
 class Recorder:
-    """An epoch's first report stands, because a decision may rest on it and a GPU need not repeat it exactly."""
+    """A repeated epoch may differ, on a GPU or after a bug fix. Once its run is ranked, the first report stands."""
 
     def __init__(self, writer: RecordWriter) -> None:
         self._writer = writer
@@ -29,6 +29,8 @@ class Recorder:
         record = self._record(attempt.need)
         record.tested = None
         self._writer.save(record)
+        if record.epochs > len(event.history) and not attempt.need.continued:
+            self._writer.replace_epochs(record, event.history)
         self._writer.append(record, event.history[record.epochs :])
         attempt.epochs = len(event.history)
         attempt.stint = self._writer.begin_stint(record.run, event.worker, time.time(), attempt.epochs)

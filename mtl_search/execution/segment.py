@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.scoring import Floats
 from mtl_search.core.trainer import Host, Trainer
 from mtl_search.execution import reports
+from mtl_search.execution.call_log import CallLog
 from mtl_search.execution.hosting import user_traceback
 from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
@@ -28,6 +30,7 @@ def train_segment(
 ) -> Ended | Crashed:
     """Raises only `MtlSearchError`, which stops the whole search."""
     checkpoint = Checkpoint(Path(segment.folder))
+    calls = CallLog()
     try:
         progress, notice = _restore(segment, checkpoint)
         report(Began(segment.run.key, worker, list(progress.history), notice))
@@ -35,8 +38,10 @@ def train_segment(
             return Ended(segment.run.key, progress.history, tested=progress.tested)
         trainer = host.trainer(segment.run, device)
         if progress.latest is not None:
-            trainer.load(checkpoint.folder / progress.latest)
-        return _Training(segment, trainer, checkpoint, progress).run(report, should_pause)
+            with calls.during("load"):
+                trainer.load(checkpoint.folder / progress.latest)
+        ended = _Training(segment, trainer, checkpoint, progress, calls).run(report, should_pause)
+        return replace(ended, calls=frozenset(calls.passed))
     except MtlSearchError:
         raise
     except (Exception, SystemExit) as error:
@@ -44,7 +49,7 @@ def train_segment(
         checkpoint.discard_uncommitted()
         if is_full:
             raise disk_full(checkpoint.folder.parents[1], error) from None
-        return Crashed(segment.run.key, user_traceback(error))
+        return Crashed(segment.run.key, user_traceback(error), calls.current)
 
 
 def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | None]:

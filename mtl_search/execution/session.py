@@ -54,7 +54,7 @@ class Session:
                 folder.write(replace(manifest, storage=None))
             writer = stack.enter_context(closing(RecordWriter(folder.record_file)))
             if earlier is None:
-                opening.start_afresh(folder, writer)
+                opening.start_afresh(folder, manifest, writer)
             url = self.storage or manifest.storage
             mirror = OptunaMirror(folder.optuna_file, url, manifest.search_id, self.loaded.study.name)
             stack.enter_context(self._closing_mirror(mirror, executor))

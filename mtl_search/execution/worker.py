@@ -5,6 +5,7 @@ trainer may start DataLoader workers.
 """
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -53,6 +54,9 @@ class _Worker:
                 )
                 self.was_signalled = False
                 self.driver.send(outcome)
+                # A trainer in a reference cycle would hold its GPU memory through the next run.
+                if self.device != "cpu":
+                    gc.collect()
 
     def _on_signal(self, *_: object) -> None:
         self.was_signalled = True

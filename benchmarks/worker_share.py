@@ -1,0 +1,57 @@
+"""The share of time that two workers train, with epochs that keep a core busy for 50 ms.
+
+    python -m benchmarks.worker_share
+
+An epoch counts 50 ms of processor time, so all that the driver takes from the two cores counts against it.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import mtl_search
+from mtl_search.store.record import read_stints
+from tests.support.bowl import Bowl
+from tests.support.searches import bowl_study, cli, write_study
+
+EPOCH_SECONDS = 0.05
+WORKERS = 2
+
+
+class Busy(Bowl):
+    def train_epoch(self, epoch: int) -> dict[str, float]:
+        end = time.thread_time() + EPOCH_SECONDS
+        while time.thread_time() < end:
+            pass
+        return super().train_epoch(epoch)
+
+
+def main() -> None:
+    study = bowl_study(epochs=20)
+    study["problem"]["trainer"] = "benchmarks.worker_share:Busy"
+    del study["search"], study["final_seeds"]
+    with tempfile.TemporaryDirectory() as name:
+        out = Path(name) / "out"
+        started = time.perf_counter()
+        cli(
+            "run",
+            write_study(Path(name), study),
+            "--out",
+            out,
+            "--workers",
+            WORKERS,
+            cwd=Path(__file__).parents[1],
+        )
+        whole = time.perf_counter() - started
+        epochs = sum(mtl_search.results(out)["epochs"].values())
+        stints = read_stints(out / "record.db")
+    training = epochs * EPOCH_SECONDS / WORKERS
+    searching = max(stint.ended for stint in stints) - min(stint.started for stint in stints)
+    print(
+        f"{epochs} epochs: workers train {training / searching:.1%} of the time from the first epoch to the last, "
+        f"and {training / whole:.1%} of the whole command's {whole:.0f} s (target 90%)"
+    )
+
+
+if __name__ == "__main__":
+    main()

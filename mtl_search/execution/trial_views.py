@@ -24,8 +24,9 @@ _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute 
 
 - `grid`: learning rates, with temperatures or task weights, at the starting weight decay;
 - `refine`: a finer grid around the best of those;
-- `probe` and the like: short runs by which `fast` and `auto` find their way;
-- `weight-decay` and `line:NAME`: one line each from the best so far, never pruned.
+- `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
+- `race` and `rescue`: under `fast`, heats of growing length, and stand-ins for a heat that was lost;
+- `weight-decay` and `line:NAME`: one setting varied from the best so far.
 
 A short curve was cut, because others of its cohort were ahead."""
 _BASELINE_NOTE = """Single-task runs of **{name}**, the reference for Δm. The stage `grid` tunes the learning rate

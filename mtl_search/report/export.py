@@ -144,6 +144,9 @@ def _weights(state: SearchState, snapshot: Path) -> _Weights:
         raise InputError(f"{snapshot} is empty: the trainer's save() wrote nothing to export.")
     if len(files) == 1:
         return _Weights("file", files[0], f"a copy of {files[0].name}, the one file that save() wrote")
+    if snapshot / _MODEL_FILE in files:
+        described = f"a copy of the {_MODEL_FILE} that save() wrote; its other files stay in {snapshot}"
+        return _Weights("file", snapshot / _MODEL_FILE, described)
     return _Weights("zip", snapshot, f"a zip archive of the {len(files)} files that save() wrote")
 
 

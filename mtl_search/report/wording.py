@@ -42,12 +42,12 @@ def metric_format(values: Iterable[float]) -> str:
 def setting(value: Any) -> str:
     """A setting as a study file would have it, such as 5e-4; task weights as 0.8/0.1/0.1."""
     if isinstance(value, Mapping) and all(isinstance(each, float) for each in value.values()):
-        return "/".join(f"{each:.6g}" for each in value.values())
+        return "/".join(f"{each:.4g}" for each in value.values())
     if not isinstance(value, float):
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     if value == 0 or abs(value) >= 0.1:
-        return f"{value:.12g}"
-    digits, exponent = f"{value:.11e}".split("e")
+        return f"{value:.6g}"
+    digits, exponent = f"{value:.5e}".split("e")
     return f"{digits.rstrip('0').rstrip('.')}e{int(exponent)}"
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 from plotly.colors import sample_colorscale
@@ -23,6 +24,7 @@ from mtl_search.search.state import SearchState
 
 _METHOD = "uw-so"
 _WIDEST_LINEAR_RATIO = 60
+_CUT_SYMBOLS = ("circle-open", "square-open", "triangle-up-open", "triangle-down-open")
 
 
 def temperature_scores(state: SearchState) -> Figure | None:
@@ -64,7 +66,7 @@ def _cuts(trials: Sequence[Trial]) -> list[int]:
 
 def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
     data: list[Json] = []
-    for cut in _cuts(trials):
+    for cut, symbol in zip(_cuts(trials), cycle(_CUT_SYMBOLS)):
         reached = [each for each in trials if len(each.curve) >= cut]
         pruned = [each for each in reached if each.status == "pruned" and len(each.curve) == cut]
         at_cut = {
@@ -78,7 +80,9 @@ def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
             "legendgroup": str(cut),
         }
         x = [_temperature(each) for each in pruned]
-        data += [at_cut, markers(pruned, x, GREY, name=pruned[0].fate, legendgroup=str(cut))]
+        rings = markers(pruned, x, GREY, name=pruned[0].fate, legendgroup=str(cut))
+        rings["marker"]["symbol"] = symbol
+        data += [at_cut, rings]
     for status, name, colour in (
         ("running", "still running", GREY),
         ("complete", "finished", COLOURS[_METHOD]),

@@ -56,7 +56,7 @@ def _choice(results: Results) -> Iterator[Html]:
         ]
     facts += [(name, wording.setting(value)) for name, value in method["best"].items() if name != "weights"]
     weights = [
-        (f"weight of {task}", f"{each:.6g}") for task, each in method["best"].get("weights", {}).items()
+        (f"weight of {task}", f"{each:.4g}") for task, each in method["best"].get("weights", {}).items()
     ]
     if len(weights) > _MOST_WEIGHTS_OPEN:
         yield _facts(facts)

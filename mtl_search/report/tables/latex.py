@@ -10,7 +10,7 @@ from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out,
 from mtl_search.report.tables.text import grid_width
 
 # What the text block of `article` holds in \footnotesize.
-_WIDTH_IN_CHARACTERS = 84
+_WIDTH_IN_CHARACTERS = 80
 _LINES_IN_A_FLOAT = 46
 _LINES_OF_A_HEADING = 4
 
@@ -77,7 +77,7 @@ def _floats(grids: list[Grid]) -> Iterator[list[Grid]]:
     """A float cannot run over a page."""
     most_rows = _LINES_IN_A_FLOAT - _LINES_OF_A_HEADING
     held: list[Grid] = []
-    room = most_rows - _LINES_OF_A_HEADING
+    room = most_rows  # less than a page, for the caption
     for grid in grids:
         for start in range(0, len(grid[0].cells), most_rows):
             part = [replace(column, cells=column.cells[start : start + most_rows]) for column in grid]
@@ -126,7 +126,7 @@ def _escape(text: str) -> str:
 def _character(character: str) -> str:
     if character in _SYMBOLS or character.isascii():
         return _SYMBOLS.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     # pdfLaTeX has no font for it.

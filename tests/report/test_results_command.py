@@ -1,0 +1,49 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+import mtl_search
+from mtl_search.cli.main import app
+from tests.support.made_up import write_case
+
+
+def printed(*arguments):
+    return CliRunner().invoke(app, ["results", *map(str, arguments)], catch_exceptions=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [("csv", "method,rank,"), ("markdown", "Results of bowl"), ("latex", "% Needs"), ("json", "{")],
+)
+def test_a_format_has_two_spellings(made_up, name, start):
+    folder = made_up("plain").path
+    assert printed(folder, "--format", name).stdout == printed(folder, f"--{name}").stdout
+    assert printed(folder, f"--{name}").stdout.startswith(start)
+
+
+def test_two_formats_are_refused(made_up):
+    with pytest.raises(mtl_search.InputError, match="not csv and json"):
+        printed(made_up("plain").path, "--json", "--csv")
+
+
+def test_remarks_stay_out_of_the_csv(made_up):
+    done = printed(made_up("partial").path, "--csv")
+    assert len(done.stdout.splitlines()) == 5
+    assert "Partial results" in done.stderr
+
+
+def test_equal_searches_give_equal_json(made_up, tmp_path):
+    text = printed(made_up("plain").path, "--json").stdout
+    assert text == printed(write_case(tmp_path, "plain").path, "--json").stdout
+    assert "paired t-test" in json.loads(text)["comparison"]["test"]
+
+
+def test_no_slow_library_is_imported(made_up):
+    command = [sys.executable, "-X", "importtime", "-m", "mtl_search", "results", made_up("plain").path]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
+    assert "numpy" in imported
+    assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy"}

@@ -105,7 +105,7 @@ class Driver:
     def _dispatch(self) -> None:
         while not self._is_pausing and self._can_dispatch() and self._executor.free_workers():
             is_probe = self._suspected and not self._failures.is_retry(self._queue[0].run)
-            index = self._failures.choose_probe([need.run for need in self._queue]) if is_probe else 0
+            index = self._failures.choose_probe(list(self._queue)) if is_probe else 0
             need = self._queue[index]
             del self._queue[index]
             self._attempts[need.run.key] = Attempt(need)
@@ -137,7 +137,7 @@ class Driver:
             case Ended():
                 self._recorder.ended(attempt, event)
                 if not event.diverged:
-                    self._failures.succeeded(len(event.history))
+                    self._failures.succeeded(event)
                     if len(event.history) < attempt.need.until:
                         self._queue.appendleft(attempt.need)
             case Crashed():
@@ -151,7 +151,7 @@ class Driver:
         if self._stop.reason is not None:
             return
         run = attempt.need.run
-        if self._failures.crashed(Failure(run, attempt.epochs, event.report)):
+        if self._failures.crashed(Failure(run, attempt.epochs, event.report, event.call)):
             self._observer.warn(f"retrying {run.describe()}: {event.report.splitlines()[-1]}")
             self._queue.appendleft(attempt.need)
         else:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from mtl_search.core.errors import SearchError
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
+from mtl_search.execution.messages import Call, Ended
+from mtl_search.search.lane import Need
 
 _FAILED_PROBES_THAT_STOP = 2
 
@@ -17,10 +19,11 @@ class Failure:
     run: RunConfig
     epoch: int
     report: str
+    call: Call | None
 
 
 class Failures:
-    """A run that is out of retries is only a suspect until another run gets past the epoch it failed in.
+    """A run that is out of retries is only a suspect until another run gets past its epoch and its call.
 
     Meanwhile the runs least like the suspects are tried as probes. If they fail too, the error is in the
     problem and not in a setting: the search stops with nothing marked as failed, and resumes once it is fixed.
@@ -32,6 +35,7 @@ class Failures:
         self._crashes: dict[str, tuple[int, int]] = {}
         self._probes: set[str] = set()
         self._proven_epochs = 0
+        self._proven_calls: set[Call | None] = {None}
 
     def crashed(self, failure: Failure) -> bool:
         """Whether to retry. Getting further than before restores a run's retries, as preemption needs."""
@@ -45,13 +49,15 @@ class Failures:
     def is_retry(self, run: RunConfig) -> bool:
         return run.key in self._crashes
 
-    def succeeded(self, epochs: int) -> None:
-        self._proven_epochs = max(self._proven_epochs, epochs)
+    def succeeded(self, ended: Ended) -> None:
+        self._proven_epochs = max(self._proven_epochs, len(ended.history))
+        self._proven_calls |= ended.calls
 
     def confirmed(self, *, nothing_else_to_try: bool) -> Iterator[Failure]:
         """Take out the suspects that have failed for reasons of their own."""
         for failure in list(self.suspects.values()):
-            if self._proven_epochs > failure.epoch or self._is_its_own(failure, nothing_else_to_try):
+            is_passable = self._proven_epochs > failure.epoch and failure.call in self._proven_calls
+            if is_passable or self._is_its_own(failure, nothing_else_to_try):
                 yield self.suspects.pop(failure.run.key)
         if not self.suspects:
             self._probes.clear()
@@ -59,16 +65,18 @@ class Failures:
     def looks_systematic(self) -> bool:
         return len(self._probes & self.suspects.keys()) >= _FAILED_PROBES_THAT_STOP
 
-    def choose_probe(self, candidates: Sequence[RunConfig]) -> int:
-        """The index of the candidate that is least like every suspect, and last among equals."""
+    def choose_probe(self, candidates: Sequence[Need]) -> int:
+        """The index of a candidate that makes the failing call and is least like every suspect."""
         suspects = [failure.run.as_dict() for failure in self.suspects.values()]
+        call = next(iter(self.suspects.values())).call
 
-        def distance(index: int) -> tuple[int, int]:
-            fields = candidates[index].as_dict()
-            return sum(all(value != each[name] for each in suspects) for name, value in fields.items()), index
+        def merit(index: int) -> tuple[bool, int, int]:
+            fields = candidates[index].run.as_dict()
+            differences = sum(all(value != each[name] for each in suspects) for name, value in fields.items())
+            return _makes(candidates[index], call), differences, index
 
-        chosen = max(range(len(candidates)), key=distance)
-        self._probes.add(candidates[chosen].key)
+        chosen = max(range(len(candidates)), key=merit)
+        self._probes.add(candidates[chosen].run.key)
         return chosen
 
     def systematic_error(self) -> SearchError:
@@ -82,3 +90,8 @@ class Failures:
         passed = {r.run.method for r in self._records.values() if r.epochs > failure.epoch and not r.stopped}
         is_alone = nothing_else_to_try and not self.looks_systematic()
         return bool(passed) and (is_alone or (failure.run.method not in passed and self._proven_epochs == 0))
+
+
+def _makes(need: Need, call: Call | None) -> bool:
+    makes = {"save": need.until < need.run.epochs, "load": need.continued, "test": False}
+    return call is None or need.tested or makes[call]

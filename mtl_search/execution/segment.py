@@ -67,8 +67,9 @@ def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | 
 
 class _Training:
     def __init__(
-        self, segment: Segment, trainer: Trainer, checkpoint: Checkpoint, progress: Progress
+        self, segment: Segment, trainer: Trainer, checkpoint: Checkpoint, progress: Progress, calls: CallLog
     ) -> None:
+        self._calls = calls
         self._segment, self._trainer, self._checkpoint, self._progress = (
             segment,
             trainer,
@@ -114,7 +115,8 @@ class _Training:
         return improves
 
     def _snapshot(self) -> str:
-        return self._checkpoint.snapshot(len(self._progress.history), self._trainer.save)
+        with self._calls.during("save"):
+            return self._checkpoint.snapshot(len(self._progress.history), self._trainer.save)
 
     def _snapshot_best(self) -> None:
         self._checkpoint.discard(self._progress.best)
@@ -124,14 +126,16 @@ class _Training:
         segment, progress, scoring = self._segment, self._progress, self._segment.scoring
         if not holds_best:
             assert progress.best is not None
-            self._trainer.load(self._checkpoint.folder / progress.best)
+            with self._calls.during("load"):
+                self._trainer.load(self._checkpoint.folder / progress.best)
         elif segment.keeps_weights:
             self._snapshot_best()
         chosen = scoring.chosen(self._curve(progress.history))
         if scoring.average_last:
             row = np.mean([epoch.val for epoch in progress.history[chosen]], axis=0).tolist()
         else:
-            row = reports.evaluate(self._trainer, segment.run, scoring, "test")
+            with self._calls.during("test"):
+                row = reports.evaluate(self._trainer, segment.run, scoring, "test")
         progress.tested = Tested(scoring.nest(segment.run.task, row), chosen.stop - 1, progress.selector)
         if segment.keeps_weights:
             progress.latest = None

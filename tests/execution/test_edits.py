@@ -126,12 +126,12 @@ def test_an_edit_to_a_neighbour_of_the_users_code_gets_a_warning(tmp_path, capfd
 
 def test_changed_data_is_refused(tmp_path):
     table = tmp_path / "table.csv"
-    table.write_text("x,a,b\n" + "".join(f"{i},{i % 7},{i % 11}\n" for i in range(100)))
+    table.write_text("x,a,b\n" + "".join(f"{i * i},{i % 7},{i % 11}\n" for i in range(100)))
     problem = {"kind": "table", "path": str(table), "targets": {"a": "regression", "b": "regression"}}
     study = {**bowl_study(methods=["ew"], epochs=1, final_seeds=0), "problem": problem}
     run(study, tmp_path / "out")
-    table.write_text(table.read_text().replace("50,1,6", "50,2,6"))
-    with pytest.raises(InputError, match="cannot be compared.*\n.*the data"):
+    table.write_text(table.read_text().replace("2500,1,6", "2500,2,6"))
+    with pytest.raises(InputError, match=r"cannot be compared.*\n.*the data"):
         run(study, tmp_path / "out")
 
 

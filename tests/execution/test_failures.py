@@ -69,7 +69,9 @@ def test_a_method_that_cannot_train_does_not_stop_a_resumed_search(tmp_path, mar
     assert found["finished"] and [run["method"] for run in found["failed"]] == ["gls"] * 3
 
 
-@pytest.mark.parametrize("where", [{"call": "init"}, {"call": "val", "epoch": 1}, {"call": "save"}], ids=str)
+@pytest.mark.parametrize(
+    "where", [{"call": "init"}, {"call": "val", "epoch": 1}, {"call": "save"}, {"call": "test"}], ids=str
+)
 def test_an_error_in_every_run_stops_the_search_with_the_users_traceback(
     tmp_path, marker, undisturbed, where
 ):

@@ -59,8 +59,6 @@ class LightningLoop:
 
     def save(self, folder):
         shutil.copyfile(self.checkpoint, folder / "last.ckpt")
-        with (folder / "model.pt").open("wb") as file:  # what `mtl-search export` hands out
-            torch.save(self.module.network.state_dict(), file)
 
     def load(self, folder):
         shutil.copyfile(folder / "last.ckpt", self.checkpoint)

@@ -4,6 +4,20 @@ Dask says which workers there are and carries the calls. It cannot stop a task o
 neighbours, so each Dask worker hosts a `Station`, which trains in the same kind of subprocess as a local search.
 """
 
-from mtl_search.execution.cluster.executor import connect
+from typing import TYPE_CHECKING
 
-__all__ = ["connect"]
+if TYPE_CHECKING:
+    from mtl_search.core.trainer import ProblemSource
+    from mtl_search.execution.driver import Observer
+    from mtl_search.execution.messages import Executor
+    from mtl_search.spec.study import Execution
+
+
+def connect(
+    cluster: object, source: "ProblemSource", execution: "Execution", observer: "Observer"
+) -> "Executor":
+    """`cluster` is a scheduler's address, or the user's client, which is left open."""
+    # Workers import this package on their event loop, and need none of the driver's side.
+    from mtl_search.execution.cluster.executor import ClusterExecutor
+
+    return ClusterExecutor(cluster, source, execution, observer)

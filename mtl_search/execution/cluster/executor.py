@@ -18,7 +18,7 @@ from mtl_search.execution.cluster.station import REPLY_SECONDS, Setup
 from mtl_search.execution.cluster.tenancy import PATIENCE_SECONDS, Machine, Ticket
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.driver import Observer
-from mtl_search.execution.messages import Crashed, Ended, Event, Executor, Segment
+from mtl_search.execution.messages import Crashed, Ended, Event, Segment
 from mtl_search.spec.study import Execution
 
 # A run that takes its whole machine down must still end, so only this many losses in a row are free.
@@ -28,22 +28,19 @@ _RECONNECT_SECONDS = 2.0
 _EXIT_SECONDS = 5.0
 
 
-def connect(cluster: object, source: ProblemSource, execution: Execution, observer: Observer) -> Executor:
-    """`cluster` is a scheduler's address, or the user's client, which is left open."""
-    setup = Setup(
-        code=user_code.gather(source),
-        threads=execution.threads,
-        silence_seconds=execution.silence_seconds,
-        hash_seed=os.environ.get("PYTHONHASHSEED", "0"),
-    )
-    return ClusterExecutor(Roster(cluster), setup, observer)
-
-
 class ClusterExecutor:
     """Gives each Dask worker one run at a time, once it has shown that it has the same problem as the first."""
 
-    def __init__(self, roster: Roster, setup: Setup, observer: Observer) -> None:
-        self._roster, self._setup, self._observer = roster, setup, observer
+    def __init__(
+        self, cluster: object, source: ProblemSource, execution: Execution, observer: Observer
+    ) -> None:
+        self._setup = Setup(
+            code=user_code.gather(source),
+            threads=execution.threads,
+            silence_seconds=execution.silence_seconds,
+            hash_seed=os.environ.get("PYTHONHASHSEED", "0"),
+        )
+        self._roster, self._observer = Roster(cluster), observer
         self._search = uuid.uuid4().hex
         self._info: ProblemInfo | None = None
         self._links: dict[str, Link] = {}
@@ -77,8 +74,7 @@ class ClusterExecutor:
                 timeout = 0
                 if self._links.get(link.address) is link:
                     events += self._handle(link, report)
-        if self._roster.error is not None:
-            raise self._roster.error
+        self._roster.check()
         if (present := self._roster.workers) is not None:
             events += self._drop_the_missing(present)
             self._greet_the_new(present)

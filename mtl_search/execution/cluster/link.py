@@ -20,6 +20,10 @@ from mtl_search.execution.devices import Placement
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment
 from mtl_search.store.checkpoints import Checkpoint
 
+_WHAT_A_WORKER_NEEDS = (
+    "Only your code is sent to workers. Each needs its packages, and the data at the same path."
+)
+
 
 class Lost(Exception):
     """The worker cannot be reached, or has given its driver up."""
@@ -120,7 +124,7 @@ class Link:
             pass
         for message in messages:
             if isinstance(message, MtlSearchError):
-                raise message
+                raise type(message)(f"{message}\n{_WHAT_A_WORKER_NEEDS}")
             self._report(self, message)
 
     def _train(self, segment: Segment) -> None:

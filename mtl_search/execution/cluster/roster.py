@@ -1,6 +1,7 @@
 """Reaches the scheduler and follows its list of workers, from a thread, so that the driver never waits on it."""
 
 import threading
+import time
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -9,10 +10,11 @@ from mtl_search.core.errors import InputError, MtlSearchError, SearchError
 
 _REFRESH_SECONDS = 0.5
 _CLOSE_SECONDS = 2.0
+_GRACE_SECONDS = 3.0
 
 
 class Roster:
-    """`workers` is None until the scheduler has answered. `error` says why it no longer does."""
+    """`workers` is None until the scheduler has answered."""
 
     def __init__(self, cluster: object) -> None:
         try:
@@ -23,7 +25,7 @@ class Roster:
             ) from None
         self.client: Any = None
         self.workers: frozenset[str] | None = None
-        self.error: MtlSearchError | None = None
+        self._error: MtlSearchError | None = None
         self._owns_client = isinstance(cluster, str)
         if isinstance(cluster, str):
             self.address = cluster.strip()
@@ -32,9 +34,20 @@ class Roster:
         else:
             self.client = self._checked(cluster)
             self.address = self.client.scheduler.address
+        dask = import_module("dask")
+        self._patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+        self._started = time.monotonic()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._follow, name="mtl-search-roster", daemon=True)
         self._thread.start()
+
+    def check(self) -> None:
+        """Raise if the scheduler is lost or was never found."""
+        if self._error is not None:
+            raise self._error
+        # Dask waits for ever on a port that takes the connection and then says nothing.
+        if self.workers is None and time.monotonic() - self._started > self._patience + _GRACE_SECONDS:
+            raise self._explained("timed out")
 
     def close(self) -> None:
         self._closing.set()
@@ -57,7 +70,7 @@ class Roster:
                 self.workers = frozenset(self._ask())
                 self._closing.wait(_REFRESH_SECONDS)
         except BaseException as error:
-            self.error = self._explained(str(error) or type(error).__name__)
+            self._error = self._explained(str(error) or type(error).__name__)
         if self._owns_client and self.client is not None:
             with suppress(Exception):
                 self.client.close(timeout=_CLOSE_SECONDS)
@@ -74,4 +87,4 @@ class Roster:
                 f"--scheduler: no Dask scheduler answers at {self.address} ({cause}). "
                 "Start one with `dask scheduler`, or correct the address."
             )
-        return SearchError(f"the Dask scheduler at {self.address} no longer answers ({cause}).")
+        return SearchError(f"the Dask scheduler at {self.address} no longer answers.")

@@ -87,9 +87,14 @@ class Failures:
 
     def _is_its_own(self, failure: Failure, nothing_else_to_try: bool) -> bool:
         """After a resume, the runs that are left may be just those that cannot train."""
-        passed = {r.run.method for r in self._records.values() if r.epochs > failure.epoch and not r.stopped}
+        complete = {
+            r.run.method for r in self._records.values() if r.epochs == r.run.epochs and not r.stopped
+        }
         is_alone = nothing_else_to_try and not self.looks_systematic()
-        return bool(passed) and (is_alone or (failure.run.method not in passed and self._proven_epochs == 0))
+        is_its_method = (
+            failure.run.method not in complete and failure.call is None and self._proven_epochs == 0
+        )
+        return bool(complete) and (is_alone or is_its_method)
 
 
 def _makes(need: Need, call: Call | None) -> bool:

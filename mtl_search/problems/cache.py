@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ Chunk = Mapping[str, Array]
 _FORMAT = 1
 """Raise this when any data set is decoded differently, so that older caches are rebuilt."""
 _MANIFEST = "manifest.json"
+_BUILDER = "built-by"
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def decode_once(
         with FileLock(home.with_suffix(".lock")):
             if (decoded := _open(folder)) is not None:
                 return decoded
-            shutil.rmtree(home, ignore_errors=True)
+            _remove_outdated(folder)
             _build(folder, f"Decoding {root.name}", *decode())
             return _map(folder)
     except OSError as error:
@@ -89,6 +91,15 @@ def _stamp(sources: Sequence[Path]) -> str:
         # The change time also catches a replacement that keeps the size and the modification time.
         digest.update(f"{path.name!a} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}\n".encode())
     return digest.hexdigest()[:16]
+
+
+def _remove_outdated(folder: Path) -> None:
+    # Nodes that share the cache may each have their own data at one path, and be reading their copy of it.
+    for each in folder.parent.glob("*"):
+        builder = each / _BUILDER
+        is_foreign = builder.is_file() and builder.read_text() != socket.gethostname()
+        if each == folder or not is_foreign:
+            shutil.rmtree(each, ignore_errors=True)
 
 
 def _open(folder: Path) -> Decoded | None:
@@ -122,6 +133,7 @@ def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> Non
                     progress.advance(bar, len(next(iter(chunk.values()))))
 
             _write(partial, counted())
+        (partial / _BUILDER).write_text(socket.gethostname())
         partial.rename(folder)
     finally:
         shutil.rmtree(partial, ignore_errors=True)

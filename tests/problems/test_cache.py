@@ -67,6 +67,14 @@ def test_a_change_is_seen_even_at_the_same_size_and_time_and_the_old_copy_goes(s
     assert len(list(cache.rglob("*.bin"))) == 1
 
 
+def test_a_copy_that_another_node_built_is_left_to_it(source, cache, monkeypatch):
+    source.load()
+    monkeypatch.setattr("socket.gethostname", lambda: "another-node")
+    source.file.write_bytes(b"abcd")
+    source.load()
+    assert len(list(cache.rglob("*.bin"))) == 2
+
+
 def test_other_options_have_a_copy_of_their_own(source):
     for size in (1, 2, 1, 2):
         source.load(size=size)

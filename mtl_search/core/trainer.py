@@ -56,13 +56,14 @@ class ProblemInfo:
     """What a worker learns by loading the problem.
 
     `fingerprint` changes when the data does, `notes` say what was read, and `code` maps each of the user's
-    source files to a digest.
+    source files to a digest. `sample` is a digest of a few data points, which may differ between machines.
     """
 
     metrics: Directions
     fingerprint: str | None = None
     notes: tuple[str, ...] = ()
     code: Mapping[str, str] = field(default_factory=dict)
+    sample: str | None = None
 
 
 class Host(Protocol):

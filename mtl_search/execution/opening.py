@@ -51,6 +51,11 @@ def next_manifest(
                 f"your code has changed since this search last ran ({', '.join(edited)}). Its old runs are kept; "
                 "if the edit changes training, start anew with another --out."
             )
+        if before.sample != info.sample:
+            observer.warn(
+                "the data that your factory loads has changed since this search last ran. Unless that is only "
+                "rounding on another machine, start anew with another --out."
+            )
         # Recorded rows follow the order that the tasks and metrics first had.
         info = replace(info, metrics=before.metrics)
     search_id, storage = (stored.search_id, stored.storage) if stored else (uuid.uuid4().hex, None)

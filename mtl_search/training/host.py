@@ -1,6 +1,5 @@
 """A worker's loaded PyTorch problem."""
 
-import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,13 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import nn
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
 from mtl_search.training.checks import check_options, check_problem, check_settings
-from mtl_search.training.network import make_network
+from mtl_search.training.fingerprints import outline, sample_digest
 from mtl_search.training.placement import Placement
 from mtl_search.training.problem import Problem, Task
 from mtl_search.training.seeding import CPU, reseed
@@ -50,11 +48,13 @@ class TorchHost:
         if not torch.cuda.is_available():
             self._place(loaded, CPU, settings)
         with self._naming_the_factory():
-            fingerprint = problem.fingerprint or _outline(problem)
+            fingerprint = problem.fingerprint or outline(problem)
+            sample = None if problem.fingerprint else sample_digest(problem)
         return ProblemInfo(
             metrics={name: _directions(task) for name, task in problem.tasks.items()},
             fingerprint=fingerprint,
             notes=tuple(problem.notes),
+            sample=sample,
         )
 
     def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
@@ -119,14 +119,3 @@ class TorchHost:
 
 def _directions(task: Task) -> dict[str, Direction]:
     return {name: "min" if name in task.minimize else "max" for name in (*task.minimize, *task.maximize)}
-
-
-def _outline(problem: Problem) -> str:
-    """A digest of the splits' sizes and the network's shapes.
-
-    It leaves the content out: that can take hours to read, and computed data differs between processors.
-    """
-    sizes = [problem.samples(split) for split in ("train", "val", "test")]
-    parameters = make_network(problem, list(problem.tasks)).parameters()
-    shapes = sorted(list(each.shape) for each in parameters if not nn.parameter.is_lazy(each))
-    return hashlib.sha256(json.dumps([sizes, shapes]).encode()).hexdigest()[:16]

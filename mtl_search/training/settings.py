@@ -28,6 +28,8 @@ class Settings:
     schedule: StepSchedule
     mixed_precision: bool
     compile: bool
+    most_batches: int | None = None
+    """Cuts each epoch and each evaluation short, for `check`."""
 
     @classmethod
     def read(cls, training: Mapping[str, Any], default_batch_size: int) -> Self:
@@ -40,4 +42,5 @@ class Settings:
             schedule=StepSchedule(**training.get("schedule", {})),
             mixed_precision=training.get("mixed_precision", False),
             compile=training.get("compile", False),
+            most_batches=training.get("most_batches"),
         )

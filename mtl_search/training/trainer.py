@@ -59,6 +59,7 @@ class TorchTrainer:
         self._network.train()
         self._optimiser.begin_epoch(epoch)
         batches = shuffled_batches(problem.samples("train"), self._settings.batch_size)
+        batches = batches[: self._settings.most_batches]
         try:
             steps = [
                 self._step(batch if problem.augment is None else problem.augment(batch))
@@ -110,6 +111,7 @@ class TorchTrainer:
         reseed("evaluation", split, device=self._device)
         self._network.eval()
         batches = ordered_batches(self._problem.samples(split), self._evaluation_batch_size())
+        batches = batches[: self._settings.most_batches]
         for scorer in self._scorers.values():
             scorer.reset()
         for inputs, targets in load_batches(self._problem, split, batches, self._tasks, self._device):

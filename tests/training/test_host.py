@@ -164,3 +164,9 @@ def test_a_missing_validation_split_is_named_when_it_is_needed():
     assert list(trainer.evaluate("test")) == ["kind", "size"]
     with pytest.raises(InputError, match="needs a validation split"):
         trainer.evaluate("val")
+
+
+def test_edited_values_change_the_digest_of_the_data():
+    hosts = [toy_host(val=Items(samples(7, seed), noise=0.1)) for seed in (0, 0, 1)]
+    first, same, edited = (host.describe().sample for host in hosts)
+    assert first == same != edited

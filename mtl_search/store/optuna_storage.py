@@ -6,7 +6,7 @@ from pathlib import Path
 
 import optuna
 from optuna.storages import RDBStorage
-from sqlalchemy import event
+from sqlalchemy import NullPool, create_engine, event, func, select
 from sqlalchemy.engine import URL
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -15,6 +15,17 @@ from mtl_search.store.files import disk_full, is_disk_full, is_local_disk, sync
 from mtl_search.store.storage_url import parse_url, redact, without_password
 
 _BUSY_SECONDS = 20
+# Without these, a server that vanishes from the network holds a write, and the driver's exit, for hours.
+_NETWORK_LIMITS = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 60_000}
+_OPENING_LOCK = int.from_bytes(b"mtls")
+_CANNOT_OPEN = (
+    SQLAlchemyError,
+    sqlite3.Error,
+    optuna.exceptions.OptunaError,
+    OSError,
+    RuntimeError,
+    ValueError,
+)
 
 
 def open_file(file: Path) -> RDBStorage:
@@ -46,18 +57,50 @@ def open_to_view(file: Path) -> RDBStorage:
 
 
 def open_server(text: str) -> RDBStorage:
+    """The storage at a URL. It may hold the user's other studies, so it is never repaired or replaced."""
     url = parse_url(text)
-    connect_args = {"connect_timeout": 10} if url.get_backend_name() == "postgresql" else {}
     try:
+        return _open_shared_file(url) if url.get_backend_name() == "sqlite" else _open_postgres(url)
+    except ImportError:
+        cause = "Its database driver is missing. Install mtl-search's `postgres` extra."
+    except _CANNOT_OPEN as error:
+        cause = _explain(error, url)
+    raise InputError(f"--storage: cannot open {without_password(url.set(query={}))}. {cause}")
+
+
+def _open_shared_file(url: URL) -> RDBStorage:
+    file = Path(str(url.database))
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        _create(file)
+    # A storage that fails to open would leave its connection behind.
+    with closing(sqlite3.connect(file, timeout=_BUSY_SECONDS)) as database:
+        database.execute("SELECT count(*) FROM sqlite_master")
+    return RDBStorage(_url(file), engine_kwargs={"connect_args": {"timeout": _BUSY_SECONDS}})
+
+
+def _open_postgres(url: URL) -> RDBStorage:
+    limits = {name: value for name, value in _NETWORK_LIMITS.items() if name not in url.query}
+    # Searches that start together on an empty database would race to make its tables.
+    with create_engine(url, connect_args=limits, poolclass=NullPool).begin() as guard:
+        guard.execute(select(func.pg_advisory_xact_lock(_OPENING_LOCK)))
         return RDBStorage(
             url.render_as_string(hide_password=False),
-            engine_kwargs={"pool_pre_ping": True, "connect_args": connect_args},
+            engine_kwargs={"pool_pre_ping": True, "connect_args": limits},
         )
-    except ImportError:
-        fix = "Its database driver is missing; for PostgreSQL, install mtl-search's `postgres` extra."
-    except (SQLAlchemyError, optuna.exceptions.OptunaError, RuntimeError, ValueError) as error:
-        fix = f"{redact(str(getattr(error, 'orig', error)).strip(), url)}\nGive the full URL, or set PGPASSWORD."
-    raise InputError(f"--storage: cannot open {without_password(url)}. {fix}")
+
+
+def _explain(error: Exception, url: URL) -> str:
+    cause = str(getattr(error, "orig", error)).strip()
+    # The option may be the tail of a password.
+    if "invalid connection option" in cause:
+        return "One of its parameters is unknown. Correct it, and write any `&` in a password as %26."
+    fix = (
+        "Give the URL with its password, in --storage or MTL_SEARCH_STORAGE, or set PGPASSWORD."
+        if "password" in cause
+        else "Check the URL, and that the database is there."
+    )
+    return f"{redact(cause, url)}\n{fix}"
 
 
 def close(storage: RDBStorage) -> None:

@@ -47,7 +47,10 @@ def _losses(state: SearchState, name: str, outcome: Outcome) -> Iterator[str]:
         fix = "See the errors in `results --json`." if failed else "Try lower learning rates."
         yield f"{name}: no winner, because {who} {how}. {fix}"
     elif diverged:
-        yield f"{name}: {len(diverged)} of {len(records)} runs diverged and lost: {_named(diverged)}."
+        yield (
+            f"{name}: {len(diverged)} of {len(records)} runs diverged and lost: {_named(diverged)}. "
+            "If they lie close to the winner, try lower learning rates."
+        )
     if failed:
         yield f"{name}: {len(failed)} runs failed and are missing: {_named(failed)}. Resume with --retry-failed."
     seeds = [record for run in outcome.seeds if (record := state.records.get(run.key))]

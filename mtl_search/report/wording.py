@@ -11,6 +11,7 @@ from mtl_search.report.results import Results
 MISSING = "-"
 
 _MOST_NAMED = 9
+_LONGEST_WORD = 60
 
 
 def count(number: int, noun: str) -> str:
@@ -20,6 +21,13 @@ def count(number: int, noun: str) -> str:
 def printable(text: str) -> str:
     """One line, with nothing that a terminal would act on."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def breakable(text: str) -> str:
+    """Lets a line break between the numbers of a long list of weights."""
+    return " ".join(
+        word.replace("/", "/ ") if len(word) > _LONGEST_WORD else word for word in text.split(" ")
+    )
 
 
 def points(value: float, sign: str = "+") -> str:
@@ -113,7 +121,7 @@ def caveats(results: Results) -> Iterator[str]:
         going += ["the single-task runs"] if results["baseline"]["test"] is None else []
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
     if ranking and (best := methods[ranking[0]]["test_delta_m"]) and best["mean"] > 0:
-        yield "No method beats the single-task references: every Δm is above 0."
+        yield "No method beats the single-task references on average: every mean Δm here is above 0."
     if results["baseline"]["source"] == "values":
         yield "The single-task values are given in the study, and were not measured by this search."
     if results["baseline"]["source"] == "search":
@@ -138,5 +146,5 @@ def warnings(results: Results) -> list[str]:
     lines = []
     for (kind, message), names in sorted(shared.items(), key=lambda each: each[0][0]):
         more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
-        lines.append(f"{kind}{', '.join(names[:_MOST_NAMED])}{more}{message}")
+        lines.append(f"{kind}{', '.join(names[:_MOST_NAMED])}{more}{breakable(message)}")
     return lines

@@ -3,7 +3,7 @@
 import json
 import re
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
@@ -25,7 +25,8 @@ def started(*arguments, **keywords):
             yield process
         finally:
             for each in (process, *psutil.Process(process.pid).children(recursive=True)):
-                each.kill()
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
 
 
 def fetch(address):
@@ -69,6 +70,7 @@ def visit(address):
     number = wait_until(lambda: study_ids().get("bowl/uw-so"))
     wait_until(lambda: points() == 3 * 2 + 2 * 8 + 5)
     with chromium() as browser, visiting(browser, f"{address}/dashboard/studies/{number}") as visit:
+        visit.page.wait_for_selector("#plot-history .ytitle")
         yield visit
 
 

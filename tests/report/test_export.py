@@ -32,7 +32,7 @@ def described(output):
 def with_weights(path, files=("state.bin",), **fields):
     """A made-up search, and its final runs by seed. Each file of a run's weights holds its seed."""
     folder = write_search(path, bowl_study(**{"methods": ["ew"], "final_seeds": 5, **fields}))
-    finals = {r.run.seed: r for r in read_records(folder.record_file).values() if r.run.seed}
+    finals = {r.run.seed: r for r in read_records(folder.record_file).values() if r.stage == "final"}
     for seed, record in finals.items():
         checkpoint = Checkpoint(folder.run_folder(record.run, keeps_weights=True))
         snapshot = checkpoint.folder / checkpoint.snapshot(1, lambda _: None)
@@ -95,7 +95,7 @@ def test_a_tables_export_predicts_with_its_preprocessing(tmp_path):
 
 
 def test_the_seed_is_chosen_by_validation_and_not_by_test(tmp_path):
-    folder, _ = with_weights(tmp_path / "search", methods=["uw-so"], final_seeds=9)
+    folder, _ = with_weights(tmp_path / "search", methods=["uw-so"], final_seeds=9, epochs=9)
     seeds = mtl_search.results(folder.path)["methods"]["uw-so"]["seeds"]
     on_val, on_test = (min(seeds, key=lambda seed: seed[key]) for key in ("val_delta_m", "test_delta_m"))
     assert on_val != on_test

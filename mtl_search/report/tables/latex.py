@@ -57,7 +57,7 @@ def as_latex(results: Results) -> str:
     caption = [
         f"{wording.title(results)}.",
         "Lower Δm is better; ± is the standard deviation over seeds.",
-        *(f"{note.replace('/', '/ ') if len(note) > 60 else note}." for note in layout.notes),
+        *(f"{note}." for note in layout.notes),
         wording.verdict(results).replace("`", ""),
         *wording.caveats(results),
     ]

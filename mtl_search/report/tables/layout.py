@@ -70,7 +70,8 @@ def lay_out(results: Results, fits: Fits) -> Layout:
     ranks = range(1, len(results["comparison"]["ranking"]) + 1)
     labels = [Column("#", _cells([*map(str, ranks), *[""] * (len(rows) - len(ranks))])), methods]
     scores, settings = list(_score_columns(results, rows)), list(_setting_columns(results, rows))
-    metrics = list(_metric_columns(results))
+    # Until some row has metrics, they would be a page of dashes.
+    metrics = list(_metric_columns(results)) if any(shown_metrics(results).values()) else []
     others = {name: _other_settings(results["methods"][name]["best"]) for name in rows[:-1]}
     other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
     is_narrow = len(metrics) <= _MOST_METRIC_COLUMNS
@@ -78,10 +79,9 @@ def lay_out(results: Results, fits: Fits) -> Layout:
         return Layout([whole], [])
     notes = []
     if not fits([*labels, *scores, *settings, *other]):
-        other, notes = [], [f"{name}: {text}" for name, text in others.items() if text]
+        other, notes = [], [wording.breakable(f"{name}: {text}") for name, text in others.items() if text]
     grids = list(_blocks(labels, [*scores, *settings, *other], fits))
-    # Until some row has metrics, they would be a page of dashes.
-    if any(shown_metrics(results).values()):
+    if metrics:
         grids += _blocks([methods], metrics, fits) if is_narrow else _blocks(*_turned(rows, metrics), fits)
     return Layout(grids, notes)
 

@@ -69,8 +69,10 @@ def _pad(text: str, room: int, to_the_right: bool = True) -> str:
 
 def _wrap(text: str, width: int, indent: str = "") -> str:
     """Breaks at spaces alone, so that no number is cut."""
-    text = wording.printable(text)
-    words = [word.replace("/", "/ ") if len(word) > width - len(indent) else word for word in text.split(" ")]
     return textwrap.fill(
-        " ".join(words), width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        wording.printable(text),
+        width,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )

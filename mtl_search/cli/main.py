@@ -1,5 +1,6 @@
 """The `mtl-search` command. Commands import what they need when they run, so that `--help` answers at once."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -52,6 +53,8 @@ def _options(
 def main() -> None:
     # One core is enough for the driver's sums, and starting a thread for each is slow. Workers set their own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and little garbage: collecting at the usual rate would only slow them.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -60,3 +63,6 @@ def main() -> None:
     except MtlSearchError as error:
         print(error if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    finally:
+        # Spares the interpreter a last walk over every object.
+        gc.freeze()

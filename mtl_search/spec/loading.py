@@ -14,11 +14,10 @@ from mtl_search.core.text import decode_text
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.spec import limits
 from mtl_search.spec.bundled import bundled_studies
-from mtl_search.spec.places import Places
+from mtl_search.spec.places import FieldPath, Places
 from mtl_search.spec.problems.base import absolute
 from mtl_search.spec.section import normalise_word
 from mtl_search.spec.study import BaselineFolder, Study
-from mtl_search.spec.yaml_reader import FieldPath, read_yaml
 
 StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -50,7 +49,7 @@ def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
     else:
         name = os.fspath(study)
         file, folder = _find(name)
-        data, lines = read_yaml(_read_text(file, name), name)
+        data, lines = _read_yaml(_read_text(file, name), name)
     if not isinstance(data, dict):
         raise InputError(f"{name}:1: a study is a mapping with at least `name`, `problem` and `epochs`")
     return _load(data, folder, name, lines, overrides)
@@ -73,6 +72,13 @@ def validate(data: Any, places: Places) -> Study:
         return Study.model_validate(data)
     except ValidationError as error:
         raise places.explain(error) from None
+
+
+def _read_yaml(text: str, name: str) -> tuple[Any, dict[FieldPath, int]]:
+    # `status` and `results` read no YAML, and have a second in all.
+    from mtl_search.spec.yaml_reader import read_yaml
+
+    return read_yaml(text, name)
 
 
 def _plain_copy(study: Mapping[str, Any]) -> Any:
@@ -123,7 +129,7 @@ def _override(data: dict[str, Any], override: str) -> FieldPath:
     # Anything but a list, a mapping or a quoted string is one scalar, whatever `#` or `:` it holds.
     value: Any = text
     if text.lstrip()[:1] in tuple("[{\"'") or not set(text) & set(" #:*&!|>%@`,"):
-        value = read_yaml(text, f"--set {dotted}")[0]
+        value = _read_yaml(text, f"--set {dotted}")[0]
     section = data
     for part in path[:-1]:
         key = _as_written(section, part)

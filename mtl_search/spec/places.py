@@ -8,7 +8,8 @@ from pydantic_core import ErrorDetails
 
 from mtl_search.core.errors import InputError
 from mtl_search.spec.section import normalise_word
-from mtl_search.spec.yaml_reader import FieldPath
+
+FieldPath = tuple[str | int, ...]
 
 _MOST_SHOWN = 10
 

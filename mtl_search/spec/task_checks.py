@@ -7,11 +7,10 @@ from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
 from mtl_search.spec.loading import LoadedStudy
-from mtl_search.spec.places import Places
+from mtl_search.spec.places import FieldPath, Places
 from mtl_search.spec.problems.user import FactorySpec, TrainerSpec, entry_file
 from mtl_search.spec.search_space import Search
 from mtl_search.spec.section import suggest
-from mtl_search.spec.yaml_reader import FieldPath
 
 _WITHOUT_A_GRID = "remove scalarization from `methods`, or use `search.strategy: fast`"
 

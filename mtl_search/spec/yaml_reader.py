@@ -11,8 +11,7 @@ from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from mtl_search.core.errors import InputError
 from mtl_search.spec import limits
-
-FieldPath = tuple[str | int, ...]
+from mtl_search.spec.places import FieldPath
 
 _STANDARD_TAG = "tag:yaml.org,2002:"
 

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import psutil
-
 from mtl_search.core.errors import StorageError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -41,6 +39,8 @@ def write_atomically(path: Path, text: str) -> None:
 
 def is_local_disk(folder: Path) -> bool:
     """SQLite's WAL mode shares memory through a file, which only works on one host."""
+    import psutil
+
     resolved = folder.resolve()
     mounts = [each for each in psutil.disk_partitions(all=True) if resolved.is_relative_to(each.mountpoint)]
     if not mounts:

@@ -9,8 +9,6 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
 
-import psutil
-
 from mtl_search.core.errors import InputError
 
 LOCK_FILE = "driver.lock"
@@ -58,6 +56,8 @@ def locked(folder: Path) -> Iterator[None]:
 
 def announce(folder: Path, workers: int) -> None:
     """Say who holds the folder, and with how many workers."""
+    import psutil
+
     process = psutil.Process()
     since = datetime.fromtimestamp(process.create_time()).astimezone().isoformat(" ", "seconds")
     holder = Holder(os.getpid(), socket.gethostname(), process.username(), since, workers)

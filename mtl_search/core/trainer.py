@@ -57,6 +57,7 @@ class ProblemInfo:
 
     `fingerprint` changes when the data does, `notes` say what was read, and `code` maps each of the user's
     source files to a digest. `sample` is a digest of a few data points, which may differ between machines.
+    `versions` are those of Python and the packages on the worker.
     """
 
     metrics: Directions
@@ -64,6 +65,7 @@ class ProblemInfo:
     notes: tuple[str, ...] = ()
     code: Mapping[str, str] = field(default_factory=dict)
     sample: str | None = None
+    versions: Mapping[str, str] = field(default_factory=dict)
 
 
 class Host(Protocol):

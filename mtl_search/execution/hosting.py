@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import platform
 import random
 import sys
 import traceback
@@ -13,6 +14,7 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import reduce
+from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -24,6 +26,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, Host, ProblemInfo, ProblemSource, Trainer
 
 _TRAINER_METHODS = ("train_epoch", "evaluate", "save", "load")
+_VERSIONED = ("mtl-search", "torch", "torchvision", "numpy", "pandas", "scikit-learn")
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -44,7 +47,7 @@ class LoadedProblem:
             self._host = torch_host(entry, source.options, source.training)
 
     def describe(self) -> ProblemInfo:
-        return replace(self._host.describe(), code=self._digests())
+        return replace(self._host.describe(), code=self._digests(), versions=_versions())
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:
         return self._host.trainer(run, device)
@@ -98,6 +101,14 @@ class _UserLoop:
         if "torch" in sys.modules:
             sys.modules["torch"].manual_seed(run.seed)
         return self._make(run, device, **deepcopy({**self._options, **run.options}))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _VERSIONED:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
 
 
 def _import_entry(source: ProblemSource) -> tuple[ModuleType, Any]:

@@ -45,6 +45,8 @@ class Session:
         ):
             earlier = opening.manifest_with_results(folder)
             opening.refuse_changed_study(folder, earlier, self.loaded)
+            if url := self.storage or (earlier.storage if earlier else None):
+                _try_storage(url)
             executor = stack.enter_context(closing(self.start_executor()))
             # Optuna takes a second to import, which the workers' own start-up hides.
             from mtl_search.store.optuna_mirror import OptunaMirror
@@ -99,6 +101,13 @@ class Session:
             raise
         if reason := mirror.close():
             self.observer.warn(f"Optuna's storage is behind ({reason}). Resume to bring it up to date.")
+
+
+def _try_storage(url: str) -> None:
+    """A wrong URL should show now, not after a wait for the cluster's queue."""
+    from mtl_search.store import optuna_storage
+
+    optuna_storage.close(optuna_storage.open_server(url))
 
 
 def describe(executor: Executor, stop: Stop) -> ProblemInfo:

@@ -1,12 +1,10 @@
 """Writes a winner's weights, and beside them what is needed to use and cite them."""
 
 import json
-import platform
 import shutil
 import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -27,7 +25,6 @@ _FORMAT_VERSION = 1
 # The built-in trainer's names, which cannot be imported without torch.
 _MODEL_FILE = "model.pt"
 _PREPROCESSING_FILE = "preprocessing.json"
-_PACKAGES = ("mtl-search", "torch", "torchvision", "numpy", "pandas", "scikit-learn")
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,7 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
     snapshot = _snapshot(folder, record)
     weights = _weights(state, snapshot)
     description = _description(state, record, why, weights.kind)
+    description["versions"] = folder.read().info.versions
     if weights.kind == "state_dict" and (snapshot / _PREPROCESSING_FILE).is_file():
         description["preprocessing"] = json.loads((snapshot / _PREPROCESSING_FILE).read_bytes())
     with writing(beside) as text, writing(output) as stream:
@@ -188,14 +186,5 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
         },
         "baseline": references._asdict(),
         "problem": study.problem.model_dump(mode="json"),
-        "versions": _versions(),
         "preprocessing": None,
     }
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions

@@ -1,12 +1,15 @@
 """`record.db`: every run's raw results, from which all else is worked out."""
 
 import json
+import math
 import sqlite3
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import Epoch, RunRecord, Tested
@@ -20,10 +23,11 @@ CREATE TABLE IF NOT EXISTS runs (
     diverged INTEGER NOT NULL, tested TEXT, failure TEXT
 );
 CREATE TABLE IF NOT EXISTS epochs (
-    run TEXT NOT NULL, epoch INTEGER NOT NULL, seconds REAL NOT NULL,
-    losses BLOB NOT NULL, val BLOB NOT NULL, weights BLOB NOT NULL, weighted_losses BLOB NOT NULL,
-    PRIMARY KEY (run, epoch)
-) WITHOUT ROWID;
+    run TEXT NOT NULL, first_epoch INTEGER NOT NULL,
+    seconds BLOB NOT NULL, losses BLOB NOT NULL, val BLOB NOT NULL,
+    weights BLOB NOT NULL, weighted_losses BLOB NOT NULL,
+    PRIMARY KEY (run, first_epoch)
+);
 CREATE TABLE IF NOT EXISTS segments (
     id INTEGER PRIMARY KEY, run TEXT NOT NULL, worker TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL,
     first_epoch INTEGER NOT NULL, end_epoch INTEGER NOT NULL
@@ -31,6 +35,10 @@ CREATE TABLE IF NOT EXISTS segments (
 COMMIT;
 """
 _BUSY_SECONDS = 600
+_INSERT_EPOCHS = "INSERT INTO epochs VALUES (?, ?, ?, ?, ?, ?, ?)"
+_SELECT_EPOCHS = (
+    "SELECT seconds, losses, val, weights, weighted_losses FROM epochs WHERE run = ? ORDER BY first_epoch"
+)
 
 
 @dataclass(frozen=True)
@@ -58,8 +66,14 @@ class RecordWriter:
         self._database.executescript(_SCHEMA)
 
     def save(self, record: RunRecord) -> None:
-        """Write all of a record but its epochs."""
+        """Write all of a record but its epochs, whose rows it joins into one: that is many times faster to read."""
         self.records[record.run.key] = record
+        rows = self._database.execute(_SELECT_EPOCHS, (record.run.key,)).fetchall()
+        if len(rows) > 1:
+            self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
+            self._database.execute(
+                _INSERT_EPOCHS, (record.run.key, 0, *map(b"".join, zip(*rows, strict=True)))
+            )
         self._database.execute(
             "INSERT INTO runs VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) "
             "ON CONFLICT (key) DO UPDATE SET updated = ?5, diverged = ?6, tested = ?7, failure = ?8",
@@ -77,9 +91,12 @@ class RecordWriter:
 
     def append(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:
         for epoch in epochs:
-            vectors = (epoch.losses, epoch.val, epoch.weights, epoch.weighted_losses)
-            row = (record.run.key, record.epochs, epoch.seconds, *(array("d", each) for each in vectors))
-            self._database.execute("INSERT INTO epochs VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            unlogged = [math.nan] * len(epoch.losses)
+            logs = (epoch.weights or unlogged, epoch.weighted_losses or unlogged)
+            vectors = ([epoch.seconds], epoch.losses, epoch.val, *logs)
+            self._database.execute(
+                _INSERT_EPOCHS, (record.run.key, record.epochs, *(array("d", v) for v in vectors))
+            )
             record.append(epoch)
 
     def replace_epochs(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:
@@ -121,25 +138,34 @@ def read_records(file: Path) -> dict[str, RunRecord]:
             record = RunRecord(RunConfig(**json.loads(config)), stage, started, updated)
             record.diverged, record.failure = bool(diverged), failure
             record.tested = tested and Tested(**json.loads(tested))
-            query = "SELECT seconds, losses, val FROM epochs WHERE run = ? ORDER BY epoch"
-            if rows := database.execute(query, (key,)).fetchall():
-                seconds, losses, val = zip(*rows, strict=True)
-                record.epochs, record.seconds = len(rows), sum(seconds)
-                record.flat_losses.frombytes(b"".join(losses))
-                record.flat_val.frombytes(b"".join(val))
+            query = "SELECT seconds, losses, val FROM epochs WHERE run = ? ORDER BY first_epoch"
+            seconds = array("d")
+            for row in database.execute(query, (key,)):
+                for values, blob in zip((seconds, record.flat_losses, record.flat_val), row, strict=True):
+                    values.frombytes(blob)
+            record.epochs, record.seconds = len(seconds), sum(seconds)
             records[key] = record
     return records
 
 
 def read_epochs(file: Path, run: RunConfig) -> list[Epoch]:
     """One run's epochs in full, with the task weights that `read_records` leaves out."""
-    query = "SELECT seconds, losses, val, weights, weighted_losses FROM epochs WHERE run = ? ORDER BY epoch"
-    epochs = []
     with _snapshot(file) as database:
-        for seconds, *blobs in database.execute(query, (run.key,)):
-            losses, val, weights, weighted_losses = (array("d", blob).tolist() for blob in blobs)
-            epochs.append(Epoch(losses, val, seconds, weights, weighted_losses))
-    return epochs
+        rows = database.execute(_SELECT_EPOCHS, (run.key,)).fetchall()
+    if not rows:
+        return []
+    seconds, *columns = (np.frombuffer(b"".join(column)) for column in zip(*rows, strict=True))
+    by_epoch = zip(
+        seconds.tolist(), *(each.reshape(len(seconds), -1).tolist() for each in columns), strict=True
+    )
+    return [
+        Epoch(losses, val, took, _if_logged(weights), _if_logged(weighted))
+        for took, losses, val, weights, weighted in by_epoch
+    ]
+
+
+def _if_logged(values: list[float]) -> list[float]:
+    return [] if all(map(math.isnan, values)) else values
 
 
 def read_stints(file: Path) -> list[Stint]:

@@ -55,20 +55,27 @@ class Scoring:
         A single-task run has no reference yet. With several metrics, the mean of their logarithms weighs
         relative changes equally, as Δm does.
         """
-        columns = self.columns(task)
-        total = np.zeros(len(rows))
         with np.errstate(all="ignore"):
-            for (each, metric), values in zip(columns, rows.T, strict=True):
-                if task is None:
-                    assert self.reference is not None
-                    reference = self.reference[each][metric]
-                    term = 100 * (values - reference) / abs(reference)
-                elif len(columns) == 1:
-                    term = values
-                else:
-                    term = np.sign(values) * np.log1p(np.abs(values) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
-                total += -term if self.directions[each][metric] == "max" else term
-        return total / len(columns)
+            if task is None:
+                terms = 100 * (rows - self._reference_row) / np.abs(self._reference_row)
+            elif rows.shape[1] == 1:
+                terms = rows
+            else:
+                terms = np.sign(rows) * np.log1p(np.abs(rows) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
+            # Unlike `sum`, this adds in one order, however many rows there are.
+            return np.cumsum(terms * self._signs[task], axis=1)[:, -1] / rows.shape[1]
+
+    @cached_property
+    def _reference_row(self) -> Floats:
+        assert self.reference is not None
+        return np.array([self.reference[task][metric] for task, metric in self.columns(None)])
+
+    @cached_property
+    def _signs(self) -> dict[str | None, Floats]:
+        return {
+            task: np.array([-1.0 if self.directions[t][m] == "max" else 1.0 for t, m in self.columns(task)])
+            for task in (None, *self.directions)
+        }
 
     def chosen(self, curve: Floats) -> slice:
         """The epochs that stand for a run: the earliest best one, or the last few."""

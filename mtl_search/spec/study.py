@@ -1,5 +1,6 @@
 """A study, field by field."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -63,7 +64,7 @@ class Study(Section):
     @field_validator("name")
     @classmethod
     def _name_is_printable(cls, name: str) -> str:
-        if not name.strip() or not name.isprintable():
+        if not name.strip() or any(unicodedata.category(each) in ("Cc", "Cs") for each in name):
             raise ValueError("expected one line of printable text")
         return name
 

@@ -14,12 +14,37 @@ from mtl_search.spec import limits
 from mtl_search.spec.places import FieldPath
 
 _STANDARD_TAG = "tag:yaml.org,2002:"
+_TAB_WIDTHS = (4, 2, 8)
 
 
 def read_yaml(text: str, name: str) -> tuple[Any, dict[FieldPath, int]]:
     """The data in `text`, and the line that each path into it stands on."""
-    # YAML allows neither tabs nor no-break spaces as indentation, but editors and web pages leave both.
-    text = re.sub(r"(?m)^[ \t\u00a0]+", lambda indent: " " * len(indent[0].expandtabs(4)), text)
+    # YAML takes neither no-break spaces nor tabs for spaces, but web pages and editors leave both.
+    text = re.sub(r"(?m)(^[ \t\u00a0]+|[:,-]\u00a0+)", lambda found: found[0].replace("\u00a0", " "), text)
+    tab = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)
+    if tab is None:
+        return _read(text, name)
+    readings, errors = [], []
+    for width in _TAB_WIDTHS:
+        try:
+            readings.append(_read(_expand_indents(text, width), name))
+        except InputError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    if any(repr(data) != repr(readings[0][0]) for data, _ in readings):
+        line = text.count("\n", 0, tab.start()) + 1
+        raise InputError(
+            f"{name}:{line}: tabs mixed with spaces make the nesting ambiguous. Indent with spaces."
+        )
+    return readings[0]
+
+
+def _expand_indents(text: str, width: int) -> str:
+    return re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(width), text)
+
+
+def _read(text: str, name: str) -> tuple[Any, dict[FieldPath, int]]:
     try:
         root = _compose(text, name)
     except InputError:

@@ -53,6 +53,8 @@ SAVED = {
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "tabs to indent": CLEAN.replace("  ", "\t"),
+    "one tab among spaces": CLEAN.replace("  metrics", "\tmetrics"),
+    "a no-break space after a key": CLEAN.replace("epochs: ", "epochs:\u00a0"),
     "tabs after colons": CLEAN.replace(": ", ":\t"),
     "no-break spaces": CLEAN.replace("  ", "\u00a0\u00a0"),
     "exponents": CLEAN.replace("0.001, 0.0001", "1e-3, 1E-4"),
@@ -94,6 +96,7 @@ def test_a_file_as_people_save_it_is_the_clean_one(tmp_path, how):
             r":3: problem.kind: unknown kind 'nyu2'. Did you mean `nyuv2`",
         ),
         ("search:", "epochs: 3\nsearch:", r":7: duplicate key `epochs`, first on line 5"),
+        ("    at", "\tat", r":10: tabs mixed with spaces"),
         ("uw-so]", "uw-so", r":7: not valid YAML.*line 6"),
         ("Küche", "!!python/object/apply:os.getcwd []", r":1: the tag .* is not supported"),
         (

@@ -42,7 +42,9 @@ class TorchTrainer:
         self._losses = [(task, self._problem.tasks[task].loss) for task in self._tasks]
         self._scorers = {task: placement.scorers[task] for task in self._tasks}
         scales = [settings.loss_scales.get(task, 1.0) for task in self._tasks]
-        self._scales = torch.tensor(scales, device=device) if settings.loss_scales else None
+        # References stay unscaled, so that a scaled study's Δm compares with an unscaled one's.
+        is_scaled = settings.loss_scales and run.task is None
+        self._scales = torch.tensor(scales, device=device) if is_scaled else None
         self._network = placement.network(self._tasks, run.seed)
         self._forward = forward_pass(
             self._network, device, mixed_precision=settings.mixed_precision, compiled=settings.compile

@@ -367,3 +367,11 @@ def test_inputs_of_several_parts_and_lengths_go_through_collate():
     trainer = host.trainer(toy_run(lr=0.1, epochs=40), "cpu")
     losses = [trainer.train_epoch(epoch)["length"] for epoch in range(10)]
     assert losses[-1] < losses[0] / 2
+
+
+def test_loss_scales_leave_a_single_task_run_alone():
+    run = toy_run("single-task", task="size")
+    scaled, plain = (
+        toy_host(training).trainer(run, "cpu") for training in ({"loss_scales": {"size": 10}}, {})
+    )
+    assert scaled.train_epoch(0) == plain.train_epoch(0)

@@ -12,7 +12,7 @@ from mtl_search.spec.search_space import Prune
 from mtl_search.spec.study import Study
 
 # Ten temperatures, as in the paper: close together near the collapse, far apart where weights are near equal.
-_GRID_STEPS = (-5, -3, -2, -1, 0, 1, 2, 4, 7, 12)
+_GRID_STEPS = (-4, -2, -1, 0, 1, 2, 4, 7, 12, 18)
 _REFINING_RUNS = 8
 
 

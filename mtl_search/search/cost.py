@@ -86,4 +86,7 @@ def _by_stage(name: str, outcome: Outcome, *, is_baseline: bool = False) -> list
     def role(stage: str) -> Role:
         return "baseline" if is_baseline else "final" if stage == stages.FINAL else "search"
 
-    return [StageCost(name, role(stage), stage, runs[stage], total) for stage, total in epochs.items()]
+    in_order = sorted(
+        epochs, key=lambda stage: stage.startswith((stages.WEIGHT_DECAY, stages.LINE, stages.FINAL))
+    )
+    return [StageCost(name, role(stage), stage, runs[stage], epochs[stage]) for stage in in_order]

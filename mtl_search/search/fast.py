@@ -1,17 +1,15 @@
 """`strategy: fast`: the paper's search space, explored by a race within a small, fixed budget."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search import probes, stages, temperatures, weights
+from mtl_search.search import probes, stages
+from mtl_search.search.courses import Course, TemperatureCourse, WeightCourse
 from mtl_search.search.lane import Lane, NoWinner
-from mtl_search.search.race import Neighbours, Race, share_of
-from mtl_search.spec.search_space import Temperature
+from mtl_search.search.race import Race, keeping_pace, share_of
 from mtl_search.spec.study import Study
 
 RACE = "race"
@@ -19,144 +17,112 @@ RESCUE = "rescue"
 
 
 class _Heat(NamedTuple):
-    """The best `keep` go on to the share `at` of training, and by its end `spent` of the budget may be gone."""
+    """`keep` runs go on to the share `at` of training, and by then the share `spent` of the budget may be gone."""
 
     at: float
     keep: int
-    spent: float = 1.0
+    spent: float
 
 
-_FIRST_HEAT_SPENT = 0.4
-_HEATS = (_Heat(0.25, 5, 0.55), _Heat(0.5, 3, 0.75), _Heat(1.0, 2, 1.0))
+_FIRST_HEAT_SPENT = 0.3
+_HEATS = (_Heat(0.25, 6, 0.55), _Heat(0.5, 4, 0.8), _Heat(1.0, 3, 1.0))
 _FULL_RUNS = 5.75
-_FEWEST_SHORT_RUNS = 30
-_FIRST_STEPS = (-2, 0, 2, 5)
+"""With the probes of five learning rates: a tenth of what the paper's grid and its refinement take."""
+_FEWEST_SHORT_RUNS = 38
 _RESCUES = 2
 _FINALISTS = 2
 _DECAYS_KEPT = 3
 
 
-@dataclass(frozen=True)
-class _Course:
-    """What a method's race starts with, and where it looks next: in its first heat, and in the later ones."""
-
-    entrants: Sequence[RunConfig]
-    early: Neighbours
-    late: Neighbours
-    extra_short_runs: int = 0
-
-
 def tune_method(lane: Lane, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
-    start = stages.starting_run(study, method)
     if method == "uw-so":
-        winner = _race(lane, study, _temperature_course(lane, study, start))
+        winner = _race(lane, study, TemperatureCourse(lane, study))
     elif method == "scalarization":
-        winner = _race(lane, study, _weight_course(lane, study, start, tasks))
+        winner = _race(lane, study, WeightCourse(lane, study, tasks))
     else:
-        winner = _halve_learning_rates(lane, study, start)
+        winner = _halve_learning_rates(lane, study, method)
+    lane.prune_all_but([])
     return stages.own_lines(lane, study, _weight_decay_line(lane, study, winner))
 
 
-def _temperature_course(lane: Lane, study: Study, start: RunConfig) -> _Course:
-    if temperatures.is_placed(study):
-        ranked, centre = probes.place_temperature(lane, study)
-        ladder, entrants = temperatures.Ladder.around(centre, _FIRST_STEPS), []
-    else:
-        assert isinstance(study.search.temperature, Temperature)
-        ladder = temperatures.Ladder.of_grid(study.search.temperature)
-        ranked = probes.rank_learning_rates(lane, study, replace(start, temperature=ladder.first[-1]))
-        entrants = list(ranked)
-    entrants += [replace(run, temperature=value) for run in ranked[:2] for value in ladder.first]
+def _race(lane: Lane, study: Study, course: Course) -> RunConfig:
+    until = short = probes.length(study.epochs)
+    budget = max(int(_FULL_RUNS * study.epochs) - 5 * short, _FEWEST_SHORT_RUNS * short)
+    budget += course.extra_short_runs * short
+    short_runs = int(_FIRST_HEAT_SPENT * budget) // short
+    later_runs = (budget - short_runs * short) // share_of(_HEATS[0].at, study.epochs)
+    race, rescue = Race(lane, RACE, budget, most_runs=short_runs + later_runs), _Rescue(lane, study)
 
-    def early(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return ladder.closing_in(leader, lane.runs())
+    def neighbours(leader: RunConfig, heat: Sequence[RunConfig]) -> Iterator[RunConfig]:
+        yield from course.neighbours(leader, heat)
+        yield from _at_adjacent_rates(study, leader)
 
-    def late(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        yield from early(leader, tried)
-        for run in _beside(study, leader):
-            yield run
-            yield ladder.moved(run, -1 if run.lr > leader.lr else 1)
-
-    return _Course(entrants, early, late)
-
-
-def _weight_course(lane: Lane, study: Study, start: RunConfig, tasks: Sequence[str]) -> _Course:
-    space = weights.WeightSpace.of(study.search.scalarization, tasks)
-    ranked = probes.rank_learning_rates(lane, study, space.nearest(start, np.ones(len(tasks))))
-    losses = lane.losses(ranked[0], probes.length(study.epochs))[-1]
-
-    def early(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return space.moves(leader, tried, losses)
-
-    def late(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return [*_beside(study, leader), *early(leader, tried)]
-
-    extra = 12 * (min(len(tasks), weights.MOST_GROUPS) - 1)
-    return _Course([*ranked, *space.against_losses(ranked[0], losses)], early, late, extra)
+    ranked = race.heat(course.entrants, until, course.neighbours, share=_FIRST_HEAT_SPENT)
+    entrants = course.entrants
+    for heat in _HEATS:
+        if not ranked:
+            break
+        hedges = course.hedges(ranked, until) if heat.at < 1 else []
+        order = list(dict.fromkeys([ranked[0], *hedges, *ranked]))
+        entrants, until = order[: heat.keep], share_of(heat.at, study.epochs)
+        # The next few stay paused: a new leader may want them as its neighbours.
+        lane.prune_all_but([*order[: 2 * heat.keep], *rescue.reserves(entrants)])
+        ranked = race.heat(entrants, until, neighbours, share=heat.spent)
+    return ranked[0] if ranked else rescue.winner(entrants)
 
 
-def _beside(study: Study, run: RunConfig) -> list[RunConfig]:
-    """`run` at the next learning rate up, and at the next one down."""
+def _at_adjacent_rates(study: Study, run: RunConfig) -> list[RunConfig]:
     higher = min((lr for lr in study.search.lr if lr > run.lr), default=None)
     lower = max((lr for lr in study.search.lr if lr < run.lr), default=None)
     return [replace(run, lr=lr) for lr in (higher, lower) if lr is not None]
 
 
-def _race(lane: Lane, study: Study, course: _Course) -> RunConfig:
-    short = probes.length(study.epochs)
-    budget = max(int(_FULL_RUNS * study.epochs) - 5 * short, _FEWEST_SHORT_RUNS * short)
-    budget += course.extra_short_runs * short
-    race = Race(lane, RACE, budget, most_runs=budget // short)
-    ranked = race.heat(course.entrants, short, course.early, share=_FIRST_HEAT_SPENT)
-    return _run_heats(lane, study, race, ranked or course.entrants, _HEATS, course.late)
-
-
-def _halve_learning_rates(lane: Lane, study: Study, start: RunConfig) -> RunConfig:
+def _halve_learning_rates(lane: Lane, study: Study, method: str) -> RunConfig:
     """All to a quarter of training, the better half to halfway, and two to the end."""
-    runs, epochs = stages.over_learning_rates(study, start), study.epochs
+    runs, epochs = stages.over_learning_rates(study, stages.starting_run(study, method)), study.epochs
     if len(runs) <= _FINALISTS:
         return stages.line(lane, runs, stages.GRID)
     quarter, half, middle = share_of(0.25, epochs), share_of(0.5, epochs), math.ceil(len(runs) / 2)
     budget = len(runs) * quarter + middle * (half - quarter) + _FINALISTS * (epochs - half)
     race = Race(lane, RACE, budget, most_runs=len(runs))
-    if not (ranked := race.heat(runs, quarter)):
+    rescue = _Rescue(lane, study, most=len(runs) - _FINALISTS, paused_at=quarter)
+    ranked, entrants = race.heat(runs, quarter), runs
+    for keep, until in ((middle, half), (_FINALISTS, epochs)):
+        if ranked:
+            entrants = ranked[:keep]
+            lane.prune_all_but([*entrants, *rescue.reserves(entrants)])
+            ranked = race.heat(entrants, until)
+    return ranked[0] if ranked else rescue.winner(entrants)
+
+
+class _Rescue:
+    """Where a whole heat diverges or fails, up to two other runs are trained in full, one after the other."""
+
+    def __init__(self, lane: Lane, study: Study, *, most: int = _RESCUES, paused_at: int = 0) -> None:
+        self._lane, self._study, self._most = lane, study, min(most, _RESCUES)
+        budget = self._most * (study.epochs - paused_at)
+        self._race = Race(lane, RESCUE, budget, most_runs=0 if paused_at else self._most)
+
+    def reserves(self, entrants: Sequence[RunConfig]) -> list[RunConfig]:
+        """The slowest entrant at each lower learning rate, from the lowest."""
+        slowest = min(entrants, key=lambda run: run.lr)
+        return [run for run in stages.over_learning_rates(self._study, slowest) if run.lr < slowest.lr]
+
+    def winner(self, lost: Sequence[RunConfig]) -> RunConfig:
+        """Try the next learning rate down, then the lowest, then whatever is still paused."""
+        lane, epochs = self._lane, self._study.epochs
+        reserves, paused = (
+            [run for run in runs if lane.cost(run, epochs) is not None]
+            for runs in (self.reserves(lost), lane.runs())
+        )
+        for run in list(dict.fromkeys([*reserves[-1:], *reserves[:1], *paused]))[: self._most]:
+            if finished := self._race.heat([run], epochs):
+                return finished[0]
         raise NoWinner
-    return _run_heats(lane, study, race, ranked, [_Heat(0.5, middle), _Heat(1.0, _FINALISTS)])
-
-
-def _run_heats(
-    lane: Lane,
-    study: Study,
-    race: Race,
-    ranked: Sequence[RunConfig],
-    heats: Sequence[_Heat],
-    neighbours: Neighbours | None = None,
-) -> RunConfig:
-    """Where a whole heat diverges or fails, runs with lower learning rates stand in."""
-    rescue = Race(lane, RESCUE, _RESCUES * study.epochs, most_runs=_RESCUES)
-    for heat in heats:
-        entrants, bench = ranked[: heat.keep], ranked[heat.keep : 2 * heat.keep]
-        safest = min(entrants, key=lambda run: run.lr)
-        slower = [run for run in stages.over_learning_rates(study, safest) if run.lr < safest.lr]
-        lane.prune_all_but([*entrants, *bench, *slower])
-        ranked = race.heat(entrants, share_of(heat.at, study.epochs), neighbours, share=heat.spent)
-        if not ranked:
-            slower = [run for run in slower if lane.cost(run, study.epochs) is not None]
-            ranked = _first_to_finish(rescue, [*slower[-1:], *slower[:1], *bench])
-            break
-    lane.prune_all_but([])
-    return ranked[0]
-
-
-def _first_to_finish(race: Race, runs: Sequence[RunConfig]) -> list[RunConfig]:
-    for run in list(dict.fromkeys(runs))[:_RESCUES]:
-        if finished := race.heat([run], run.epochs):
-            return finished
-    raise NoWinner
 
 
 def _weight_decay_line(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
-    """Regularised runs start slowly, so the first cut keeps the strongest decays that are not far behind."""
+    """Regularised runs start slowly, so the first cut keeps the strongest decays that keep pace."""
     runs, epochs = stages.over_weight_decays(study, winner), study.epochs
     if len(rivals := runs[1:]) <= _FINALISTS:
         return stages.line(lane, runs, stages.WEIGHT_DECAY)
@@ -164,10 +130,11 @@ def _weight_decay_line(lane: Lane, study: Study, winner: RunConfig) -> RunConfig
     budget = len(rivals) * quarter + _DECAYS_KEPT * (half - quarter) + _FINALISTS * (epochs - half)
     race = Race(lane, stages.WEIGHT_DECAY, budget, most_runs=len(rivals))
     ranked = race.heat(rivals, quarter)
-    half_pace = lane.score(winner, share_of(0.125, epochs))
-    keeping_up = [run for run in ranked[1:] if lane.score(run, quarter) <= half_pace]
-    kept = [*ranked[:1], *sorted(keeping_up, key=lambda run: -run.weight_decay)][:_DECAYS_KEPT]
+    strongest = sorted(keeping_pace(lane, ranked[1:], winner, quarter), key=lambda run: -run.weight_decay)
+    kept = [*ranked[:1], *strongest][:_DECAYS_KEPT]
     lane.prune_all_but(kept)
     kept = race.heat(kept, half)[:_FINALISTS]
     lane.prune_all_but(kept)
-    return lane.best([winner, *race.heat(kept, epochs)])
+    winner = lane.best([winner, *race.heat(kept, epochs)])
+    lane.prune_all_but([])
+    return winner

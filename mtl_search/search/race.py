@@ -1,4 +1,4 @@
-"""Successive halving in which the leader's neighbours join each heat, within a fixed number of epochs."""
+"""Trains runs in heats of growing length, which the leader's neighbours may join, within a fixed budget."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -11,6 +11,12 @@ Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
 
 def share_of(share: float, epochs: int) -> int:
     return max(1, round(share * epochs))
+
+
+def keeping_pace(lane: Lane, runs: Iterable[RunConfig], leader: RunConfig, until: int) -> list[RunConfig]:
+    """The runs that are, at `until`, no worse than `leader` was halfway there. This needs no unit of Δm."""
+    bar = lane.score(leader, max(1, until // 2))
+    return [run for run in runs if lane.score(run, until) <= bar]
 
 
 class Race:

@@ -12,6 +12,7 @@ from mtl_search.spec.study import Study
 GRID = "grid"
 REFINE = "refine"
 WEIGHT_DECAY = "weight-decay"
+LINE = "line:"
 FINAL = "final"
 
 
@@ -81,5 +82,5 @@ def closing_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
 
 def own_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
     for name in study.search.lines:
-        winner = line(lane, over_line(study, name, winner), f"line:{name}")
+        winner = line(lane, over_line(study, name, winner), LINE + name)
     return winner

@@ -18,8 +18,9 @@ EQUAL_WEIGHTS = 1e16
 
 _STEP = 2 ** (1 / 3)
 _STEPS = range(-24, 31)
-_SPREAD_SHARE = 0.55
-_SMALLEST_SPREAD = 0.25
+_WARM_STEP = 18
+_ANCHOR_SHARE = 0.5
+_NO_LOSS = 1e-30
 _FIRST_OF_A_GRID = 5
 
 
@@ -33,30 +34,30 @@ def is_placed(study: Study) -> bool:
 
 
 def anchor(losses: Floats) -> float:
-    """A first guess at the best temperature, from a probe's losses (epoch × task). It scales as 1 / loss.
+    """A first guess at the best temperature, from a probe's losses (epoch × task): half the largest 1 / loss.
 
-    The weights depend on the differences of 1 / loss. Their spread is taken as a median over the probe's later
-    epochs, against one that explodes, and has a floor, against losses that are equal or cross.
+    The task with the smallest loss is the one that takes all the weight when training collapses. Unlike the
+    spread of 1 / loss, its own value cannot pass through zero. The median over the probe's second half passes
+    over an epoch in which it explodes.
     """
-    spreads = []
-    for row in losses[len(losses) // 2 :]:
-        if len(inverse := 1 / row[abs(row) > 1e-30]):
-            spreads.append(max(np.ptp(inverse), _SMALLEST_SPREAD * abs(inverse).max()))
-    return _SPREAD_SHARE * float(np.median(spreads)) if spreads else 1.0
+    sizes = (abs(row)[abs(row) > _NO_LOSS] for row in losses[len(losses) // 2 :])
+    largest = [1 / each.min() for each in sizes if len(each)]
+    return _ANCHOR_SHARE * float(np.median(largest)) if largest else 1.0
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The temperatures that a search may try, ascending, and those that it tries first."""
+    """The temperatures that a search may try, ascending; those it tries first; one with near-equal weights."""
 
     values: Sequence[float]
     first: Sequence[float]
+    warm: float
 
     @classmethod
     def around(cls, centre: float, first_steps: Sequence[int]) -> Self:
         """Steps of 1.26x, from 1/256 of `centre` to 1024 times it."""
         values = {step: grids.tidy(centre * _STEP**step) for step in _STEPS}
-        return cls(list(values.values()), [values[step] for step in first_steps])
+        return cls(list(values.values()), [values[step] for step in first_steps], values[_WARM_STEP])
 
     @classmethod
     def of_grid(cls, temperature: Temperature) -> Self:
@@ -67,7 +68,7 @@ class Ladder:
                 values.update(grids.refined_temperatures(grid, centre, temperature.refine_step))
         targets = np.geomspace(grid[0], grid[-1], _FIRST_OF_A_GRID)
         spread_out = {grid[int(abs(np.log(np.array(grid) / target)).argmin())] for target in targets}
-        return cls(sorted(values), grid if len(grid) <= _FIRST_OF_A_GRID else sorted(spread_out))
+        return cls(sorted(values), grid if len(grid) <= _FIRST_OF_A_GRID else sorted(spread_out), grid[-1])
 
     @cached_property
     def _places(self) -> dict[float | None, int]:

@@ -11,8 +11,7 @@ from mtl_search.core.scoring import Floats
 from mtl_search.search.grids import tidy
 from mtl_search.spec.search_space import Scalarization
 
-MOST_GROUPS = 8
-
+_MOST_GROUPS = 8
 _LOSS_POWERS = (0.5, 1.0, 1.5, -0.5)
 _LEVELS_PER_DOUBLING = 4
 _MOST_DOUBLINGS = 20
@@ -32,6 +31,10 @@ class WeightSpace:
         """The study's finest grid, unless it is too coarse to tell so many tasks apart."""
         units = round(1 / (scalarization.refine_step or scalarization.step))
         return cls(tasks, units if units >= 2 * (len(tasks) - 1) else None)
+
+    @property
+    def groups(self) -> int:
+        return min(len(self.tasks), _MOST_GROUPS)
 
     def nearest(self, run: RunConfig, proportions: Floats) -> RunConfig:
         if self.units is None:
@@ -60,7 +63,7 @@ class WeightSpace:
 
         A group is one task, or among many tasks, several whose losses are alike.
         """
-        groups = np.array_split(np.argsort(losses, kind="stable"), min(len(self.tasks), MOST_GROUPS))
+        groups = np.array_split(np.argsort(losses, kind="stable"), self.groups)
         for factor in _FACTORS:
             moved = (run for group in groups for run in self._both_ways(leader, group.tolist(), factor))
             if untried := [run for run in moved if run not in tried]:

@@ -28,7 +28,7 @@ def test_the_bowls_temperature_is_found_far_from_the_first_guess(epochs, tasks):
     assert 17 / 1.26 < winner.temperature < 17 * 1.26
 
 
-@pytest.mark.parametrize("epochs", [20, 24, 32, 48, 100, 400])
+@pytest.mark.parametrize("epochs", [8, 15, 16, 25, 48, 400])
 def test_uw_so_trains_at_most_a_tenth_of_exhaustive_on_any_scores(epochs):
     study = fast(epochs=epochs, weight_decay=1e-5)
     for seed in range(5):

@@ -16,8 +16,8 @@ def test_the_probes_temperature_gives_equal_weights_in_float32():
     assert set(np.exp(logits - logits.max())) == {1}
 
 
-def test_the_anchor_is_a_share_of_the_spread_of_inverse_losses():
-    assert 0.3 * 9 < anchor(np.array([[1.0, 0.1]])) < 0.7 * 9
+def test_the_anchor_is_half_the_largest_inverse_loss():
+    assert anchor(np.array([[1.0, 0.1]])) == 5
 
 
 def test_one_epoch_of_crossing_or_exploding_losses_does_not_move_the_anchor():

@@ -63,7 +63,8 @@ class Scoring:
             else:
                 terms = np.sign(rows) * np.log1p(np.abs(rows) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
             # Unlike `sum`, this adds in one order, however many rows there are.
-            return np.cumsum(terms * self._signs[task], axis=1)[:, -1] / rows.shape[1]
+            means: Floats = np.cumsum(terms * self._signs[task], axis=1)[:, -1] / rows.shape[1]
+        return means
 
     @cached_property
     def _reference_row(self) -> Floats:

@@ -7,17 +7,10 @@ from optuna.pruners import BasePruner, HyperbandPruner, SuccessiveHalvingPruner
 
 from benchmarks.curves.tables import Found, Table
 
-
-def first_rung(epochs: int) -> int:
-    """A ninth of training, which gives three rungs at a factor of 3."""
-    return max(1, epochs // 9)
-
-
+# For each pruner, the settings with the lowest regret among those tried on the tables that are not held out.
 PRUNERS: dict[str, Callable[[int], BasePruner]] = {
-    "TPE + successive halving": lambda epochs: SuccessiveHalvingPruner(
-        first_rung(epochs), reduction_factor=3
-    ),
-    "TPE + Hyperband": lambda epochs: HyperbandPruner(first_rung(epochs), epochs, reduction_factor=3),
+    "TPE + successive halving": lambda epochs: SuccessiveHalvingPruner(min_resource=max(1, epochs // 16)),
+    "TPE + Hyperband": lambda epochs: HyperbandPruner(min_resource=1, max_resource=epochs),
 }
 
 

@@ -3,28 +3,36 @@
     python -m benchmarks.step_time [MNIST_FOLDER]
 
 Both sides train the same network with UW-SO on the same data and batch size, on one thread, as a worker does.
-They take turns epoch by epoch, and each figure is the median over the epochs, in processor time.
+Each has a process of its own, ours with a worker's environment. They take turns epoch by epoch,
+and each figure is the median over the epochs, in processor time.
 """
 
+import os
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
 
 from mtl_search.core.run_config import RunConfig
+from mtl_search.execution.devices import Placement
 from mtl_search.problems import digits, multimnist
 from mtl_search.training import BatchSource, Problem
 from mtl_search.training.host import TorchHost
 
 LR, WEIGHT_DECAY, TEMPERATURE = 1e-3, 1e-5, 20.0
 MULTIMNIST_IMAGES = 4096
+MLP, LENET = "digits MLP, batch 128", "MultiMNIST LeNet, batch 256"
+EPOCHS = {MLP: 21, LENET: 9}
 
 
 def plain_loop(problem: Problem) -> Callable[[int], object]:
@@ -53,22 +61,35 @@ def plain_loop(problem: Problem) -> Callable[[int], object]:
     return train_epoch
 
 
-def compare(factory: Callable[..., Problem], options: Mapping[str, Any], epochs: int) -> tuple[float, float]:
-    """Seconds a step of the plain loop, and of ours."""
+@cache
+def side(ours: bool, name: str, root: str) -> tuple[Callable[[int], object], float]:
+    """A function that trains an epoch, and the steps in one."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    lenet = {"root": root, "train_size": MULTIMNIST_IMAGES}
+    factory, options = (digits.build, {}) if name == MLP else (multimnist.build, lenet)
     problem = factory(**options)
     run = RunConfig(
-        method="uw-so", lr=LR, weight_decay=WEIGHT_DECAY, temperature=TEMPERATURE, seed=0, epochs=epochs
+        method="uw-so", lr=LR, weight_decay=WEIGHT_DECAY, temperature=TEMPERATURE, seed=0, epochs=EPOCHS[name]
     )
-    sides = plain_loop(problem), TorchHost(factory, options, {}).trainer(run, "cpu").train_epoch
-    steps = problem.samples("train") / problem.batch_size
-    plain: list[float] = []
-    ours: list[float] = []
-    for epoch in range(epochs):
-        for train_epoch, seconds in zip(sides, (plain, ours), strict=True):
-            start = time.process_time()
-            train_epoch(epoch)
-            seconds.append((time.process_time() - start) / steps)
-    return statistics.median(plain), statistics.median(ours)
+    train_epoch = (
+        TorchHost(factory, options, {}).trainer(run, "cpu").train_epoch if ours else plain_loop(problem)
+    )
+    return train_epoch, problem.samples("train") / problem.batch_size
+
+
+def step_seconds(ours: bool, name: str, root: str, epoch: int) -> float:
+    train_epoch, steps = side(ours, name, root)
+    start = time.process_time()
+    train_epoch(epoch)
+    return (time.process_time() - start) / steps
+
+
+def process(environment: dict[str, str]) -> ProcessPoolExecutor:
+    pool = ProcessPoolExecutor(1, mp_context=get_context("spawn"))
+    with patch.dict(os.environ, environment):
+        pool.submit(int)
+    return pool
 
 
 def write_stand_in_mnist(folder: Path) -> Path:
@@ -83,19 +104,21 @@ def write_stand_in_mnist(folder: Path) -> Path:
 
 def measure(mnist: Path | None = None) -> list[tuple[str, float, float]]:
     """For each network: its name, the plain loop's seconds a step, and ours."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            root = mnist or write_stand_in_mnist(Path(scratch))
-            lenet = {"root": str(root), "train_size": MULTIMNIST_IMAGES}
-            return [
-                ("digits MLP, batch 128", *compare(digits.build, {}, epochs=21)),
-                ("MultiMNIST LeNet, batch 256", *compare(multimnist.build, lenet, epochs=9)),
+    worker = Placement("cpu", None, threads=1).environment()
+    with tempfile.TemporaryDirectory() as scratch, process({}) as plain, process(worker) as ours:
+        root = str(mnist or write_stand_in_mnist(Path(scratch)))
+        rows = []
+        for name, epochs in EPOCHS.items():
+            turns = [
+                [
+                    pool.submit(step_seconds, pool is ours, name, root, epoch).result()
+                    for pool in (plain, ours)
+                ]
+                for epoch in range(epochs)
             ]
-    finally:
-        torch.set_num_threads(threads)
+            plain_seconds, our_seconds = map(statistics.median, zip(*turns, strict=True))
+            rows.append((name, plain_seconds, our_seconds))
+        return rows
 
 
 def main() -> None:

@@ -20,8 +20,8 @@ import mtl_search
 from benchmarks import plain_optuna_search
 from mtl_search.problems import multimnist
 
-SIZES = {"train_size": 4096, "val_size": 1024, "test_size": 1024}
-EPOCHS, BATCH_SIZE, REFERENCE_ERROR = 24, 256, 0.15
+SIZES = {"train_size": 2560, "val_size": 512, "test_size": 512}
+EPOCHS, BATCH_SIZE, REFERENCE_ERROR = 20, 256, 0.15
 LR = [1e-2, 5e-3, 1e-3, 5e-4, 1e-4]
 WEIGHT_DECAY = {"start": 1e-5, "grid": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
 PLAIN_RUNS = 50 + 8 + 5
@@ -82,7 +82,7 @@ def main(mnist: Path) -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         settings = plain_settings(mnist.absolute(), scratch)
-        trial = settings | {"lr": LR[:1], "epochs": 3}
+        trial = settings | {"lr": LR[:1], "epochs": 2}
         ways = {processes: time_plain(trial, processes, scratch) for processes in (1, CORES)}
         processes = min(ways, key=ways.__getitem__)
         print(

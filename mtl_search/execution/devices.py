@@ -20,6 +20,9 @@ _COUNT_CARDS = (
     "cuda.cuInit(0) or cuda.cuDeviceGetCount(ctypes.byref(count)); print(count.value)"
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# By default glibc hands each step's activations back to the kernel, and faulting them in again can take a sixth
+# of a CPU step.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,8 @@ class Placement:
         return "cpu" if self.card is None else "cuda:0"
 
     def environment(self) -> dict[str, str]:
-        return {
-            "CUDA_VISIBLE_DEVICES": self.card or "",
-            **dict.fromkeys(_THREAD_VARIABLES, str(self.threads)),
-        }
+        threads = dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
+        return {"CUDA_VISIBLE_DEVICES": self.card or "", **threads, **_KEEP_FREED_MEMORY}
 
 
 def place_workers(

@@ -15,10 +15,10 @@ from mtl_search.search.state import SearchState
 from mtl_search.store.folder import Manifest, SearchFolder
 from mtl_search.store.record import RecordWriter
 
-_POLL_SECONDS = 0.1
-_UPKEEP_SECONDS = 0.5
+_POLL_SECONDS = 0.2
+_UPKEEP_SECONDS = 1.0
 # Deciding costs more as a search grows. Doing it less often in step keeps the driver's share of a core flat.
-_PAUSE_PER_UPKEEP_SECOND = 50
+_PAUSE_PER_UPKEEP_SECOND = 100
 
 
 class Observer(Protocol):
@@ -69,9 +69,12 @@ class Driver:
                 break
             if time.monotonic() >= self._next_upkeep:
                 self._upkeep()
-            for event in self._executor.poll(_POLL_SECONDS):
+            events = self._executor.poll(_POLL_SECONDS)
+            for event in events:
                 self._handle(event)
-            self._writer.commit()
+            # Single epochs can wait for the upkeep: checkpoints hold them too.
+            if not all(isinstance(event, Trained) for event in events):
+                self._writer.commit()
         self._upkeep()
         if self._stop.reason is not None and not self.state.decision.finished:
             raise self._stop.reason
@@ -92,6 +95,7 @@ class Driver:
 
     def _upkeep(self) -> None:
         started = time.thread_time()
+        self._writer.commit()
         if self._has_news:
             self.state = self._decide()
         delete_spent_checkpoints(self._folder, self.state, self._attempts)

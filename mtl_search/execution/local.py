@@ -46,8 +46,9 @@ class LocalExecutor:
         self._assign(segment.run.key, segment)
 
     def poll(self, timeout: float) -> list[Event]:
-        wait([worker.connection for worker in self._workers], timeout)
-        return [event for worker in list(self._workers) for event in self._events_of(worker)]
+        speaking = wait([worker.connection for worker in self._workers], timeout)
+        due = [worker for worker in self._workers if worker.connection in speaking or self._is_lost(worker)]
+        return [event for worker in due for event in self._events_of(worker)]
 
     def pause(self) -> None:
         for worker in self._workers:
@@ -95,6 +96,9 @@ class LocalExecutor:
                 yield message
         if cause := death or self._silence(worker):
             yield from self._replace(worker, cause)
+
+    def _is_lost(self, worker: WorkerProcess) -> bool:
+        return bool(worker.death() or self._silence(worker))
 
     def _silence(self, worker: WorkerProcess) -> str | None:
         limit = self._silence_seconds

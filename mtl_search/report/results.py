@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 
 from mtl_search.core.records import RunRecord
@@ -115,4 +115,7 @@ def _test_metrics(tests: Sequence[MetricValues]) -> dict[str, dict[str, dict[str
 
 def _summary(values: list[float]) -> dict[str, Any]:
     """The sample standard deviation, which one seed does not have."""
-    return {"mean": fmean(values), "std": stdev(values) if len(values) > 1 else None, "values": values}
+    mean = fmean(values)
+    # Not `statistics.stdev`, whose exact fractions take a tenth of a second for 40 tasks.
+    std = math.dist(values, [mean] * len(values)) / math.sqrt(len(values) - 1) if len(values) > 1 else None
+    return {"mean": mean, "std": 0.0 if std and len(set(values)) == 1 else std, "values": values}

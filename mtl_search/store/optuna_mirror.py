@@ -16,9 +16,9 @@ from mtl_search.store.optuna_tables import OptunaTables
 from mtl_search.store.storage_url import redact
 from mtl_search.store.trials import StudyView, TrialView
 
-_PAUSE_SECONDS = 1.0
+_PAUSE_SECONDS = 2.0
 # The pause grows with the time that a write takes, which caps the thread's share of a core.
-_PAUSE_PER_WRITE_SECOND = 50
+_PAUSE_PER_WRITE_SECOND = 100
 
 
 class OptunaMirror:
@@ -68,14 +68,14 @@ class OptunaMirror:
         self._closing.set()
 
     def _keep_writing(self) -> None:
-        pause = _PAUSE_SECONDS
+        pause = _PAUSE_SECONDS / 2
         while not self._closing.wait(pause):
             started = time.thread_time()
             try:
                 self._write(everything=False)
             except SQLAlchemyError:
                 continue
-            pause = min(30.0, max(_PAUSE_SECONDS, _PAUSE_PER_WRITE_SECOND * (time.thread_time() - started)))
+            pause = min(20.0, max(_PAUSE_SECONDS, _PAUSE_PER_WRITE_SECOND * (time.thread_time() - started)))
 
     def _write(self, *, everything: bool) -> None:
         with self._inbox_lock:

@@ -32,10 +32,6 @@ def results(
     from mtl_search.report import wording
     from mtl_search.report.reading import read_state
     from mtl_search.report.results import build_results
-    from mtl_search.report.tables.latex import as_latex
-    from mtl_search.report.tables.markdown import as_markdown
-    from mtl_search.report.tables.spreadsheet import as_csv
-    from mtl_search.report.tables.text import as_text
     from mtl_search.store.folder import SearchFolder
 
     flags = {Format.JSON: as_json, Format.CSV: csv, Format.MARKDOWN: markdown, Format.LATEX: latex}
@@ -45,14 +41,22 @@ def results(
     found = build_results(read_state(SearchFolder(folder)))
     match asked[0]:
         case Format.TEXT:
+            from mtl_search.report.tables.text import as_text
+
             print(as_text(found, shutil.get_terminal_size().columns if sys.stdout.isatty() else 80), end="")
         case Format.JSON:
             print(json.dumps(found, indent=2, allow_nan=False))
         case Format.MARKDOWN:
+            from mtl_search.report.tables.markdown import as_markdown
+
             print(as_markdown(found), end="")
         case Format.LATEX:
+            from mtl_search.report.tables.latex import as_latex
+
             print(as_latex(found), end="")
         case Format.CSV:
+            from mtl_search.report.tables.spreadsheet import as_csv
+
             print(as_csv(found), end="")
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
             for remark in (*wording.caveats(found), *warnings, wording.verdict(found)):

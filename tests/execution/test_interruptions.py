@@ -6,7 +6,7 @@ import shlex
 import signal
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import optuna
 import pytest
@@ -91,12 +91,14 @@ def test_a_kill_while_a_write_to_optuna_is_under_way(search, undisturbed):
     [(signal.SIGINT, False), (signal.SIGTERM, True)],
     ids=["Ctrl-C", "scheduler"],
 )
-def test_a_signal_checkpoints_and_prints_how_to_resume(search, undisturbed, number, to_workers_too):
-    study, out, log = search(pause=0.01)
+def test_a_signal_checkpoints_and_prints_how_to_resume(search, undisturbed, tmp_path, number, to_workers_too):
+    gate = {"do": "wait", "epoch": 3, "when": {"method": "ew"}, "marker": marker(tmp_path)}
+    study, out, log = search(pause=0.01, faults=[gate])
     with driver(study, out) as process:
         wait_for_epochs(log, 21, process)
         for each in [process, *(workers_of(process) if to_workers_too else [])]:
             each.send_signal(number)
+        (tmp_path / "marker").unlink()
         errors = process.communicate()[1]
     assert process.returncode == 128 + number and "Traceback" not in errors
     assert not mtl_search.results(out)["finished"]
@@ -181,25 +183,23 @@ def test_a_full_disk_under_the_databases_stops_cleanly(tmp_path, undisturbed, li
     assert finish(study, out) == undisturbed
 
 
-def test_readers_and_edits_from_the_dashboard_change_nothing(search, undisturbed):
-    study, out, log = search(pause=0.04)
+def test_readers_and_edits_from_the_dashboard_change_nothing(search, undisturbed, tmp_path):
+    gate = {"do": "wait", "epoch": 1, "when": {"temperature": 17}, "marker": marker(tmp_path)}
+    study, out, log = search(faults=[gate])
     with driver(study, out) as process:
         wait_for_epochs(log, 1, process)
-        with optuna_storage(out) as storage, closing(sqlite3.connect(out / "record.db")) as reader:
-            reader.execute("BEGIN")
-            reader.execute("SELECT count(*) FROM epochs").fetchone()
+        with optuna_storage(out) as storage, ExitStack() as readers:
+            for file, table in (("record.db", "epochs"), ("optuna.db", "trials")):
+                reader = readers.enter_context(closing(sqlite3.connect(out / file)))
+                reader.execute("BEGIN")
+                reader.execute(f"SELECT count(*) FROM {table}").fetchone()
             wait_until(lambda: "bowl/uw-so" in optuna.get_all_study_names(storage))
-            process.send_signal(signal.SIGTERM)
-            assert process.wait(60) == 143
+            searched = optuna.load_study(study_name="bowl/uw-so", storage=storage)
+            waiting = wait_until(lambda: [t for t in searched.trials if t.params["temperature"] == 17])
+            searched.tell(waiting[0].number, -99.0)
             optuna.delete_study(study_name="bowl/single-task/a", storage=storage)
-    with driver(study, out) as process, optuna_storage(out) as storage:
-        wait_until(lambda: "bowl/single-task/a" in optuna.get_all_study_names(storage))
-        optuna.delete_study(study_name="bowl/single-task/b", storage=storage)
-        searched = optuna.load_study(study_name="bowl/uw-so", storage=storage)
-        for trial in searched.trials:
-            searched.tell(trial.number, -99.0, skip_if_finished=True)
-        assert process.wait(120) == 0
-    finish(study, out)
+            (tmp_path / "marker").unlink()
+            assert process.wait(120) == 0
     assert outcome(out) == undisturbed
 
 

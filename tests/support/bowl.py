@@ -70,10 +70,13 @@ class Bowl:
                 continue
             if "marker" in fault:
                 marker = Path(fault["marker"])
-                if not marker.exists() or marker.stat().st_size >= fault.get("times", math.inf):
+                if not marker.exists() or ("times" in fault and marker.stat().st_size >= fault["times"]):
                     continue
-                with marker.open("a") as count:
-                    count.write("x")
+                if fault["do"] != "wait":
+                    with marker.open("a") as count:
+                        count.write("x")
+            while fault["do"] == "wait" and marker.exists():
+                time.sleep(0.02)
             return ACTIONS[fault["do"]]()
         return False
 
@@ -83,6 +86,7 @@ def _raise(error):
 
 
 ACTIONS = {
+    "wait": lambda: False,
     "diverge": lambda: True,
     "raise": lambda: _raise(RuntimeError("the user's own bug")),
     "out-of-memory": lambda: _raise(MemoryError()),

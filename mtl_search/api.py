@@ -19,7 +19,7 @@ from mtl_search.report.progress import Progress
 from mtl_search.report.reading import read_state
 from mtl_search.report.results import Results, build_results
 from mtl_search.spec.loading import LoadedStudy, StudyLike, load_study
-from mtl_search.spec.task_checks import check_entry, check_tasks
+from mtl_search.spec.task_checks import check_without_loading
 from mtl_search.store.folder import SearchFolder
 
 
@@ -45,9 +45,7 @@ def run(
     """
     stop = Stop(None if max_time is None else parse_duration(max_time))
     loaded = study if isinstance(study, LoadedStudy) else load_study(study, overrides)
-    check_entry(loaded)
-    if directions := loaded.study.problem.directions():
-        check_tasks(loaded, directions)
+    check_without_loading(loaded)
     folder = SearchFolder(default_folder(loaded.study.name) if out is None else out)
     cluster = scheduler if client is None else client
     if cluster is not None and (workers is not None or devices is not None):

@@ -2,14 +2,13 @@
 
 from mtl_search.report.plan import Plan, build_plan, with_measurement
 from mtl_search.spec.loading import LoadedStudy
-from mtl_search.spec.task_checks import check_entry, check_tasks
+from mtl_search.spec.task_checks import check_without_loading
 
 
 def plan_study(loaded: LoadedStudy, *, measure: bool, workers: int | None, devices: str | None) -> Plan:
-    check_entry(loaded)
+    check_without_loading(loaded)
     directions = loaded.study.problem.directions()
     if directions is not None and not measure:
-        check_tasks(loaded, directions)
         return build_plan(loaded, directions)
 
     from mtl_search.execution import measuring

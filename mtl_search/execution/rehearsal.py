@@ -20,7 +20,7 @@ from mtl_search.search.stages import starting_run
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.search_space import Temperature
 from mtl_search.spec.study import Study
-from mtl_search.spec.task_checks import check_entry, check_tasks
+from mtl_search.spec.task_checks import check_tasks, check_without_loading
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,7 @@ class Rehearsal:
 
 @contextmanager
 def rehearsing(loaded: LoadedStudy, source: ProblemSource, placement: Placement) -> Iterator[Rehearsal]:
-    check_entry(loaded)
-    if directions := loaded.study.problem.directions():
-        check_tasks(loaded, directions)
+    check_without_loading(loaded)
     silence = loaded.study.execution.silence_seconds
     with (
         tempfile.TemporaryDirectory(prefix="mtl-search-") as scratch,

@@ -15,7 +15,14 @@ from mtl_search.spec.section import suggest
 _WITHOUT_A_GRID = "remove scalarization from `methods`, or use `search.strategy: fast`"
 
 
-def check_entry(loaded: LoadedStudy) -> None:
+def check_without_loading(loaded: LoadedStudy) -> None:
+    """All that can be told before a worker has loaded the problem."""
+    _check_entry(loaded)
+    if directions := loaded.study.problem.directions():
+        check_tasks(loaded, directions)
+
+
+def _check_entry(loaded: LoadedStudy) -> None:
     problem = loaded.study.problem
     if isinstance(problem, FactorySpec | TrainerSpec):
         field = "factory" if isinstance(problem, FactorySpec) else "trainer"

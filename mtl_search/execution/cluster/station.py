@@ -1,6 +1,5 @@
 """A search's place on one Dask worker: a local executor of one process, and a scratch folder."""
 
-import os
 import shutil
 import tempfile
 import threading
@@ -51,11 +50,7 @@ class _Placement(Placement):
     hash_seed: str
 
     def environment(self) -> dict[str, str]:
-        variables = {**super().environment(), "PYTHONHASHSEED": self.hash_seed}
-        # The nanny's value makes glibc map every large tensor anew. These are the limits it would adapt to.
-        if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
-            variables |= {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
-        return variables
+        return {**super().environment(), "PYTHONHASHSEED": self.hash_seed}
 
 
 class Station:

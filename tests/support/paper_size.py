@@ -19,16 +19,6 @@ START = 1_700_000_000.0
 EPOCH_SECONDS = 60.0
 
 
-def write_nyuv2(path):
-    """The bundled NYUv2 study: about 400 runs of up to 400 epochs, with 9 metrics."""
-    return write_search(path, "nyuv2-segnet", workers=8)
-
-
-def write_celeba(path):
-    """The bundled CelebA study: about 640 runs of up to 100 epochs, with 40 tasks."""
-    return write_search(path, "celeba-resnet18", workers=8)
-
-
 def write_search(path, study, *, overrides=(), workers=2, fate=lambda run: None, logs_weights=True):
     """Take the real search to its end on made-up results, and return its `SearchFolder`.
 

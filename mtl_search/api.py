@@ -9,15 +9,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from mtl_search.analysis.reading import read_state
+from mtl_search.analysis.results import Results, build_results
 from mtl_search.core.errors import InputError, Interrupted, SearchError
 from mtl_search.execution.devices import place_workers
-from mtl_search.execution.local import LocalExecutor
-from mtl_search.execution.messages import Executor
-from mtl_search.execution.session import Session
-from mtl_search.execution.stopping import Stop, parse_duration
+from mtl_search.execution.driver.session import Session
+from mtl_search.execution.driver.stopping import Stop, parse_duration
+from mtl_search.execution.executor import Executor
+from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.report.progress import Progress
-from mtl_search.report.reading import read_state
-from mtl_search.report.results import Results, build_results
 from mtl_search.spec.loading import LoadedStudy, StudyLike, load_study
 from mtl_search.spec.task_checks import check_without_loading
 from mtl_search.store.folder import SearchFolder

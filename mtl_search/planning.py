@@ -1,6 +1,6 @@
 """Plans a study, with a worker only where the problem has to be loaded."""
 
-from mtl_search.report.plan import Plan, build_plan, with_measurement
+from mtl_search.analysis.plan import Plan, build_plan, with_measurement
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.task_checks import check_without_loading
 
@@ -11,14 +11,14 @@ def plan_study(loaded: LoadedStudy, *, measure: bool, workers: int | None, devic
     if directions is not None and not measure:
         return build_plan(loaded, directions)
 
-    from mtl_search.execution import measuring
     from mtl_search.execution.devices import place_workers
-    from mtl_search.execution.rehearsal import rehearsing
+    from mtl_search.execution.rehearsal.measure import measure_epochs
+    from mtl_search.execution.rehearsal.runs import rehearsing
 
     placements = place_workers(devices, workers, loaded.study.execution.threads)
     with rehearsing(loaded, loaded.source(), placements[0]) as rehearsal:
         plan = build_plan(loaded, rehearsal.info.metrics)
         if not measure:
             return plan
-        measurement = measuring.measure(rehearsal, placements[0].label)
+        measurement = measure_epochs(rehearsal, placements[0].label)
     return with_measurement(plan, loaded.study, measurement, len(placements))

@@ -7,8 +7,8 @@ def check(
     study: options.StudyName, devices: options.Devices = None, overrides: options.Overrides = None
 ) -> None:
     """Find in about a minute what would fail later: data, metrics, save and load."""
-    from mtl_search.execution.checking import check_study
     from mtl_search.execution.devices import place_workers
+    from mtl_search.execution.rehearsal.check import check_study
     from mtl_search.spec.loading import load_study
 
     loaded = load_study(study, overrides or ())

@@ -16,7 +16,7 @@ def dashboard(
     storage: options.Storage = None,
 ) -> None:
     """Serve Optuna's dashboard for a search, also while it runs."""
-    from mtl_search.report.dashboard import serve
     from mtl_search.store.folder import SearchFolder
+    from mtl_search.store.optuna.dashboard import serve
 
     serve(SearchFolder(folder), host, port, storage)

@@ -17,7 +17,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a winner's weights, with its settings and metrics."""
-    from mtl_search.report.export import export_winner
+    from mtl_search.export import export_winner
     from mtl_search.store.folder import SearchFolder
 
     print(*export_winner(SearchFolder(folder), method, output.expanduser(), seed), sep="\n")

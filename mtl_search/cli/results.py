@@ -29,9 +29,9 @@ def results(
     latex: Annotated[bool, Option("--latex", help="Short for --format latex.")] = False,
 ) -> None:
     """Print each method's winner and its test scores."""
+    from mtl_search.analysis.reading import read_state
+    from mtl_search.analysis.results import build_results
     from mtl_search.report import wording
-    from mtl_search.report.reading import read_state
-    from mtl_search.report.results import build_results
     from mtl_search.store.folder import SearchFolder
 
     flags = {Format.JSON: as_json, Format.CSV: csv, Format.MARKDOWN: markdown, Format.LATEX: latex}

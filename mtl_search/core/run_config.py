@@ -5,19 +5,23 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 
-METHODS = ("ew", "rlw", "dwa", "gls", "imtl-l", "uw", "uw-o", "uw-so", "scalarization")
 SINGLE_TASK = "single-task"
+
+# Left out where they are empty, so that the runs of folder format 1 keep their keys.
+_LATER_FIELDS = ("params", "method_class", "method_options")
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunConfig:
     """Everything that tells one run of a problem from another.
 
-    `method` is one of `METHODS`, or "single-task" where `task` is set. `epochs` is the full length of the
+    `method` is a method's name, or "single-task" where `task` is set. `epochs` is the full length of the
     schedule, also for a run that is stopped early. `options` holds the values from `search.lines` that differ
-    from the study's own.
+    from the study's own. `params` has one value from each entry of the method's `grid`, and `method_class` and
+    `method_options` are the `class` and the `options` that the study gives the method.
     """
 
     method: str
@@ -29,9 +33,15 @@ class RunConfig:
     weights: Mapping[str, float] | None = None
     task: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    params: Mapping[str, Any] = field(default_factory=dict)
+    method_class: str | None = None
+    method_options: Mapping[str, Any] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        # Code may move, so its folder is no part of a run.
+        fields["method_class"] = self.method_class and PurePath(self.method_class).name
+        return {name: value for name, value in fields.items() if value or name not in _LATER_FIELDS}
 
     @cached_property
     def key(self) -> str:
@@ -46,11 +56,16 @@ class RunConfig:
         """The searched hyperparameters."""
         optional = {"temperature": self.temperature, "weights": self.weights}
         present = {name: value for name, value in optional.items() if value is not None}
-        return {"lr": self.lr, "weight_decay": self.weight_decay, **present, **self.options}
+        return {"lr": self.lr, "weight_decay": self.weight_decay, **present, **self.params, **self.options}
+
+    @property
+    def owner(self) -> str:
+        """The method or the baseline that the run belongs to, as messages name it."""
+        return self.method if self.task is None else f"{self.method} {self.task}"
 
     def describe(self) -> str:
-        """One line for messages, such as "uw-so lr=0.001 weight_decay=0 temperature=5 seed=0"."""
-        words = [self.method if self.task is None else f"{self.method} {self.task}"]
+        """One line for messages, such as "ew lr=0.001 weight_decay=0 seed=0"."""
+        words = [self.owner]
         for name, value in self.settings().items():
             parts = value.values() if isinstance(value, Mapping) else [value]
             words.append(f"{name}=" + "/".join(f"{p:g}" if isinstance(p, float) else str(p) for p in parts))

@@ -41,7 +41,8 @@ class ProblemSource:
 
     `entry` is "file.py:name" or "package.module:name": a trainer class where `metrics` is declared with it,
     otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
-    the built-in trainer's own options.
+    the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
+    with its `method_class` as an entry.
     """
 
     entry: str
@@ -49,6 +50,7 @@ class ProblemSource:
     options: Mapping[str, Any] = field(default_factory=dict)
     training: Mapping[str, Any] = field(default_factory=dict)
     metrics: Directions | None = None
+    methods: tuple[RunConfig, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""The driver loop, its workers and their devices."""
+"""Carries a search out. Each folder is one process's side; `messages`, `executor` and `devices` are shared."""

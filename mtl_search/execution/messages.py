@@ -1,12 +1,11 @@
 """What the driver and its workers tell each other."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal
 
 from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
-from mtl_search.core.trainer import ProblemInfo
 
 Call = Literal["save", "load", "test"]
 """The trainer's calls that not every run makes, so that a run can succeed although one of them never does."""
@@ -70,27 +69,4 @@ class Crashed:
 Event = Began | Trained | Ended | Crashed
 
 
-class Executor(Protocol):
-    """Runs segments somewhere. Each submitted segment ends in exactly one `Ended` or `Crashed`.
-
-    An `MtlSearchError` in a worker, such as bad input or a full disk, is raised again by `poll`.
-    """
-
-    def describe(self) -> ProblemInfo | None:
-        """Have one worker load the problem. Waits briefly, and returns None until it has."""
-
-    def workers(self) -> int:
-        """How many workers there are now."""
-
-    def free_workers(self) -> int: ...
-
-    def submit(self, segment: Segment) -> None: ...
-
-    def poll(self, timeout: float) -> list[Event]:
-        """The events so far, waiting up to `timeout` seconds for the first."""
-
-    def pause(self) -> None:
-        """Ask every running segment to checkpoint and end after its current epoch."""
-
-    def close(self) -> None:
-        """Stop all work now."""
+READY, DESCRIBE, PAUSE = "ready", "describe", "pause"

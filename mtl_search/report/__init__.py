@@ -1,1 +1,1 @@
-"""Results, tables and plots."""
+"""Shows what `analysis` works out: as text, tables, figures and a page."""

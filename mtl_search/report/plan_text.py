@@ -5,8 +5,8 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from mtl_search.report.plan import Plan
-from mtl_search.report.status import format_duration
+from mtl_search.analysis.plan import Plan
+from mtl_search.analysis.status import format_duration
 
 
 def print_plan(plan: Plan) -> None:

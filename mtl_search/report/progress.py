@@ -7,7 +7,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from mtl_search.report.status import Status, search_status
+from mtl_search.analysis.status import Status, search_status
 from mtl_search.report.status_text import status_table, time_left
 from mtl_search.search.cost import StageCost, most_cost
 from mtl_search.search.state import SearchState

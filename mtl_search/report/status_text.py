@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mtl_search.report.reading import read_state
-from mtl_search.report.status import Status, format_duration, search_status
+from mtl_search.analysis.reading import read_state
+from mtl_search.analysis.status import Status, format_duration, search_status
 from mtl_search.search.cost import most_cost
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
-from mtl_search.report.results import Results
 
 MISSING = "-"
 

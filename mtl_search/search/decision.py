@@ -13,8 +13,8 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.search import stages, strategies
+from mtl_search.search.bracket import Allowance, Bracket, Need, NoWinner, Waiting
 from mtl_search.search.evidence import Evidence, Recorded
-from mtl_search.search.lane import Allowance, Lane, Need, NoWinner, Waiting
 from mtl_search.spec.study import Study
 
 Role = Literal["baseline", "search", "final"]
@@ -89,39 +89,39 @@ def decide(
 
 
 def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
-    lane = Lane(evidence)
-    outcome = Outcome(lane.needs, allowances=lane.allowances)
-    with _settling(lane, outcome):
-        outcome.winner = strategies.tune_baseline(lane, study, task)
+    bracket = Bracket(evidence)
+    outcome = Outcome(bracket.needs, allowances=bracket.allowances)
+    with _settling(bracket, outcome):
+        outcome.winner = strategies.tune_baseline(bracket, study, task)
         outcome.seeds = stages.fresh_seeds(outcome.winner, study.baseline_seeds)
-        lane.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
+        bracket.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
     return outcome
 
 
 def run_method(study: Study, method: str, tasks: Sequence[str], evidence: Evidence) -> Outcome:
-    lane = Lane(evidence)
-    outcome = Outcome(lane.needs, allowances=lane.allowances)
-    with _settling(lane, outcome):
-        outcome.winner = strategies.tune_method(lane, study, method, tasks)
+    bracket = Bracket(evidence)
+    outcome = Outcome(bracket.needs, allowances=bracket.allowances)
+    with _settling(bracket, outcome):
+        outcome.winner = strategies.tune_method(bracket, study, method, tasks)
         outcome.seeds = stages.fresh_seeds(outcome.winner, study.final_seeds)
         # A worker needs the references to know which epoch's weights to keep.
         if not evidence.can_rank(outcome.winner):
             raise Waiting
-        lane.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
+        bracket.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
     return outcome
 
 
 @contextmanager
-def _settling(lane: Lane, outcome: Outcome) -> Iterator[None]:
+def _settling(bracket: Bracket, outcome: Outcome) -> Iterator[None]:
     """Complete an outcome however far its strategy gets."""
     try:
         with suppress(NoWinner):
             yield
         outcome.done, outcome.stage = True, "done"
     except Waiting:
-        outcome.stage = lane.stage or "waiting"
+        outcome.stage = bracket.stage or "waiting"
     if outcome.done or outcome.winner is not None:
-        lane.prune(need.run for need in lane.needs.values())
+        bracket.prune(need.run for need in bracket.needs.values())
 
 
 def _references(

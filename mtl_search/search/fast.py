@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search import probes, stages
+from mtl_search.search.bracket import Bracket, NoWinner
 from mtl_search.search.courses import Course, TemperatureCourse, WeightCourse
-from mtl_search.search.lane import Lane, NoWinner
 from mtl_search.search.race import Race, keeping_pace, share_of
 from mtl_search.spec.study import Study
 
@@ -34,24 +34,24 @@ _FINALISTS = 2
 _DECAYS_KEPT = 3
 
 
-def tune_method(lane: Lane, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
+def tune_method(bracket: Bracket, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
     if method == "uw-so":
-        winner = _race(lane, study, TemperatureCourse(lane, study))
+        winner = _race(bracket, study, TemperatureCourse(bracket, study))
     elif method == "scalarization":
-        winner = _race(lane, study, WeightCourse(lane, study, tasks))
+        winner = _race(bracket, study, WeightCourse(bracket, study, tasks))
     else:
-        winner = _halve_learning_rates(lane, study, method)
-    lane.prune_all_but([])
-    return stages.own_lines(lane, study, _weight_decay_line(lane, study, winner))
+        winner = _halve_learning_rates(bracket, study, method)
+    bracket.prune_all_but([])
+    return stages.own_lines(bracket, study, _weight_decay_line(bracket, study, winner))
 
 
-def _race(lane: Lane, study: Study, course: Course) -> RunConfig:
+def _race(bracket: Bracket, study: Study, course: Course) -> RunConfig:
     until = short = probes.length(study.epochs)
     budget = max(int(_FULL_RUNS * study.epochs) - 5 * short, _FEWEST_SHORT_RUNS * short)
     budget += course.extra_short_runs * short
     short_runs = int(_FIRST_HEAT_SPENT * budget) // short
     later_runs = (budget - short_runs * short) // share_of(_HEATS[0].at, study.epochs)
-    race, rescue = Race(lane, RACE, budget, most_runs=short_runs + later_runs), _Rescue(lane, study)
+    race, rescue = Race(bracket, RACE, budget, most_runs=short_runs + later_runs), _Rescue(bracket, study)
 
     def neighbours(leader: RunConfig, heat: Sequence[RunConfig]) -> Iterator[RunConfig]:
         yield from course.neighbours(leader, heat)
@@ -66,7 +66,7 @@ def _race(lane: Lane, study: Study, course: Course) -> RunConfig:
         order = list(dict.fromkeys([ranked[0], *hedges, *ranked]))
         entrants, until = order[: heat.keep], share_of(heat.at, study.epochs)
         # The next few stay paused: a new leader may want them as its neighbours.
-        lane.prune_all_but([*order[: 2 * heat.keep], *rescue.reserves(entrants)])
+        bracket.prune_all_but([*order[: 2 * heat.keep], *rescue.reserves(entrants)])
         ranked = race.heat(entrants, until, neighbours, share=heat.spent)
     return ranked[0] if ranked else rescue.winner(entrants)
 
@@ -77,20 +77,20 @@ def _at_adjacent_rates(study: Study, run: RunConfig) -> list[RunConfig]:
     return [replace(run, lr=lr) for lr in (higher, lower) if lr is not None]
 
 
-def _halve_learning_rates(lane: Lane, study: Study, method: str) -> RunConfig:
+def _halve_learning_rates(bracket: Bracket, study: Study, method: str) -> RunConfig:
     """All to a quarter of training, the better half to halfway, and two to the end."""
     runs, epochs = stages.over_learning_rates(study, stages.starting_run(study, method)), study.epochs
     if len(runs) <= _FINALISTS:
-        return stages.line(lane, runs, stages.GRID)
+        return stages.line(bracket, runs, stages.GRID)
     quarter, half, middle = share_of(0.25, epochs), share_of(0.5, epochs), math.ceil(len(runs) / 2)
     budget = len(runs) * quarter + middle * (half - quarter) + _FINALISTS * (epochs - half)
-    race = Race(lane, RACE, budget, most_runs=len(runs))
-    rescue = _Rescue(lane, study, most=len(runs) - _FINALISTS, paused_at=quarter)
+    race = Race(bracket, RACE, budget, most_runs=len(runs))
+    rescue = _Rescue(bracket, study, most=len(runs) - _FINALISTS, paused_at=quarter)
     ranked, entrants = race.heat(runs, quarter), runs
     for keep, until in ((middle, half), (_FINALISTS, epochs)):
         if ranked:
             entrants = ranked[:keep]
-            lane.prune_all_but([*entrants, *rescue.reserves(entrants)])
+            bracket.prune_all_but([*entrants, *rescue.reserves(entrants)])
             ranked = race.heat(entrants, until)
     return ranked[0] if ranked else rescue.winner(entrants)
 
@@ -98,10 +98,10 @@ def _halve_learning_rates(lane: Lane, study: Study, method: str) -> RunConfig:
 class _Rescue:
     """Where a whole heat diverges or fails, up to two other runs are trained in full, one after the other."""
 
-    def __init__(self, lane: Lane, study: Study, *, most: int = _RESCUES, paused_at: int = 0) -> None:
-        self._lane, self._study, self._most = lane, study, min(most, _RESCUES)
+    def __init__(self, bracket: Bracket, study: Study, *, most: int = _RESCUES, paused_at: int = 0) -> None:
+        self._bracket, self._study, self._most = bracket, study, min(most, _RESCUES)
         budget = self._most * (study.epochs - paused_at)
-        self._race = Race(lane, RESCUE, budget, most_runs=0 if paused_at else self._most)
+        self._race = Race(bracket, RESCUE, budget, most_runs=0 if paused_at else self._most)
 
     def reserves(self, entrants: Sequence[RunConfig]) -> list[RunConfig]:
         """The slowest entrant at each lower learning rate, from the lowest."""
@@ -110,10 +110,10 @@ class _Rescue:
 
     def winner(self, lost: Sequence[RunConfig]) -> RunConfig:
         """Try the next learning rate down, then the lowest, then whatever is still paused."""
-        lane, epochs = self._lane, self._study.epochs
+        bracket, epochs = self._bracket, self._study.epochs
         reserves, paused = (
-            [run for run in runs if lane.cost(run, epochs) is not None]
-            for runs in (self.reserves(lost), lane.runs())
+            [run for run in runs if bracket.cost(run, epochs) is not None]
+            for runs in (self.reserves(lost), bracket.runs())
         )
         for run in list(dict.fromkeys([*reserves[-1:], *reserves[:1], *paused]))[: self._most]:
             if finished := self._race.heat([run], epochs):
@@ -121,20 +121,20 @@ class _Rescue:
         raise NoWinner
 
 
-def _weight_decay_line(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
+def _weight_decay_line(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
     """Regularised runs start slowly, so the first cut keeps the strongest decays that keep pace."""
     runs, epochs = stages.over_weight_decays(study, winner), study.epochs
     if len(rivals := runs[1:]) <= _FINALISTS:
-        return stages.line(lane, runs, stages.WEIGHT_DECAY)
+        return stages.line(bracket, runs, stages.WEIGHT_DECAY)
     quarter, half = share_of(0.25, epochs), share_of(0.5, epochs)
     budget = len(rivals) * quarter + _DECAYS_KEPT * (half - quarter) + _FINALISTS * (epochs - half)
-    race = Race(lane, stages.WEIGHT_DECAY, budget, most_runs=len(rivals))
+    race = Race(bracket, stages.WEIGHT_DECAY, budget, most_runs=len(rivals))
     ranked = race.heat(rivals, quarter)
-    strongest = sorted(keeping_pace(lane, ranked[1:], winner, quarter), key=lambda run: -run.weight_decay)
+    strongest = sorted(keeping_pace(bracket, ranked[1:], winner, quarter), key=lambda run: -run.weight_decay)
     kept = [*ranked[:1], *strongest][:_DECAYS_KEPT]
-    lane.prune_all_but(kept)
+    bracket.prune_all_but(kept)
     kept = race.heat(kept, half)[:_FINALISTS]
-    lane.prune_all_but(kept)
-    winner = lane.best([winner, *race.heat(kept, epochs)])
-    lane.prune_all_but([])
+    bracket.prune_all_but(kept)
+    winner = bracket.best([winner, *race.heat(kept, epochs)])
+    bracket.prune_all_but([])
     return winner

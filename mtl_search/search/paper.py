@@ -5,26 +5,28 @@ from dataclasses import replace
 
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search import auto, grids, stages
-from mtl_search.search.lane import Lane
+from mtl_search.search.bracket import Bracket
 from mtl_search.spec.search_space import Temperature
 from mtl_search.spec.study import Study
 
 
-def tune_baseline(lane: Lane, study: Study, task: str) -> RunConfig:
+def tune_baseline(bracket: Bracket, study: Study, task: str) -> RunConfig:
     start = stages.starting_run(study, SINGLE_TASK, task)
-    winner = stages.line(lane, stages.over_learning_rates(study, start), stages.GRID)
-    return stages.line(lane, stages.over_weight_decays(study, winner), stages.WEIGHT_DECAY)
+    winner = stages.line(bracket, stages.over_learning_rates(study, start), stages.GRID)
+    return stages.line(bracket, stages.over_weight_decays(study, winner), stages.WEIGHT_DECAY)
 
 
-def tune_method(lane: Lane, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
+def tune_method(bracket: Bracket, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
     is_cut = study.search.strategy == "paper" and method in study.search.prune.methods
     prune = study.search.prune if is_cut else None
     if method == "uw-so" and study.search.temperature == "auto":
-        return stages.closing_lines(lane, study, auto.tune_temperature(lane, study, prune))
-    winner = lane.best(stages.cut_cohorts(lane, first_cohorts(study, method, tasks), prune, stages.GRID))
+        return stages.closing_lines(bracket, study, auto.tune_temperature(bracket, study, prune))
+    winner = bracket.best(
+        stages.cut_cohorts(bracket, first_cohorts(study, method, tasks), prune, stages.GRID)
+    )
     if len(cohort := refinement(study, winner)) > 1:
-        winner = lane.best([winner, *stages.cut_cohorts(lane, [cohort], prune, stages.REFINE)])
-    return stages.closing_lines(lane, study, winner)
+        winner = bracket.best([winner, *stages.cut_cohorts(bracket, [cohort], prune, stages.REFINE)])
+    return stages.closing_lines(bracket, study, winner)
 
 
 def first_cohorts(study: Study, method: str, tasks: Sequence[str]) -> list[list[RunConfig]]:

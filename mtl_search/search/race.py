@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.lane import Lane
+from mtl_search.search.bracket import Bracket
 
 Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
 """From the leader and all runs of its heat to the runs worth trying next, most promising first."""
@@ -13,19 +13,21 @@ def share_of(share: float, epochs: int) -> int:
     return max(1, round(share * epochs))
 
 
-def keeping_pace(lane: Lane, runs: Iterable[RunConfig], leader: RunConfig, until: int) -> list[RunConfig]:
+def keeping_pace(
+    bracket: Bracket, runs: Iterable[RunConfig], leader: RunConfig, until: int
+) -> list[RunConfig]:
     """The runs that are, at `until`, no worse than `leader` was halfway there. This needs no unit of Δm."""
-    bar = lane.score(leader, max(1, until // 2))
-    return [run for run in runs if lane.score(run, until) <= bar]
+    bar = bracket.score(leader, max(1, until // 2))
+    return [run for run in runs if bracket.score(run, until) <= bar]
 
 
 class Race:
     """Trains at most `budget` epochs under the name `stage`, whatever the results."""
 
-    def __init__(self, lane: Lane, stage: str, budget: int, *, most_runs: int) -> None:
-        self._lane, self._stage, self._budget = lane, stage, budget
+    def __init__(self, bracket: Bracket, stage: str, budget: int, *, most_runs: int) -> None:
+        self._bracket, self._stage, self._budget = bracket, stage, budget
         self._spent = 0
-        lane.allow(stage, runs=most_runs, epochs=budget)
+        bracket.allow(stage, runs=most_runs, epochs=budget)
 
     def heat(
         self,
@@ -41,7 +43,7 @@ class Race:
         """
         limit = int(share * self._budget)
         field = self._train(entrants, until, limit)
-        while (ranked := self._lane.ranked(field, until)) and neighbours:
+        while (ranked := self._bracket.ranked(field, until)) and neighbours:
             newcomers = (run for run in neighbours(ranked[0], field) if run not in field)
             if not (joined := self._train(newcomers, until, limit)):
                 break
@@ -51,9 +53,9 @@ class Race:
     def _train(self, runs: Iterable[RunConfig], until: int, limit: int) -> list[RunConfig]:
         admitted = []
         for run in dict.fromkeys(runs):
-            cost = self._lane.cost(run, until)
+            cost = self._bracket.cost(run, until)
             if cost is not None and self._spent + cost <= limit:
                 self._spent += cost
                 admitted.append(run)
-        self._lane.train(admitted, until, self._stage)
+        self._bracket.train(admitted, until, self._stage)
         return admitted

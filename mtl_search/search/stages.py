@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mtl_search.core.run_config import RunConfig
+from mtl_search.search.bracket import Bracket
 from mtl_search.search.grids import cut_epoch
-from mtl_search.search.lane import Lane
 from mtl_search.spec.search_space import Prune
 from mtl_search.spec.study import Study
 
@@ -17,7 +17,7 @@ FINAL = "final"
 
 
 def starting_run(study: Study, method: str, task: str | None = None) -> RunConfig:
-    """The run that a lane's candidates are variations of."""
+    """The run that a bracket's candidates are variations of."""
     return RunConfig(
         method=method,
         task=task,
@@ -49,7 +49,7 @@ def fresh_seeds(run: RunConfig, count: int) -> list[RunConfig]:
 
 
 def cut_cohorts(
-    lane: Lane, cohorts: Sequence[Sequence[RunConfig]], prune: Prune | None, stage: str
+    bracket: Bracket, cohorts: Sequence[Sequence[RunConfig]], prune: Prune | None, stage: str
 ) -> list[RunConfig]:
     """Train each cohort to the cut and its best to the end, and return those. Cohorts do not wait for each other."""
     survivors: list[RunConfig] = []
@@ -58,29 +58,29 @@ def cut_cohorts(
         kept = list(cohort)
         if prune is not None and len(cohort) > prune.keep:
             cut = cut_epoch(prune.at, epochs)
-            if not lane.request(cohort, cut, stage):
+            if not bracket.request(cohort, cut, stage):
                 continue
-            best = set(lane.ranked(cohort, cut)[: prune.keep])
+            best = set(bracket.ranked(cohort, cut)[: prune.keep])
             kept = [run for run in cohort if run in best]
-            lane.prune(run for run in cohort if run not in best)
-        lane.request(kept, epochs, stage)
+            bracket.prune(run for run in cohort if run not in best)
+        bracket.request(kept, epochs, stage)
         survivors += kept
-    lane.wait()
+    bracket.wait()
     return survivors
 
 
-def line(lane: Lane, runs: Sequence[RunConfig], stage: str) -> RunConfig:
+def line(bracket: Bracket, runs: Sequence[RunConfig], stage: str) -> RunConfig:
     """Train every run in full and return the best. A baseline is scored on test while its weights are at hand."""
-    lane.train(runs, runs[0].epochs, stage, tested=runs[0].task is not None)
-    return lane.best(runs)
+    bracket.train(runs, runs[0].epochs, stage, tested=runs[0].task is not None)
+    return bracket.best(runs)
 
 
-def closing_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
+def closing_lines(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
     """The line over weight decay, then the study's own lines. None is pruned: regularised runs start slowly."""
-    return own_lines(lane, study, line(lane, over_weight_decays(study, winner), WEIGHT_DECAY))
+    return own_lines(bracket, study, line(bracket, over_weight_decays(study, winner), WEIGHT_DECAY))
 
 
-def own_lines(lane: Lane, study: Study, winner: RunConfig) -> RunConfig:
+def own_lines(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
     for name in study.search.lines:
-        winner = line(lane, over_line(study, name, winner), LINE + name)
+        winner = line(bracket, over_line(study, name, winner), LINE + name)
     return winner

@@ -7,8 +7,8 @@ from typing import Literal
 
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
+from mtl_search.search.bracket import Need
 from mtl_search.search.decision import Decision
-from mtl_search.search.lane import Need
 from mtl_search.spec.study import Study
 
 RunStatus = Literal["running", "complete", "pruned", "diverged", "failed"]

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
 
-from mtl_search.core.run_config import METHODS, SINGLE_TASK
+from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
 from mtl_search.spec.section import Count, NonNegative, Positive, Section, error_at, normalise_word, suggest
 
@@ -31,14 +32,16 @@ Values = Annotated[
 
 
 def read_method(value: Any) -> str:
-    spellings = {method.replace("-", ""): method for method in METHODS} | {"scalarisation": "scalarization"}
+    spellings = {method.replace("-", ""): method for method in DEFAULT_METHODS} | {
+        "scalarisation": "scalarization"
+    }
     word = normalise_word(str(value)).replace("-", "")
     if word not in spellings:
-        raise ValueError(f"unknown method {value!r}. {suggest(str(value), METHODS)}")
+        raise ValueError(f"unknown method {value!r}. {suggest(str(value), DEFAULT_METHODS)}")
     return spellings[word]
 
 
-Method = Annotated[str, BeforeValidator(read_method), Field(examples=list(METHODS))]
+Method = Annotated[str, BeforeValidator(read_method), Field(examples=list(DEFAULT_METHODS))]
 
 
 class WeightDecay(Section):

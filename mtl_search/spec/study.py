@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from mtl_search.core.run_config import METHODS
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.spec import limits
 from mtl_search.spec.problems.kinds import AnyProblem
 from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
@@ -51,7 +51,7 @@ class Study(Section):
     name: str = Field(min_length=1, max_length=200)
     problem: AnyProblem
     epochs: Annotated[Count, Field(le=limits.EPOCHS)]
-    methods: Values[Method] = Field(list(METHODS))
+    methods: Values[Method] = Field(list(DEFAULT_METHODS))
     seed: Annotated[Natural, Field(lt=2**31)] = 0
     final_seeds: Seeds = Field(5, description="Fresh seeds for each winner, scored on test.")
     baseline: Literal["train"] | BaselineFolder | BaselineValues = "train"

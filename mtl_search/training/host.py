@@ -11,9 +11,9 @@ import torch
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
-from mtl_search.training.checks import check_options, check_problem, check_settings
 from mtl_search.training.fingerprints import outline, sample_digest
-from mtl_search.training.placement import Placement
+from mtl_search.training.mistakes import check_options, check_problem, check_settings
+from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Problem, Task
 from mtl_search.training.seeding import CPU, reseed
 from mtl_search.training.settings import Settings
@@ -26,7 +26,7 @@ CACHED_PROBLEMS = 2
 @dataclass
 class _Loaded:
     problem: Problem
-    placements: dict[tuple[torch.device, bool], Placement] = field(default_factory=dict)
+    prepared: dict[tuple[torch.device, bool], PreparedProblem] = field(default_factory=dict)
 
 
 class TorchHost:
@@ -46,7 +46,7 @@ class TorchHost:
         settings = self._settings(self._training, problem)
         # With a GPU this waits for the first trainer, as the network may not run on the CPU at all.
         if not torch.cuda.is_available():
-            self._place(loaded, CPU, settings)
+            self._prepare(loaded, CPU, settings)
         with self._naming_the_factory():
             fingerprint = problem.fingerprint or outline(problem)
             sample = None if problem.fingerprint else sample_digest(problem)
@@ -70,9 +70,9 @@ class TorchHost:
         if target.type == "cuda":
             target = torch.device("cuda", target.index or 0)
             torch.cuda.set_device(target)
-        placement = self._place(loaded, target, settings)
+        prepared = self._prepare(loaded, target, settings)
         with self._naming_the_factory():
-            return TorchTrainer(run, placement, settings)
+            return TorchTrainer(run, prepared, settings)
 
     def _load(self, options: Mapping[str, Any]) -> _Loaded:
         key = json.dumps(options, sort_keys=True, default=repr)
@@ -98,12 +98,12 @@ class TorchHost:
         check_settings(settings, problem)
         return settings
 
-    def _place(self, loaded: _Loaded, device: torch.device, settings: Settings) -> Placement:
+    def _prepare(self, loaded: _Loaded, device: torch.device, settings: Settings) -> PreparedProblem:
         key = (device, settings.mixed_precision)
-        if key not in loaded.placements:
+        if key not in loaded.prepared:
             with self._naming_the_factory():
-                loaded.placements[key] = Placement(loaded.problem, device, mixed_precision=key[1])
-        return loaded.placements[key]
+                loaded.prepared[key] = PreparedProblem(loaded.problem, device, mixed_precision=key[1])
+        return loaded.prepared[key]
 
     @contextmanager
     def _naming_the_factory(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ from mtl_search.training.batches import Batch
 from mtl_search.training.loading import load_batches, ordered_batches, shuffled_batches
 from mtl_search.training.network import forward_pass
 from mtl_search.training.optimisers import Optimiser, build_optimiser
-from mtl_search.training.placement import Placement
+from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
 from mtl_search.training.tensor_files import portable_state, read_tensors, write_tensors
@@ -33,19 +33,19 @@ class TorchTrainer:
     ran before it, and a run that is paused and continued equals one that never paused.
     """
 
-    def __init__(self, run: RunConfig, placement: Placement, settings: Settings) -> None:
+    def __init__(self, run: RunConfig, prepared: PreparedProblem, settings: Settings) -> None:
         self._run = run
         self._settings = settings
-        self._problem = placement.problem
-        self._device = device = placement.device
+        self._problem = prepared.problem
+        self._device = device = prepared.device
         self._tasks = list(self._problem.tasks) if run.task is None else [run.task]
         self._losses = [(task, self._problem.tasks[task].loss) for task in self._tasks]
-        self._scorers = {task: placement.scorers[task] for task in self._tasks}
+        self._scorers = {task: prepared.scorers[task] for task in self._tasks}
         scales = [settings.loss_scales.get(task, 1.0) for task in self._tasks]
         # References stay unscaled, so that a scaled study's Δm compares with an unscaled one's.
         is_scaled = settings.loss_scales and run.task is None
         self._scales = torch.tensor(scales, device=device) if is_scaled else None
-        self._network = placement.network(self._tasks, run.seed)
+        self._network = prepared.network(self._tasks, run.seed)
         self._forward = forward_pass(
             self._network, device, mixed_precision=settings.mixed_precision, compiled=settings.compile
         )

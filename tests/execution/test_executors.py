@@ -12,7 +12,7 @@ import pytest
 from mtl_search.core.errors import InputError, StorageError
 from mtl_search.execution.cluster import connect
 from mtl_search.execution.devices import place_workers
-from mtl_search.execution.local import LocalExecutor
+from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.execution.messages import Began, Crashed, Ended, Trained
 from mtl_search.spec.study import Execution
 from mtl_search.store.checkpoints import MANIFEST, Checkpoint

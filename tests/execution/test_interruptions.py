@@ -12,7 +12,7 @@ import optuna
 import pytest
 
 import mtl_search
-from mtl_search.execution.stopping import parse_duration
+from mtl_search.execution.driver.stopping import parse_duration
 from tests.support.faults import driver, is_gone, kill, outcome, wait_for_epochs, workers_of
 from tests.support.searches import bowl_study, cli, logged_epochs, optuna_storage, wait_until, write_study
 

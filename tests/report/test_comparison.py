@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mtl_search.report.comparison import compare
+from mtl_search.analysis.comparison import compare
 from mtl_search.report.wording import verdict
 
 

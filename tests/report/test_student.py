@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mtl_search.report.student import paired_p_value, upper_tail
+from mtl_search.analysis.student import paired_p_value, upper_tail
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 3, 4, 5, 9, 30, 99, 1000])

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
+from mtl_search.analysis.edges import edge_warnings
 from mtl_search.search.cost import epochs_by_role, most_cost
 from mtl_search.search.decision import role
-from mtl_search.search.edges import edge_warnings
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search, tasks_of
 
 

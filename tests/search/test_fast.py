@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from mtl_search.core.run_config import METHODS
+from mtl_search.analysis.edges import edge_warnings
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.search.decision import run_baseline
-from mtl_search.search.edges import edge_warnings
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
 
 
@@ -13,7 +13,7 @@ def fast(**fields):
     return make_study(strategy="fast", **fields)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", DEFAULT_METHODS)
 def test_every_method_finds_the_bowl_for_fewer_epochs_than_paper(method):
     outcome = search(fast(), method)
     assert (outcome.winner.lr, outcome.winner.weight_decay) == (1e-4, 1e-4)

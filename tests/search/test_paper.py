@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtl_search import InputError
-from mtl_search.report.results import build_results
+from mtl_search.analysis.results import build_results
 from mtl_search.search.cost import epochs_by_role, most_cost
 from tests.support.bowl import distance
 from tests.support.searches import bowl_study

@@ -5,7 +5,7 @@ import jsonschema
 import pytest
 
 from mtl_search import InputError
-from mtl_search.core.run_config import METHODS
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study, with_overrides
 from mtl_search.spec.schema import study_schema
@@ -36,7 +36,7 @@ def load(tmp_path, content, *overrides):
 
 def test_the_defaults_are_the_papers():
     study = load_study({"name": "x", "problem": {"kind": "digits"}, "epochs": 4}).study
-    assert (study.methods, study.final_seeds, study.baseline) == (list(METHODS), 5, "train")
+    assert (study.methods, study.final_seeds, study.baseline) == (list(DEFAULT_METHODS), 5, "train")
     assert study.search.lr == [1e-3, 5e-4, 1e-4, 5e-5, 1e-5]
     assert study.search.temperature.grid == [5, 10, 15, 20, 25, 30, 35, 40, 45, 50]
     assert (study.search.prune.at, study.search.prune.keep, study.search.prune.methods) == (

@@ -18,9 +18,9 @@ from psycopg import sql
 from sqlalchemy import make_url
 
 import mtl_search
-from mtl_search.store import optuna_storage
-from mtl_search.store.optuna_mirror import OptunaMirror
-from mtl_search.store.trials import StudyView, TrialView
+from mtl_search.store.optuna import storage as optuna_storage
+from mtl_search.store.optuna.mirror import OptunaMirror
+from mtl_search.store.optuna.views import StudyView, TrialView
 from tests.support.faults import driver
 from tests.support.searches import COMMAND, bowl_study, cli, optuna_trials, wait_until, write_study
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import mtl_search
 from mtl_search.core.errors import InputError
-from mtl_search.store import optuna_storage
-from mtl_search.store.storage_url import parse_url, redact, without_password
+from mtl_search.store.optuna import storage as optuna_storage
+from mtl_search.store.optuna.url import parse_url, redact, without_password
 from tests.support.searches import bowl_study
 
 

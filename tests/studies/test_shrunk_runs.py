@@ -10,8 +10,8 @@ from torch import nn
 
 from mtl_search import api
 from mtl_search.core.celeba import ATTRIBUTES
-from mtl_search.execution.hosting import LoadedProblem
-from mtl_search.execution.segment import train_segment
+from mtl_search.execution.worker.problem import LoadedProblem
+from mtl_search.execution.worker.segment import train_segment
 from mtl_search.spec.bundled import bundled_studies
 from tests.support.image_data import make_celeba, make_mnist, make_scenes
 from tests.support.searches import cli

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from mtl_search.core.run_config import METHODS
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.training import Task, TensorSource
 from tests.support.toy_problem import (
     KIND,
@@ -46,7 +46,7 @@ def jitter(batch):
     return inputs + 0.1 * torch.randn_like(inputs), targets
 
 
-@pytest.mark.parametrize("method", [*METHODS, "single-task"])
+@pytest.mark.parametrize("method", [*DEFAULT_METHODS, "single-task"])
 def test_every_method_resumes_exactly(method, tmp_path):
     assert_resumes_exactly(lambda: toy_host(augment=jitter), toy_run(method), tmp_path)
 
@@ -239,7 +239,7 @@ def test_a_single_task_run_trains_and_scores_its_task_alone(tmp_path):
     assert not torch.equal(before["size.weight"], after["size.weight"])
 
 
-@pytest.mark.parametrize("method", [*METHODS, "single-task"])
+@pytest.mark.parametrize("method", [*DEFAULT_METHODS, "single-task"])
 def test_batches_with_no_target_neither_wreck_a_run_nor_lower_its_mean_loss(method):
     data, values = samples(20), []
     data.targets["size"][1:] = math.nan

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from mtl_search import weighting
-from mtl_search.core.run_config import METHODS, RunConfig
+from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.run_config import RunConfig
 
 
 def run_of(method, **changes):
@@ -46,7 +47,7 @@ HARD_LOSSES = {
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", DEFAULT_METHODS)
 def test_totals_and_gradients_stay_finite(name, dtype):
     for case, values in HARD_LOSSES.items():
         method = create(name, len(values))
@@ -60,7 +61,7 @@ def test_totals_and_gradients_stay_finite(name, dtype):
             assert all(each.isfinite().all() for each in results), case
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", DEFAULT_METHODS)
 def test_a_module_cast_to_half_precision_stays_finite(name):
     method = create(name, 2).half()
     for step in range(9):
@@ -69,12 +70,12 @@ def test_a_module_cast_to_half_precision_stays_finite(name):
             method.end_epoch()
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", DEFAULT_METHODS)
 def test_a_nan_is_not_hidden(name):
     assert create(name, 2)(torch.tensor([math.nan, 1.0])).isnan()
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", DEFAULT_METHODS)
 def test_the_state_dict_holds_everything_even_in_mid_epoch(name):
     first, second, file = create(name, 3), create(name, 3, seed=99), io.BytesIO()
     train(first, STEPS[:7])
@@ -84,7 +85,7 @@ def test_the_state_dict_holds_everything_even_in_mid_epoch(name):
     assert train(second, STEPS[7:], 7) == train(first, STEPS[7:], 7)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", DEFAULT_METHODS)
 def test_calls_in_evaluation_mode_leave_no_trace(name):
     method = create(name, 3)
     untouched = copy.deepcopy(method)
@@ -99,8 +100,8 @@ def test_rlw_depends_on_the_runs_seed_and_leaves_the_global_generator_alone():
 
 
 def test_each_name_gives_its_class():
-    classes = [type(create(name, 2)).__name__.lower() for name in METHODS]
-    assert classes == [name.replace("-", "") for name in METHODS]
+    classes = [type(create(name, 2)).__name__.lower() for name in DEFAULT_METHODS]
+    assert classes == [name.replace("-", "") for name in DEFAULT_METHODS]
 
 
 def test_weights_are_matched_to_tasks_by_name():

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.scoring import Scoring
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
 from mtl_search.report.figures.parts import COLOURS, INK, Figure, Json, View, axis
-from mtl_search.report.results import Results
 from mtl_search.report.tables.layout import shown_metrics
 
 _MOST_TASKS_AS_BARS = 5

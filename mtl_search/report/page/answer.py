@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
+from mtl_search.analysis.plan import build_plan
+from mtl_search.analysis.results import Results
+from mtl_search.analysis.status import format_duration
 from mtl_search.report import wording
 from mtl_search.report.figures.parts import COLOURS
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.markup import Html, prose, tag
-from mtl_search.report.plan import build_plan
-from mtl_search.report.results import Results
-from mtl_search.report.status import format_duration
 from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.store.record import Stint

@@ -7,17 +7,17 @@ from pathlib import Path
 
 from plotly.offline import get_plotlyjs
 
+from mtl_search.analysis.reading import read_state
+from mtl_search.analysis.results import Results, build_results
 from mtl_search.report import wording
 from mtl_search.report.figures import finals, learning_rate, scalarization, temperature, timeline, training
 from mtl_search.report.figures.parts import COLOURS, Figure
-from mtl_search.report.outputs import check_output, writing
 from mtl_search.report.page.answer import answer, swatch
 from mtl_search.report.page.markup import Html, tag
-from mtl_search.report.reading import read_state
-from mtl_search.report.results import Results, build_results
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, ranked_methods, rows_of
 from mtl_search.report.tables.text import grid_width
 from mtl_search.store.folder import SearchFolder
+from mtl_search.store.outputs import check_output, writing
 from mtl_search.store.record import read_stints
 
 _TABLE_CHARACTERS = 130

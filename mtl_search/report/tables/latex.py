@@ -4,8 +4,8 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 
+from mtl_search.analysis.results import Results
 from mtl_search.report import wording
-from mtl_search.report.results import Results
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, rows_of
 from mtl_search.report.tables.text import grid_width
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
+from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.report import wording
-from mtl_search.report.results import Results
 from mtl_search.report.wording import MISSING
 
 _ARROWS = {"min": "↓", "max": "↑"}

@@ -3,8 +3,8 @@
 import html
 import re
 
+from mtl_search.analysis.results import Results
 from mtl_search.report import wording
-from mtl_search.report.results import Results
 from mtl_search.report.tables.layout import Cell, Grid, lay_out, rows_of
 
 

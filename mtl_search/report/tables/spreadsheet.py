@@ -5,9 +5,9 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
+from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.report import wording
-from mtl_search.report.results import Results
 from mtl_search.report.tables.layout import shown_metrics
 
 _FORMULA_STARTS = ("=", "+", "-", "@")

@@ -4,8 +4,8 @@ import textwrap
 
 from rich.cells import cell_len
 
+from mtl_search.analysis.results import Results
 from mtl_search.report import wording
-from mtl_search.report.results import Results
 from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
 
 _GAP = "  "

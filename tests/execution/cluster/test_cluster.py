@@ -160,9 +160,9 @@ def test_a_frozen_worker_loses_its_run_and_a_run_cannot_lose_workers_for_ever(cl
 FINGERPRINTED = """
 import os
 from bowl import Bowl
-from mtl_search.execution import hosting
+from mtl_search.execution.worker import problem
 
-hosting._UserLoop.describe = lambda _: hosting.ProblemInfo(metrics={}, fingerprint=os.environ["DATA"])
+problem._UserLoop.describe = lambda _: problem.ProblemInfo(metrics={}, fingerprint=os.environ["DATA"])
 """
 
 

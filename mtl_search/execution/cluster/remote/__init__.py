@@ -1,0 +1,1 @@
+"""What runs inside a Dask worker's own process."""

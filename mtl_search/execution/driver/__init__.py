@@ -1,0 +1,1 @@
+"""The driver: the one process that decides, and writes the record."""

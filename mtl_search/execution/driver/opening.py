@@ -1,0 +1,111 @@
+"""Checks that a study can start in a folder, or go on from what the folder holds."""
+
+import shutil
+import uuid
+from dataclasses import replace
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.references import References
+from mtl_search.core.trainer import ProblemInfo
+from mtl_search.execution.executor import Log
+from mtl_search.search.decision import decide
+from mtl_search.spec.comparison import incomparable
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.spec.problems.base import absolute
+from mtl_search.spec.study import BaselineFolder
+from mtl_search.store.folder import Manifest, SearchFolder
+from mtl_search.store.record import RecordWriter, read_records
+
+
+def manifest_with_results(folder: SearchFolder) -> Manifest | None:
+    """A folder in which no epoch has been trained binds a study to nothing."""
+    if not folder.record_file.exists() and (folder.optuna_file.exists() or folder.weights.exists()):
+        raise InputError(
+            f"{folder.shown} has lost its record.db. Restore it, or start anew with another --out."
+        )
+    has_results = any(record.epochs for record in read_records(folder.record_file).values())
+    return folder.read() if has_results else None
+
+
+def refuse_changed_study(folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy) -> None:
+    if earlier is not None:
+        _refuse(folder, loaded, incomparable(earlier.loaded.study, loaded.study))
+
+
+def next_manifest(
+    folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy, info: ProblemInfo, log: Log
+) -> Manifest:
+    """What search.json should say now that the problem is loaded."""
+    stored = folder.read() if folder.holds_a_search() else None
+    if earlier is not None:
+        before = earlier.info
+        if before.metrics != info.metrics:
+            _refuse(folder, loaded, [f"metrics: {before.metrics} -> {info.metrics}"])
+        if before.fingerprint != info.fingerprint:
+            _refuse(folder, loaded, [f"the data or the network: {before.fingerprint} -> {info.fingerprint}"])
+        edited = [
+            name for name in {**before.code, **info.code} if before.code.get(name) != info.code.get(name)
+        ]
+        if edited:
+            log.warn(
+                f"your code has changed since this search last ran ({', '.join(edited)}). Its old runs are kept; "
+                "if the edit changes training, start anew with another --out."
+            )
+        if before.sample != info.sample:
+            log.warn(
+                "the data that your factory loads has changed since this search last ran. Unless that is only "
+                "rounding on another machine, start anew with another --out."
+            )
+        # Recorded rows follow the order that the tasks and metrics first had.
+        info = replace(info, metrics=before.metrics)
+    search_id, storage = (stored.search_id, stored.storage) if stored else (uuid.uuid4().hex, None)
+    return Manifest(search_id, loaded, info, _given_references(loaded, info, earlier), storage)
+
+
+def start_afresh(folder: SearchFolder, manifest: Manifest, writer: RecordWriter) -> None:
+    """With no epoch on record, drop what earlier attempts left; their checkpoints only if the study is another."""
+    writer.forget_everything()
+    stored = folder.read()
+    if stored.info != manifest.info or incomparable(stored.loaded.study, manifest.loaded.study):
+        for path in (folder.checkpoints, folder.weights):
+            shutil.rmtree(path, ignore_errors=True)
+        for path in folder.path.glob(folder.optuna_file.name + "*"):
+            path.unlink()
+
+
+def _refuse(folder: SearchFolder, loaded: LoadedStudy, differences: list[str]) -> None:
+    if differences:
+        listed = "".join(f"\n  {difference}" for difference in differences)
+        raise InputError(
+            f"{loaded.places.name}: the runs in {folder.shown} cannot be compared with this study's:{listed}\n"
+            "Undo the change, or start a new search with another --out."
+        )
+
+
+def _given_references(loaded: LoadedStudy, info: ProblemInfo, earlier: Manifest | None) -> References | None:
+    baseline = loaded.study.baseline
+    if isinstance(baseline, dict):
+        return References(baseline, baseline)
+    if not isinstance(baseline, BaselineFolder):
+        return None
+    if earlier is not None and earlier.loaded.study.baseline == baseline:
+        return earlier.given
+    other = SearchFolder(absolute(baseline.folder, loaded.folder))
+
+    def refusal(message: str) -> InputError:
+        return loaded.places.error("baseline", "from", message=f"{other.path} {message}")
+
+    if not other.holds_a_search():
+        raise refusal("is not a search folder. Run that search first, or set `baseline: train`.")
+    manifest = other.read()
+    study = manifest.loaded.study
+    if (manifest.info.metrics, study.protocol) != (info.metrics, loaded.study.protocol):
+        raise refusal("has other tasks, metrics or another protocol, so it cannot be this search's baseline.")
+    if manifest.info.fingerprint != info.fingerprint:
+        raise refusal("was trained on other data or another split, so it cannot be this search's baseline.")
+    references = decide(
+        study, manifest.info.metrics, read_records(other.record_file), manifest.given
+    ).references
+    if references.test is None:
+        raise refusal("has not finished its baselines. Resume it first.")
+    return references

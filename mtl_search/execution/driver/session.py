@@ -1,0 +1,173 @@
+"""One sitting of a search, from taking the folder's lock to letting it go."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from mtl_search.core.errors import InputError, SearchError
+from mtl_search.core.trainer import ProblemInfo
+from mtl_search.execution.driver import opening
+from mtl_search.execution.driver.loop import Driver, Observer
+from mtl_search.execution.driver.stopping import Forced, Stop
+from mtl_search.execution.driver.trial_views import TrialViews
+from mtl_search.execution.executor import Executor
+from mtl_search.search.state import SearchState
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.spec.task_checks import check_tasks
+from mtl_search.store import lock
+from mtl_search.store.files import explaining_a_full_disk, is_disk_full
+from mtl_search.store.folder import Manifest, SearchFolder
+from mtl_search.store.record import RecordWriter
+
+if TYPE_CHECKING:
+    from mtl_search.store.optuna.mirror import OptunaMirror
+
+
+@dataclass(frozen=True, kw_only=True)
+class Session:
+    loaded: LoadedStudy
+    folder: SearchFolder
+    start_executor: Callable[[], Executor]
+    observer: Observer
+    stop: Stop
+    storage: str | None = None
+    retry_failed: bool = False
+
+    def run(self) -> SearchState:
+        folder = self.folder
+        folder.check_usable()
+        with (
+            self.stop.listening(),
+            explaining_a_full_disk(folder.path),
+            _holding(folder),
+            ExitStack() as stack,
+        ):
+            earlier = opening.manifest_with_results(folder)
+            opening.refuse_changed_study(folder, earlier, self.loaded)
+            if url := self.storage or (earlier.storage if earlier else None):
+                _try_storage(url)
+            executor = stack.enter_context(closing(self.start_executor()))
+            # Optuna takes a second to import, which the workers' own start-up hides.
+            from mtl_search.store.optuna.mirror import OptunaMirror
+
+            manifest = self._prepare(earlier, _describe(executor, self.stop))
+            if not folder.holds_a_search():
+                folder.write(replace(manifest, storage=None))
+            writer = stack.enter_context(closing(RecordWriter(folder.record_file)))
+            if earlier is None:
+                opening.start_afresh(folder, manifest, writer)
+            url = self.storage or manifest.storage
+            mirror = OptunaMirror(folder.optuna_file, url, manifest.search_id, self.loaded.study.name)
+            stack.enter_context(self._closing_mirror(mirror, executor))
+            folder.write(manifest)
+            if self.retry_failed:
+                _forget_failures(writer)
+            views = TrialViews()
+            watcher = _Watcher(self.observer, folder, lambda state: mirror.show(views.changed(state)))
+            driver = Driver(
+                folder=folder,
+                manifest=manifest,
+                writer=writer,
+                executor=executor,
+                observer=watcher,
+                stop=self.stop,
+            )
+            driver.run()
+            return driver.state
+
+    def _prepare(self, earlier: Manifest | None, info: ProblemInfo) -> Manifest:
+        from mtl_search.store.optuna.url import parse_url, without_password
+
+        check_tasks(self.loaded, info.metrics)
+        for note in info.notes:
+            self.observer.note(note)
+        manifest = opening.next_manifest(self.folder, earlier, self.loaded, info, self.observer)
+        return (
+            replace(manifest, storage=without_password(parse_url(self.storage))) if self.storage else manifest
+        )
+
+    @contextmanager
+    def _closing_mirror(self, mirror: "OptunaMirror", executor: Executor) -> Iterator[None]:
+        try:
+            yield
+        except Forced:
+            mirror.abandon()
+            raise
+        except BaseException:
+            executor.close()
+            with suppress(SearchError):
+                mirror.close()
+            raise
+        if reason := mirror.close():
+            self.observer.warn(f"Optuna's storage is behind ({reason}). Resume to bring it up to date.")
+
+
+def _try_storage(url: str) -> None:
+    """A wrong URL should show now, not after a wait for the cluster's queue."""
+    from mtl_search.store.optuna import storage as optuna_storage
+
+    optuna_storage.close(optuna_storage.open_server(url))
+
+
+def _describe(executor: Executor, stop: Stop) -> ProblemInfo:
+    while (info := executor.describe()) is None:
+        if reason := stop.check():
+            raise reason
+    return info
+
+
+@dataclass
+class _Watcher:
+    """Passes each update on to Optuna's storage and to `status` as well."""
+
+    observer: Observer
+    folder: SearchFolder
+    mirror: Callable[[SearchState], None]
+    workers: int = 0
+
+    def note(self, message: str) -> None:
+        self.observer.note(message)
+
+    def warn(self, message: str) -> None:
+        self.observer.warn(message)
+
+    def update(self, state: SearchState, workers: int) -> None:
+        if workers != self.workers:
+            self.workers = workers
+            lock.announce(self.folder.path, workers)
+        self.mirror(state)
+        self.observer.update(state, workers)
+
+
+@contextmanager
+def _holding(folder: SearchFolder) -> Iterator[None]:
+    """Lock the folder, and leave none behind where the study turns out to be bad."""
+    is_new = not folder.path.exists()
+    with ExitStack() as stack:
+        try:
+            folder.path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(lock.locked(folder.path))
+        except OSError as error:
+            if is_disk_full(error, folder.path):
+                raise
+            raise InputError(
+                f"{folder.shown} cannot be written: {error.strerror}. Choose another --out."
+            ) from None
+        try:
+            yield
+        finally:
+            if not folder.holds_a_search():
+                for name in (lock.LOCK_FILE, lock.HOLDER_FILE):
+                    (folder.path / name).unlink(missing_ok=True)
+                if is_new:
+                    with suppress(OSError):
+                        folder.path.rmdir()
+
+
+def _forget_failures(writer: RecordWriter) -> None:
+    for record in list(writer.records.values()):
+        if record.failure is not None:
+            record.failure = None
+            writer.save(record)
+    writer.commit()

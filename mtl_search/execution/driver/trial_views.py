@@ -1,0 +1,107 @@
+"""Lays a search out as Optuna studies and trials."""
+
+import math
+import re
+from typing import Any, Literal
+
+from mtl_search.core.records import RunRecord
+from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.search.state import RunStatus, SearchState
+from mtl_search.store.optuna.views import StudyView, TrialView
+
+_STATES: dict[RunStatus, Literal["RUNNING", "COMPLETE", "PRUNED", "FAIL"]] = {
+    "running": "RUNNING",
+    "complete": "COMPLETE",
+    "pruned": "PRUNED",
+    "diverged": "PRUNED",
+    "failed": "FAIL",
+}
+_READING = (
+    "Each curve has one point an epoch, from 0; lower is better. The attribute `status` tells a pruned trial "
+    "from a diverged one, and a paused trial reads as running. The search overwrites changes made to trials here."
+)
+_SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute `stage` says which step asked for it:
+
+- `grid`: learning rates, with temperatures or task weights, at the starting weight decay;
+- `refine`: a finer grid around the best of those;
+- `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
+- `race` and `rescue`: under `fast`, heats of growing length, and stand-ins for a heat that was lost;
+- `weight-decay` and `line:NAME`: one setting varied from the best so far.
+
+A short curve was cut, because others of its cohort were ahead."""
+_BASELINE_NOTE = """Single-task runs of **{name}**, the reference for Δm. The stage `grid` tunes the learning rate
+and `weight-decay` the weight decay, by this task's own metrics."""
+_SEEDS_NOTE = """Fresh seeds of the winner of **{name}**, scored on test. The result is their mean: the "best trial"
+here is only the luckiest seed."""
+
+
+class TrialViews:
+    """Gives the trials that have changed since it was last asked."""
+
+    def __init__(self) -> None:
+        self._shown: dict[str, tuple[object, ...]] = {}
+
+    def changed(self, state: SearchState) -> list[TrialView]:
+        references = state.decision.references
+        views = []
+        for key, record in state.records.items():
+            if record.run.task is None and references.val is None:
+                continue
+            status = state.status(record)
+            signature = (status, record.epochs, record.updated, references.test is None)
+            if self._shown.get(key) != signature:
+                self._shown[key] = signature
+                views.append(_trial(state, record, status))
+        return views
+
+
+def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialView:
+    run, scoring = record.run, state.decision.scoring
+    curve = record.curve(scoring)
+    attributes: dict[str, Any] = {
+        "stage": record.stage,
+        "status": status,
+        "run": run.key,
+        "epochs_trained": record.epochs,
+        "seconds": round(record.seconds, 3),
+    }
+    # The dashboard sorts an attribute only if every trial has a number for it.
+    healthy = curve[:-1] if record.diverged else curve
+    attributes["best_epoch"] = scoring.chosen(healthy).stop - 1 if len(healthy) else -1
+    if record.failure is not None:
+        attributes["traceback"] = record.failure
+    test, reference = record.test(scoring), state.decision.references.test
+    if run.task is None and test and reference and math.isfinite(score := scoring.against(test, reference)):
+        attributes["test_delta_m"] = score
+    value = scoring.score(curve) if status in ("complete", "pruned") and len(curve) else None
+    study, params = _study(state, run), _params(state, run)
+    points = curve.tolist()
+    return TrialView(
+        study, run.key, _STATES[status], params, attributes, points, value, record.started, record.updated
+    )
+
+
+def _params(state: SearchState, run: RunConfig) -> dict[str, Any]:
+    study = state.study
+    params = {name: value for name, value in run.settings().items() if name != "weights"}
+    params |= {f"weight_{task}": weight for task, weight in (run.weights or {}).items()}
+    if run.task is None:
+        params = {name: study.own_value(name) for name in study.search.lines} | params
+    return params if run.seed == study.seed else params | {"seed": run.seed}
+
+
+def _study(state: SearchState, run: RunConfig) -> StudyView:
+    study, scoring = state.study, state.decision.scoring
+    name = run.method if run.task is None else f"{SINGLE_TASK}/{run.task}"
+    split = "test" if scoring.average_last else "validation"
+    objective = f"{split} Δm (%)"
+    if run.task is not None:
+        (metric, direction), *others = scoring.directions[run.task].items()
+        objective = f"{split} " + (
+            "mean log metric" if others else metric if direction == "min" else f"−{metric}"
+        )
+    is_seed = run.seed != study.seed
+    note = _SEEDS_NOTE if is_seed else _SEARCH_NOTE if run.task is None else _BASELINE_NOTE
+    escaped = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", name)
+    full_name = f"{study.name}/final/{name}" if is_seed else f"{study.name}/{name}"
+    return StudyView(full_name, objective, f"{note.format(name=escaped)}\n\n{_READING}")

@@ -1,0 +1,1 @@
+"""The executor that starts workers on this machine."""

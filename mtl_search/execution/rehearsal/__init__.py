@@ -1,0 +1,1 @@
+"""The throw-away runs of `check` and `plan --measure`."""

@@ -1,0 +1,118 @@
+"""`check`: finds in about a minute what would otherwise fail days into a search."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mtl_search.core.errors import InputError, SearchError
+from mtl_search.core.records import Epoch
+from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.execution.devices import Placement
+from mtl_search.execution.messages import Ended
+from mtl_search.execution.rehearsal.runs import Rehearsal, rehearsing
+from mtl_search.search.stages import over_line
+from mtl_search.spec.loading import LoadedStudy
+
+_BUDGET_SECONDS = 60.0
+# Enough for DWA's history and a schedule's first step to matter after a pause in the middle.
+_EPOCHS = 4
+_BATCHES_IN_AN_EPOCH = 8
+_MOST_STATE_FIRST = ("uw", "dwa", "rlw", "imtl-l")
+
+
+def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
+    """Yield a line for each finding, and raise at the first fault."""
+    study, source = loaded.study, loaded.source()
+    if source.metrics is None:
+        source = replace(source, training={**source.training, "most_batches": _BATCHES_IN_AN_EPOCH})
+    with rehearsing(loaded, source, placement) as rehearsal:
+        yield from rehearsal.info.notes
+        tasks = "; ".join(
+            f"{task} ({', '.join(metrics)})" for task, metrics in rehearsal.info.metrics.items()
+        )
+        yield f"ok: the study is valid and the problem loads, with the tasks {tasks}"
+        deadline = time.monotonic() + _BUDGET_SECONDS
+        runs = _runs_to_try(rehearsal)
+        for index, run in enumerate(runs):
+            if index and time.monotonic() > deadline:
+                yield f"not checked, for lack of time: {'; '.join(map(_label, runs[index:]))}"
+                break
+            yield _check_run(rehearsal, replace(run, epochs=min(study.epochs, _EPOCHS)), placement)
+
+
+def _runs_to_try(rehearsal: Rehearsal) -> list[RunConfig]:
+    study = rehearsal.study
+    methods = sorted(study.active_methods(), key=lambda method: method not in _MOST_STATE_FIRST)
+    first, *others = map(rehearsal.typical_run, methods)
+    baseline = rehearsal.typical_run(SINGLE_TASK)
+    baselines = [replace(baseline, task=task) for task in rehearsal.info.metrics if study.baseline == "train"]
+    lines = [run for name in study.search.lines for run in over_line(study, name, first)[1:]]
+    return [first, *baselines[:1], *others, *lines, *baselines[1:]]
+
+
+def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> str:
+    whole = rehearsal.train(run, run.epochs, tested=True)
+    if whole.diverged:
+        return _check_divergence(rehearsal, run, placement)
+    _check_metrics(rehearsal, run, whole)
+    pause = run.epochs // 2
+    if not pause:
+        return f"ok: {_label(run)} trains and returns its metrics"
+    paused = rehearsal.train(run, pause)
+    if _numbers(paused.history) != _numbers(whole.history[:pause]):
+        if placement.card is not None:
+            rehearsal.train(run, run.epochs)
+            return (
+                f"note: {_label(run)} saves and loads, but this GPU does not repeat a run; use --devices cpu"
+            )
+        raise SearchError(
+            f"{_label(run)}: two runs with one seed differ. {_difference(whole, paused)}\n"
+            "Seed every random generator from `run.seed`, and let `save` change nothing."
+        )
+    continued = rehearsal.train(run, run.epochs)
+    if _numbers(continued.history) != _numbers(whole.history):
+        raise SearchError(
+            f"{_label(run)}: save and load do not continue exactly. {_difference(whole, continued)}\n"
+            "Save and load the optimiser, the schedule, the weighting and every random generator too."
+        )
+    return f"ok: {_label(run)} trains, returns its metrics, and continues exactly after save and load"
+
+
+def _check_divergence(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> str:
+    lowest = min(rehearsal.study.search.lr)
+    if run.lr == lowest:
+        raise SearchError(
+            f"{_label(run)}: a loss or a validation metric is NaN or infinite at the lowest learning rate, "
+            f"{lowest:g}. Look for missing values in the data, or lower `search.lr`."
+        )
+    return f"{_check_run(rehearsal, replace(run, lr=lowest), placement)} (but diverges at lr={run.lr:g})"
+
+
+def _check_metrics(rehearsal: Rehearsal, run: RunConfig, whole: Ended) -> None:
+    assert whole.tested is not None
+    for task, metrics in whole.tested.metrics.items():
+        for metric, value in metrics.items():
+            if not math.isfinite(value):
+                raise SearchError(f"{_label(run)}: {task}.{metric} is {value} on the test split")
+            # A score may well start at 0, but an error that is 0 this early will stay there.
+            if run.task is not None and value == 0 and rehearsal.info.metrics[task][metric] == "min":
+                raise InputError(
+                    f"{task}.{metric} is 0 after a few single-task epochs, and Δm divides by it. "
+                    "Use a metric that stays away from 0, such as accuracy in place of error."
+                )
+
+
+def _numbers(history: list[Epoch]) -> list[list[float]]:
+    return [epoch.losses + epoch.val for epoch in history]
+
+
+def _difference(expected: Ended, found: Ended) -> str:
+    pairs = zip(_numbers(expected.history), _numbers(found.history), strict=False)
+    index, (one, other) = next((i, pair) for i, pair in enumerate(pairs) if pair[0] != pair[1])
+    return f"In epoch {index} the losses and validation metrics were {one}, and then {other}."
+
+
+def _label(run: RunConfig) -> str:
+    name = run.method if run.task is None else f"{run.method} {run.task}"
+    return "".join([name, *(f" with {option}={value}" for option, value in run.options.items())])

@@ -1,0 +1,143 @@
+"""Trains one segment, wherever the worker is."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mtl_search.core.errors import MtlSearchError
+from mtl_search.core.records import Epoch, Tested
+from mtl_search.core.scoring import Floats
+from mtl_search.core.trainer import Host, Trainer
+from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
+from mtl_search.execution.worker.call_log import CallLog
+from mtl_search.execution.worker.epochs import evaluate, train_one_epoch
+from mtl_search.execution.worker.problem import user_traceback
+from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
+from mtl_search.store.files import disk_full, is_disk_full
+
+
+def train_segment(
+    segment: Segment,
+    host: Host,
+    *,
+    worker: str,
+    device: str,
+    report: Callable[[Began | Trained], None],
+    should_pause: Callable[[], bool],
+) -> Ended | Crashed:
+    """Raises only `MtlSearchError`, which stops the whole search."""
+    checkpoint = Checkpoint(Path(segment.folder))
+    calls = CallLog()
+    try:
+        progress, notice = _restore(segment, checkpoint)
+        report(Began(segment.run.key, worker, list(progress.history), notice))
+        if len(progress.history) >= segment.until:
+            return Ended(segment.run.key, progress.history, tested=progress.tested)
+        trainer = host.trainer(segment.run, device)
+        if progress.latest is not None:
+            with calls.during("load"):
+                trainer.load(checkpoint.folder / progress.latest)
+        ended = _Training(segment, trainer, checkpoint, progress, calls).run(report, should_pause)
+        return replace(ended, calls=frozenset(calls.passed))
+    except MtlSearchError:
+        raise
+    except (Exception, SystemExit) as error:
+        is_full = is_disk_full(error, checkpoint.folder)
+        checkpoint.discard_uncommitted()
+        if is_full:
+            raise disk_full(checkpoint.folder.parents[1], error) from None
+        return Crashed(segment.run.key, user_traceback(error), calls.current)
+
+
+def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | None]:
+    selector = segment.scoring.selector(segment.run.task) if segment.tested else ""
+    notice = None
+    try:
+        progress = checkpoint.read()
+        if progress is not None and progress.selector == selector:
+            return progress, None
+    except DamagedCheckpoint as damage:
+        notice = f"the checkpoint of {segment.run.describe()} is damaged ({damage}), so this run is retrained"
+    checkpoint.delete()
+    return Progress(selector), notice
+
+
+class _Training:
+    def __init__(
+        self, segment: Segment, trainer: Trainer, checkpoint: Checkpoint, progress: Progress, calls: CallLog
+    ) -> None:
+        self._calls = calls
+        self._segment, self._trainer, self._checkpoint, self._progress = (
+            segment,
+            trainer,
+            checkpoint,
+            progress,
+        )
+        self._tracks_best = segment.tested and not segment.scoring.average_last
+        self._best_score = np.inf
+        if self._tracks_best and progress.history:
+            self._best_score = float(self._curve(progress.history).min())
+
+    def run(self, report: Callable[[Trained], None], should_pause: Callable[[], bool]) -> Ended:
+        segment, history = self._segment, self._progress.history
+        run = segment.run
+        last_checkpoint = time.monotonic()
+        while True:
+            epoch = train_one_epoch(self._trainer, run, segment.scoring, len(history))
+            history.append(epoch)
+            if not epoch.is_finite():
+                return Ended(run.key, history, diverged=True)
+            is_best = self._tracks_best and self._improves(epoch)
+            if len(history) == run.epochs:
+                tested = self._test(holds_best=is_best or not self._tracks_best) if segment.tested else None
+                return Ended(run.key, history, tested=tested)
+            if is_best:
+                self._snapshot_best()
+            is_over = len(history) == segment.until or should_pause()
+            if is_over or time.monotonic() - last_checkpoint >= segment.checkpoint_seconds:
+                self._progress.latest = self._progress.best if is_best else self._snapshot()
+                self._checkpoint.commit(self._progress)
+                last_checkpoint = time.monotonic()
+            if is_over:
+                return Ended(run.key, history)
+            report(Trained(run.key, len(history) - 1, epoch))
+
+    def _curve(self, epochs: list[Epoch]) -> Floats:
+        return self._segment.scoring.curve(self._segment.run.task, np.array([epoch.val for epoch in epochs]))
+
+    def _improves(self, epoch: Epoch) -> bool:
+        score = float(self._curve([epoch])[0])
+        improves = score < self._best_score or self._progress.best is None
+        self._best_score = min(score, self._best_score)
+        return improves
+
+    def _snapshot(self) -> str:
+        with self._calls.during("save"):
+            return self._checkpoint.snapshot(len(self._progress.history), self._trainer.save)
+
+    def _snapshot_best(self) -> None:
+        self._checkpoint.discard(self._progress.best)
+        self._progress.best = self._snapshot()
+
+    def _test(self, *, holds_best: bool) -> Tested:
+        segment, progress, scoring = self._segment, self._progress, self._segment.scoring
+        if not holds_best:
+            assert progress.best is not None
+            with self._calls.during("load"):
+                self._trainer.load(self._checkpoint.folder / progress.best)
+        elif segment.keeps_weights:
+            self._snapshot_best()
+        chosen = scoring.chosen(self._curve(progress.history))
+        if scoring.average_last:
+            row = np.mean([epoch.val for epoch in progress.history[chosen]], axis=0).tolist()
+        else:
+            with self._calls.during("test"):
+                row = evaluate(self._trainer, segment.run, scoring, "test")
+        progress.tested = Tested(scoring.nest(segment.run.task, row), chosen.stop - 1, progress.selector)
+        if segment.keeps_weights:
+            progress.latest = None
+            self._checkpoint.commit(progress)
+        return progress.tested

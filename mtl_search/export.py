@@ -1,0 +1,190 @@
+"""Writes a winner's weights, and beside them what is needed to use and cite them."""
+
+import json
+import shutil
+import zipfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, Literal
+
+from mtl_search.analysis.reading import read_state
+from mtl_search.analysis.results import tested_seeds, winning_settings
+from mtl_search.core.errors import InputError
+from mtl_search.core.records import RunRecord
+from mtl_search.report import wording
+from mtl_search.search.decision import Outcome
+from mtl_search.search.state import SearchState
+from mtl_search.spec.problems.user import TrainerSpec
+from mtl_search.spec.search_space import read_method
+from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint
+from mtl_search.store.folder import SearchFolder
+from mtl_search.store.outputs import check_output, writing
+
+_FORMAT_VERSION = 1
+# The built-in trainer's names, which cannot be imported without torch.
+_MODEL_FILE = "model.pt"
+_PREPROCESSING_FILE = "preprocessing.json"
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """`source` is a file, or for a zip archive the folder to pack."""
+
+    kind: Literal["state_dict", "file", "zip"]
+    source: Path
+    described: str
+
+
+def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | None = None) -> list[str]:
+    """Write `output` and its description, and return the lines that say what they hold."""
+    state = read_state(folder)
+    name, outcome = _outcome(folder, state, method)
+    beside = _description_file(output)
+    record, why = _choose_seed(state, name, outcome, seed)
+    snapshot = _snapshot(folder, record)
+    weights = _weights(state, snapshot)
+    description = _description(state, record, why, weights.kind)
+    description["versions"] = folder.read().info.versions
+    if weights.kind == "state_dict" and (snapshot / _PREPROCESSING_FILE).is_file():
+        description["preprocessing"] = json.loads((snapshot / _PREPROCESSING_FILE).read_bytes())
+    with writing(beside) as text, writing(output) as stream:
+        text.write(json.dumps(description, indent=2).encode() + b"\n")
+        text.flush()
+        _copy(weights, stream)
+    lines = [
+        f"{output}: {weights.described}",
+        f"{beside}: its settings, metrics and package versions"
+        + (", and the preprocessing" if description["preprocessing"] else ""),
+        f"{name}, seed {record.run.seed} ({why}), after {wording.count(description['epoch'] + 1, 'epoch')}",
+    ]
+    if not outcome.done:
+        lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")
+    return lines
+
+
+def _outcome(folder: SearchFolder, state: SearchState, method: str) -> tuple[str, Outcome]:
+    methods = state.decision.methods
+    with suppress(ValueError):
+        method = read_method(method)
+    if method not in methods:
+        raise InputError(
+            f"--method {method}: {folder.shown} has no such method. It has: {', '.join(methods)}."
+        )
+    return method, methods[method]
+
+
+def _description_file(output: Path) -> Path:
+    check_output(output)
+    if output.suffix.lower() == ".json":
+        raise InputError(
+            f"--output {output}: the description takes the suffix .json. Use another, such as .pt."
+        )
+    beside = output.with_suffix(".json")
+    check_output(beside)
+    # The user did not name this file, so it is replaced only if an export wrote it.
+    if beside.exists() and not _is_description(beside):
+        raise InputError(f"{beside} is in the way of the export's description. Choose another --output.")
+    return beside
+
+
+def _is_description(file: Path) -> bool:
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        return bool(json.loads(file.read_bytes())["mtl_search_export"])
+    return False
+
+
+def _choose_seed(state: SearchState, name: str, outcome: Outcome, seed: int | None) -> tuple[RunRecord, str]:
+    study, scoring = state.study, state.decision.scoring
+    records = {record.run.seed: record for record, _ in tested_seeds(state, outcome)}
+    if not study.final_seeds:
+        raise InputError(
+            "only final seeds keep their weights, and this search has `final_seeds: 0`. "
+            "Train one with `mtl-search resume DIR --set final_seeds=1`."
+        )
+    if not records and not outcome.done:
+        raise InputError(f"{name} has finished no final seed yet. Wait for the search, or resume it.")
+    if not records:
+        raise InputError(f"{name} has no weights: its runs diverged or failed. See `mtl-search results`.")
+    if seed is not None:
+        if seed not in records:
+            raise InputError(f"--seed {seed}: {name} has the final seeds {', '.join(map(str, records))}.")
+        return records[seed], "as asked"
+    if study.protocol == "fixed":
+        return records[min(records)], "the first, as there is no validation split"
+    best = min(records.values(), key=lambda record: record.score(scoring, study.epochs))
+    return best, f"the best of {len(records)} on validation"
+
+
+def _snapshot(folder: SearchFolder, record: RunRecord) -> Path:
+    checkpoint = Checkpoint(folder.run_folder(record.run, keeps_weights=True))
+    try:
+        progress = checkpoint.read()
+        if progress is None or progress.best is None:
+            fault = "are missing"
+        elif progress.tested != record.tested:
+            fault = "are not those that were scored"
+        else:
+            return checkpoint.folder / progress.best
+    except (DamagedCheckpoint, OSError) as damage:
+        fault = f"are damaged ({damage})"
+    raise InputError(
+        f"{checkpoint.folder}: the weights of {record.run.describe()} {fault}. "
+        "Restore that folder from a copy, or export another seed with --seed."
+    )
+
+
+def _weights(state: SearchState, snapshot: Path) -> _Weights:
+    if not isinstance(state.study.problem, TrainerSpec):
+        return _Weights("state_dict", snapshot / _MODEL_FILE, "the network's state dict, for torch.load")
+    files = _files(snapshot)
+    if not files:
+        raise InputError(f"{snapshot} is empty: the trainer's save() wrote nothing to export.")
+    if len(files) == 1:
+        return _Weights("file", files[0], f"a copy of {files[0].name}, the one file that save() wrote")
+    if snapshot / _MODEL_FILE in files:
+        described = f"a copy of the {_MODEL_FILE} that save() wrote; its other files stay in {snapshot}"
+        return _Weights("file", snapshot / _MODEL_FILE, described)
+    return _Weights("zip", snapshot, f"a zip archive of the {len(files)} files that save() wrote")
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.is_file())
+
+
+def _copy(weights: _Weights, stream: BinaryIO) -> None:
+    if weights.kind == "zip":
+        with zipfile.ZipFile(stream, "w", strict_timestamps=False) as archive:
+            for file in _files(weights.source):
+                archive.write(file, file.relative_to(weights.source))
+    else:
+        with weights.source.open("rb") as source:
+            shutil.copyfileobj(source, stream)
+
+
+def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> dict[str, Any]:
+    study, scoring, references = state.study, state.decision.scoring, state.decision.references
+    assert record.tested is not None
+    at_epoch = scoring.nest(None, record.val()[record.tested.epoch])
+    # The fixed protocol reports a mean over epochs, which no one set of weights gives.
+    val, test = (None, at_epoch) if study.protocol == "fixed" else (at_epoch, record.tested.metrics)
+    return {
+        "mtl_search_export": _FORMAT_VERSION,
+        "name": study.name,
+        "method": record.run.method,
+        "format": kind,
+        "settings": winning_settings(study, record.run),
+        "seed": record.run.seed,
+        "seed_choice": why,
+        "epoch": record.tested.epoch,
+        "epochs": study.epochs,
+        "metrics": {
+            "val": val,
+            "test": test,
+            "val_delta_m": val and references.val and scoring.against(val, references.val),
+            "test_delta_m": references.test and scoring.against(test, references.test),
+        },
+        "baseline": references._asdict(),
+        "problem": study.problem.model_dump(mode="json"),
+        "preprocessing": None,
+    }

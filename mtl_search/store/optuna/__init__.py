@@ -1,0 +1,1 @@
+"""Optuna's storage, which is a view of the record."""

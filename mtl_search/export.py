@@ -12,7 +12,7 @@ from mtl_search.analysis.reading import read_state
 from mtl_search.analysis.results import tested_seeds, winning_settings
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
-from mtl_search.report import wording
+from mtl_search.core.words import count
 from mtl_search.search.decision import Outcome
 from mtl_search.search.state import SearchState
 from mtl_search.spec.problems.user import TrainerSpec
@@ -56,7 +56,7 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
         f"{output}: {weights.described}",
         f"{beside}: its settings, metrics and package versions"
         + (", and the preprocessing" if description["preprocessing"] else ""),
-        f"{name}, seed {record.run.seed} ({why}), after {wording.count(description['epoch'] + 1, 'epoch')}",
+        f"{name}, seed {record.run.seed} ({why}), after {count(description['epoch'] + 1, 'epoch')}",
     ]
     if not outcome.done:
         lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")

@@ -10,6 +10,7 @@ from typer import Option
 
 from mtl_search.cli import options
 from mtl_search.core.errors import InputError
+from mtl_search.core.words import printable
 
 
 class Format(StrEnum):
@@ -60,4 +61,4 @@ def results(
             print(as_csv(found), end="")
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
             for remark in (*wording.caveats(found), *warnings, wording.verdict(found)):
-                print(wording.printable(remark), file=sys.stderr)
+                print(printable(remark), file=sys.stderr)

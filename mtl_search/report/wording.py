@@ -7,20 +7,12 @@ from typing import Any
 
 from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.core.words import listed
 
 MISSING = "-"
 
 _MOST_NAMED = 9
 _LONGEST_WORD = 60
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def printable(text: str) -> str:
-    """One line, with nothing that a terminal would act on."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def breakable(text: str) -> str:
@@ -145,6 +137,5 @@ def warnings(results: Results) -> list[str]:
         shared.setdefault((kind, warning.removeprefix(owner)), []).append(name)
     lines = []
     for (kind, message), names in sorted(shared.items(), key=lambda each: each[0][0]):
-        more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
-        lines.append(f"{kind}{', '.join(names[:_MOST_NAMED])}{more}{breakable(message)}")
+        lines.append(f"{kind}{listed(names, _MOST_NAMED)}{breakable(message)}")
     return lines

@@ -12,6 +12,7 @@ from markdown_it import MarkdownIt
 from rich.cells import cell_len
 
 import mtl_search
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.latex import as_latex
 from mtl_search.report.tables.markdown import as_markdown
@@ -191,7 +192,7 @@ def test_names_stay_text_in_markdown_and_on_a_terminal(results, odder):
             "li",
         }
         headings = [html.unescape(each) for each in re.findall(r"<th [^>]*>(.*)</th>", page)]
-        assert headings[-len(tasks) :] == [f"{wording.printable(task)} error ↓".strip() for task in tasks]
+        assert headings[-len(tasks) :] == [f"{printable(task)} error ↓".strip() for task in tasks]
     assert all(task in as_text(results("odd names")) for task in ODD_TASKS)
     assert "\x1b" not in as_text(odder)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mtl_search.core.run_config import SINGLE_TASK
-from mtl_search.report import wording
+from mtl_search.core.words import count, printable
 
 Json = dict[str, Any]
 
@@ -56,7 +56,7 @@ class Figure:
 
 def text(words: str) -> str:
     """Plotly reads tags in every label."""
-    return html.escape(wording.printable(words), quote=False)
+    return html.escape(printable(words), quote=False)
 
 
 def label(words: str) -> str:
@@ -96,7 +96,7 @@ def score_layout(xaxis: Json, title: str, scores: Sequence[float], **more: Any) 
     top = without_outliers(scores)
     if not (hidden := sum(score > top for score in scores)):
         return layout(xaxis, axis(title), **more)
-    note = f"{wording.count(hidden, 'point')} above this range: double-click to see all"
+    note = f"{count(hidden, 'point')} above this range: double-click to see all"
     place = {"x": 0, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
     annotation = {**place, "text": note, "showarrow": False, "font": {"color": GREY}}
     return layout(xaxis, axis(title, range=padded(min(scores), top)), annotations=[annotation], **more)

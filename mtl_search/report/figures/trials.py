@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
+from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures.parts import Json, text
 from mtl_search.search.state import RunStatus, SearchState
@@ -94,7 +95,7 @@ def score_title(state: SearchState) -> str:
 
 def lost_note(trials: Iterable[Trial]) -> str:
     lost = sum(each.status in ("diverged", "failed") for each in trials)
-    return f" Not drawn: {wording.count(lost, 'run')} that diverged or failed." if lost else ""
+    return f" Not drawn: {count(lost, 'run')} that diverged or failed." if lost else ""
 
 
 def describe(run: RunConfig) -> str:

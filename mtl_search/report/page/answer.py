@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from mtl_search.analysis.plan import build_plan
 from mtl_search.analysis.results import Results
 from mtl_search.analysis.status import format_duration
+from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures.parts import COLOURS
 from mtl_search.report.figures.timeline import without_breaks
@@ -69,7 +70,7 @@ def _cost(
     loaded: LoadedStudy, state: SearchState, results: Results, stints: Sequence[Stint]
 ) -> Iterator[Html]:
     epochs = sum(results["epochs"].values())
-    yield tag("p", wording.count(epochs, "epoch"), "" if results["finished"] else " so far", class_="big")
+    yield tag("p", count(epochs, "epoch"), "" if results["finished"] else " so far", class_="big")
     seconds = sum(record.seconds for record in state.records.values())
     facts = [("runs", f"{len(state.records):,}"), ("training time", format_duration(seconds))]
     if stints:
@@ -83,7 +84,7 @@ def _savings(loaded: LoadedStudy, state: SearchState, epochs: int) -> Iterator[s
     wanted = [record for key in state.needs if (record := state.records.get(key))]
     if pruned := [record for record in wanted if state.status(record) == "pruned"]:
         skipped = sum(record.run.epochs - record.epochs for record in pruned)
-        yield f"Pruning {wording.count(len(pruned), 'run')} saved {wording.count(skipped, 'epoch')}."
+        yield f"Pruning {count(len(pruned), 'run')} saved {count(skipped, 'epoch')}."
     else:
         yield "No run was pruned."
     if state.decision.finished and state.study.search.strategy not in ("given", "exhaustive"):
@@ -91,7 +92,7 @@ def _savings(loaded: LoadedStudy, state: SearchState, epochs: int) -> Iterator[s
         if unpruned and (most := sum(unpruned.values())) > epochs:
             yield f"An exhaustive search trains up to {most:,}, {most / max(1, epochs):.2f}× as many."
     if left := sum(record.epochs for key, record in state.records.items() if key not in state.needs):
-        yield f"{wording.count(left, 'epoch')} went to runs that the study no longer asks for."
+        yield f"{count(left, 'epoch')} went to runs that the study no longer asks for."
 
 
 def _facts(facts: Sequence[tuple[str, str]]) -> Html:

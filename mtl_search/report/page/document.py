@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 
 from mtl_search.analysis.reading import read_state
 from mtl_search.analysis.results import Results, build_results
+from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures import finals, learning_rate, scalarization, temperature, timeline, training
 from mtl_search.report.figures.parts import COLOURS, Figure
@@ -83,9 +84,9 @@ def _asset(name: str) -> Html:
 
 def _header(results: Results) -> Html:
     facts = [
-        wording.count(len(results["metrics"]), "task"),
-        wording.count(len(results["methods"]), "method"),
-        wording.count(results["final_seeds"], "final seed"),
+        count(len(results["metrics"]), "task"),
+        count(len(results["methods"]), "method"),
+        count(results["final_seeds"], "final seed"),
         f"strategy {results['strategy']}",
     ]
     badge = [] if results["finished"] else [tag("span", "partial", class_="badge")]

@@ -3,7 +3,7 @@
 import html
 import re
 
-from mtl_search.report import wording
+from mtl_search.core.words import printable
 
 _FIELD_OR_COMMAND = re.compile(r"`((?:search\.|protocol:|results |run\.|--set )[^`]*)`")
 
@@ -17,9 +17,7 @@ def tag(name: str, /, *children: str, **attributes: str) -> Html:
     listed = "".join(
         f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items() if value
     )
-    inner = "".join(
-        each if isinstance(each, Html) else html.escape(wording.printable(each)) for each in children
-    )
+    inner = "".join(each if isinstance(each, Html) else html.escape(printable(each)) for each in children)
     return Html(f"<{name}{listed}>{inner}</{name}>")
 
 

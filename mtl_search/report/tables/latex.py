@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mtl_search.analysis.results import Results
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, rows_of
 from mtl_search.report.tables.text import grid_width
@@ -119,7 +120,7 @@ def _cell(column: Column, cell: Cell) -> str:
 
 
 def _escape(text: str) -> str:
-    escaped = "".join(map(_character, unicodedata.normalize("NFC", wording.printable(text))))
+    escaped = "".join(map(_character, unicodedata.normalize("NFC", printable(text))))
     return escaped.replace("--", "-{}-").replace("--", "-{}-").replace("$$", "${}$")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.wording import MISSING
 
@@ -98,7 +99,7 @@ def rows_of(grid: Grid) -> Iterator[list[tuple[Column, Cell]]]:
 
 
 def _cells(texts: Sequence[str]) -> list[Cell]:
-    return [Cell(wording.printable(text)) for text in texts]
+    return [Cell(printable(text)) for text in texts]
 
 
 def _text_column(name: str, texts: Sequence[str]) -> Column:
@@ -136,7 +137,7 @@ def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
 def _other_settings(best: Mapping[str, Any] | None) -> str:
     short = {"temperature": "T", "weights": "w"}
     others = [(key, value) for key, value in (best or {}).items() if key not in _COMMON_SETTINGS]
-    return wording.printable(" ".join(f"{short.get(key, key)}={wording.setting(v)}" for key, v in others))
+    return printable(" ".join(f"{short.get(key, key)}={wording.setting(v)}" for key, v in others))
 
 
 def _metric_columns(results: Results) -> Iterator[Column]:
@@ -149,7 +150,7 @@ def _metric_columns(results: Results) -> Iterator[Column]:
             best = (min if direction == "min" else max)(of_methods) if len(of_methods) > 1 else None
             cells = [Cell(MISSING) if v is None else Cell(format(v, style), v == best) for v in values]
             cells[-1] = replace(cells[-1], is_best=False)
-            yield Column(f"{wording.printable(metric)} {_ARROWS[direction]}", cells, wording.printable(task))
+            yield Column(f"{printable(metric)} {_ARROWS[direction]}", cells, printable(task))
 
 
 def _turned(rows: Sequence[str], metrics: Grid) -> tuple[Grid, Grid]:

@@ -4,6 +4,7 @@ import html
 import re
 
 from mtl_search.analysis.results import Results
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Cell, Grid, lay_out, rows_of
 
@@ -34,4 +35,4 @@ def _cell(cell: Cell) -> str:
 
 
 def _escape(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(wording.printable(text), quote=False))
+    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(printable(text), quote=False))

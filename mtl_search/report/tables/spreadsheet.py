@@ -7,10 +7,9 @@ from typing import Any
 
 from mtl_search.analysis.results import Results
 from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.core.words import printable, spreadsheet_text
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import shown_metrics
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 # A column is keyed by its kind too, since users name tasks, metrics and options.
 Row = dict[tuple[str, ...], Any]
@@ -75,6 +74,4 @@ def _metrics(results: Results, name: str, means: Mapping[str, Mapping[str, float
 def _field(value: Any) -> Any:
     if value is None or type(value) in (int, float):
         return value
-    text = wording.printable(wording.setting(value))
-    # A spreadsheet takes what follows an apostrophe as text.
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return spreadsheet_text(printable(wording.setting(value)))

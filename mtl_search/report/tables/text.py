@@ -5,6 +5,7 @@ import textwrap
 from rich.cells import cell_len
 
 from mtl_search.analysis.results import Results
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
 
@@ -70,7 +71,7 @@ def _pad(text: str, room: int, to_the_right: bool = True) -> str:
 def _wrap(text: str, width: int, indent: str = "") -> str:
     """Breaks at spaces alone, so that no number is cut."""
     return textwrap.fill(
-        wording.printable(text),
+        printable(text),
         width,
         subsequent_indent=indent,
         break_long_words=False,

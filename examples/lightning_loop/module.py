@@ -27,18 +27,27 @@ class Regressor(lightning.LightningModule):
     def training_step(self, batch):
         return self.weighting(self._log_for_each_task("loss", mse_loss, batch))
 
+    @torch.no_grad()
+    def on_train_batch_end(self, outputs, batch, batch_idx):
+        if self.weighting.needs_second_pass:  # FAMO learns from what the step did to each loss
+            self.weighting.after_step(self._for_each_task(mse_loss, batch))
+
     def on_train_epoch_end(self):
         self.weighting.end_epoch()
 
     def validation_step(self, batch):
         self._log_for_each_task("abs_err", l1_loss, batch)
 
-    def _log_for_each_task(self, name, function, batch):
+    def _for_each_task(self, function, batch):
         features, targets = batch
         outputs = self(features)
-        values = {f"{name}/{task}": function(outputs[task], targets[task]) for task in self.tasks}
-        self.log_dict(values, on_step=False, on_epoch=True, batch_size=len(features))
-        return torch.stack(list(values.values()))
+        return torch.stack([function(outputs[task], targets[task]) for task in self.tasks])
+
+    def _log_for_each_task(self, name, function, batch):
+        values = self._for_each_task(function, batch)
+        named = {f"{name}/{task}": value for task, value in zip(self.tasks, values, strict=True)}
+        self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(batch[0]))
+        return values
 
     def configure_optimizers(self):
         optimizer = torch.optim.Adam(self.parameters(), lr=self.run.lr, weight_decay=self.run.weight_decay)

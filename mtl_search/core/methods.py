@@ -45,7 +45,44 @@ _OF_THE_PAPER = (
     Method("uw-so", "UW-SO", _AT + "uw_so:UWSO", axis="ladder", needs_positive_losses=True),
     Method("scalarization", "Scalarization", _AT + "scalarization:Scalarization", axis="simplex"),
 )
-_OTHERS: tuple[Method, ...] = ()
+_TORCHJD = ("torchjd",)
+_OTHERS = (
+    Method("famo", "FAMO", _AT + "famo:FAMO", grid={"gamma": (1e-4, 1e-3, 1e-2)}, needs_positive_losses=True),
+    Method(
+        "stch", "STCH", _AT + "stch:STCH", grid={"mu": (0.1, 0.5, 1.0)}, warm_up=5, needs_positive_losses=True
+    ),
+    Method(
+        "gradnorm",
+        "GradNorm",
+        _AT + "gradnorm:GradNorm",
+        grid={"alpha": (0.5, 1.0, 1.5)},
+        warm_up=1,
+        needs_positive_losses=True,
+    ),
+    Method(
+        "db-mtl", "DB-MTL", _AT + "db_mtl:DBMTL", grid={"beta": (0.1, 0.5, 0.9)}, needs_positive_losses=True
+    ),
+    Method("mgda", "MGDA", _AT + "mgda:MGDA", grid={"normalization": ("none", "l2", "loss+")}),
+    Method("pcgrad", "PCGrad", _AT + "pcgrad:PCGrad", packages=_TORCHJD),
+    Method("gradvac", "GradVac", _AT + "gradvac:GradVac", grid={"beta": (0.01, 0.1, 0.5)}, packages=_TORCHJD),
+    Method(
+        "graddrop", "GradDrop", _AT + "graddrop:GradDrop", grid={"leak": (0.0, 0.25, 0.5)}, packages=_TORCHJD
+    ),
+    Method("imtl-g", "IMTL-G", _AT + "imtl_g:IMTLG", packages=_TORCHJD),
+    Method("cagrad", "CAGrad", _AT + "cagrad:CAGrad", grid={"c": (0.2, 0.4, 0.8)}),
+    Method("nash-mtl", "Nash-MTL", _AT + "nash_mtl:NashMTL"),
+    Method("fairgrad", "FairGrad", _AT + "fairgrad:FairGrad", grid={"alpha": (1.0, 2.0, 5.0)}),
+    Method(
+        "aligned-mtl",
+        "Aligned-MTL",
+        _AT + "aligned_mtl:AlignedMTL",
+        grid={"scale_mode": ("min", "median", "rmse")},
+        packages=_TORCHJD,
+    ),
+    Method("upgrad", "UPGrad", _AT + "upgrad:UPGrad"),
+    Method("config", "ConFIG", _AT + "config:ConFIG"),
+    Method("excess-mtl", "ExcessMTL", _AT + "excess_mtl:ExcessMTL", grid={"eta": (0.001, 0.01, 0.1)}),
+)
 
 BUILT_IN = {method.name: method for method in (*_OF_THE_PAPER, *_OTHERS)}
 DEFAULT_METHODS = tuple(method.name for method in _OF_THE_PAPER)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mtl_search.weighting.base import Weighting, checked_temperature
+from mtl_search.weighting.base import Weighting, positive
 
 
 class DWA(Weighting):
@@ -23,7 +23,7 @@ class DWA(Weighting):
 
     def __init__(self, tasks: int, *, temperature: float = 2.0) -> None:
         super().__init__(tasks)
-        self.temperature = checked_temperature(temperature)
+        self.temperature = positive("temperature", temperature)
         self.register_buffer("weights", torch.ones(tasks))
         self.register_buffer("mean", torch.zeros(tasks))
         self.register_buffer("previous_mean", torch.zeros(tasks))

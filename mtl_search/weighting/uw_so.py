@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mtl_search.weighting.base import EPSILON, Weighting, checked_temperature
+from mtl_search.weighting.base import EPSILON, Weighting, positive
 
 
 class UWSO(Weighting):
@@ -15,7 +15,7 @@ class UWSO(Weighting):
 
     def __init__(self, temperature: float) -> None:
         super().__init__()
-        self.temperature = checked_temperature(temperature)
+        self.temperature = positive("temperature", temperature)
 
     def _combine(self, losses: Tensor) -> Tensor:
         values = losses.detach()

@@ -124,7 +124,7 @@ def test_a_single_task_run_takes_its_plain_loss():
         (lambda: weighting.Scalarization([1, -1]), "not negative"),
         (lambda: weighting.UW(3)(torch.ones(1)), r"length 3, found the shape \(1,\)"),
         (lambda: weighting.EW()(torch.ones(4, 2)), r"a vector, found the shape \(4, 2\)"),
-        (lambda: weighting.create(run_of("famo"), ["a"]), "found 'famo'"),
+        (lambda: weighting.create(run_of("fammo"), ["a"]), "found 'fammo'"),
         (lambda: weighting.create(run_of("uw-so"), ["a"]), "`run.temperature`"),
         (lambda: weighting.create(run_of("scalarization", weights={"b": 1}), ["a"]), "`run.weights`"),
         (lambda: weighting.create(run_of("single-task", task="b"), ["a"]), "`run.task`"),

@@ -1,0 +1,1 @@
+"""What the methods that combine the tasks' gradients are built on."""

@@ -1,0 +1,148 @@
+"""The base class of methods that combine the tasks' gradients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtl_search.core.errors import InputError
+from mtl_search.weighting.gradients.shared import SharedParameters
+from mtl_search.weighting.gradients.tasks import Gradients, add_to, leaves_of, task_gradients
+from mtl_search.weighting.state import LateBuffers, OwnRandomness
+
+
+class GradientWeighting(LateBuffers, ABC):
+    """A method that makes one update of the tasks' gradients over the shared parameters.
+
+    A call returns the sum of the losses. Its `backward` does the work: it takes a backward pass for each task, and
+    gives the shared parameters the result of `aggregate` and every other one its ordinary gradient.
+    """
+
+    task_weights: Tensor | None
+    """The weight of each task's gradient in the last update, where `aggregate` sets it."""
+
+    def __init__(self, tasks: int | None = None) -> None:
+        super().__init__(tasks)
+        self.task_weights = None
+        self._shared = SharedParameters()
+        self._randomness = OwnRandomness()
+        self._kept: tuple[Tensor, list[Gradients]] | None = None
+
+    @abstractmethod
+    def aggregate(self, jacobian: Tensor, losses: Tensor) -> Tensor:
+        """The update of the P shared parameters, from their K x P gradients. An absent task's row is zero.
+
+        It runs outside autograd and autocast. What it draws from torch's global generator is its own.
+        """
+
+    def own_loss(self, jacobian: Tensor, losses: Tensor) -> Tensor | None:
+        """What the method's own parameters descend, if it has any. It is called after `aggregate`."""
+        return None
+
+    def share(self, parameters: Iterable[Tensor]) -> None:
+        self._shared.name(parameters)
+
+    def accumulate(self, losses: Tensor) -> None:
+        """Keep the gradients of one part of a batch, whose losses are already multiplied by its share.
+
+        The next call of the method adds its own part, and makes the update of the whole batch.
+        """
+        losses = self._checked(losses)
+        with torch.autocast(losses.device.type, enabled=False):
+            gradients = task_gradients(losses, leaves_of(losses), losses.new_ones(()))
+        total = losses.detach()
+        if self._kept is not None:
+            total = total + self._kept[0]
+            for task, earlier in zip(gradients, self._kept[1], strict=True):
+                add_to(task, earlier)
+        self._kept = total, gradients
+
+    def _combine(self, losses: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return losses.sum()
+        values, kept = losses.detach(), []
+        if self._kept is not None:
+            values, kept, self._kept = values + self._kept[0], self._kept[1], None
+        leaves = leaves_of(losses)
+        own: list[Tensor] = [each for each in self.parameters() if each.requires_grad]
+        receivers = dict.fromkeys([*leaves, *(leaf for task in kept for leaf in task), *own])
+        work = partial(self._backward, losses, leaves, values, kept, own)
+        # It requires a gradient so that `backward` also works on a batch from which every task is absent.
+        total: Tensor = _Update.apply(work, values.sum().requires_grad_(), *receivers)
+        return total
+
+    def _backward(
+        self,
+        losses: Tensor,
+        leaves: list[Tensor],
+        values: Tensor,
+        kept: list[Gradients],
+        own: list[Tensor],
+        scale: Tensor,
+    ) -> Gradients:
+        """The passes keep the caller's scale, which float16 needs. The method sees gradients without it."""
+        gradients = task_gradients(losses, leaves, scale)
+        for task, earlier in zip(gradients, kept, strict=False):
+            add_to(task, {leaf: earlier.pop(leaf) * scale for leaf in list(earlier)})
+        result: Gradients = {}
+        self.task_weights = None
+        if shared := self._shared.find(gradients, values):
+            sparse = _sparse_dimensions(gradients, shared)
+            jacobian = self._shared.jacobian(gradients, shared).div_(scale.masked_fill(scale == 0, 1.0))
+            result = self._shared.split(self._update(jacobian, values) * scale, shared)
+            result |= {leaf: result[leaf].to_sparse(dimensions) for leaf, dimensions in sparse.items()}
+            if own:
+                with torch.enable_grad():
+                    if (loss := self.own_loss(jacobian, values)) is not None:
+                        gradients += task_gradients(loss.reshape(1), own, scale)
+        for task in gradients:
+            add_to(result, task)
+        return result
+
+    def _update(self, jacobian: Tensor, losses: Tensor) -> Tensor:
+        try:
+            with self._randomness.step(jacobian.device):
+                update = self.aggregate(jacobian, losses)
+        except (RuntimeError, ValueError):
+            # Linear algebra raises on the gradients of a diverged network.
+            if jacobian.isfinite().all():
+                raise
+            return torch.full_like(jacobian[0], torch.nan)
+        if not isinstance(update, Tensor) or update.shape != jacobian.shape[1:]:
+            found = f"the shape {tuple(update.shape)}" if isinstance(update, Tensor) else repr(update)
+            raise InputError(
+                f"The update must be a vector with an entry for each of the Jacobian's {jacobian.shape[1]} "
+                f"columns, such as `weights @ jacobian`, found {found}."
+            )
+        return update
+
+
+def _sparse_dimensions(gradients: list[Gradients], shared: list[Tensor]) -> dict[Tensor, int]:
+    """The parameters whose gradients are all sparse, and whose optimiser may take no other."""
+    sparse = {leaf: each.sparse_dim() for task in gradients for leaf, each in task.items() if each.is_sparse}
+    return {
+        leaf: sparse[leaf]
+        for leaf in (shared if sparse else [])
+        if all(task[leaf].is_sparse for task in gradients if leaf in task)
+    }
+
+
+class _Update(torch.autograd.Function):
+    """Hands gradients to parameters through autograd, which adds them to `.grad` in each parameter's layout."""
+
+    @staticmethod
+    def forward(ctx: Any, work: Callable[[Tensor], Gradients], total: Tensor, *receivers: Tensor) -> Tensor:
+        ctx.work, ctx.receivers = work, receivers
+        return total.clone()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        work, ctx.work = ctx.work, None
+        if work is None:
+            raise RuntimeError("`backward` can be called only once on the result of a gradient method.")
+        with torch.no_grad(), torch.autocast(scale.device.type, enabled=False):
+            gradients = work(scale)
+        return None, None, *(gradients.get(each) for each in ctx.receivers)

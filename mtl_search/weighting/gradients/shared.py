@@ -1,0 +1,133 @@
+"""Which parameters the tasks share, and where each lies in the Jacobian."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor, nn
+
+from mtl_search.core.errors import InputError
+from mtl_search.weighting.gradients.tasks import Gradients
+
+_SAMPLES = 16
+
+
+class SharedParameters(nn.Module):
+    """Those that were named, or else those to which two tasks have once given a gradient that is not zero.
+
+    The values decide and not the graph, in which every task reaches all of a compiled network. A parameter stays
+    shared and keeps its columns, so that a method's state still fits when a task or a layer sits a batch out.
+    A state dict cannot refer to parameters, so it holds their marks, by which they are known again.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._are_named = False
+        self._sizes: list[int] = []
+        self._places: dict[Tensor, int] = {}
+        self._missing: dict[int, Tensor] = {}
+        """Place -> mark, for the parameters of a loaded state that have not been seen since."""
+
+    def name(self, parameters: Iterable[Tensor]) -> None:
+        named = list(dict.fromkeys(parameters))
+        if not named or not all(isinstance(each, Tensor) and each.is_leaf for each in named):
+            raise InputError("`share` needs one or more parameters, such as `network.trunk.parameters()`.")
+        self._are_named, self._missing = True, {}
+        self._sizes = [_size(each) for each in named]
+        self._places = {each: place for place, each in enumerate(named)}
+
+    def find(self, gradients: Sequence[Gradients], losses: Tensor) -> list[Tensor]:
+        """The shared parameters that this step reaches."""
+        reach = Counter(leaf for task in gradients for leaf in task)
+        if not self._are_named:
+            # Inputs can be leaves too, as where a loss holds derivatives by them.
+            leaves: list[Tensor] = [leaf for leaf in reach if isinstance(leaf, nn.Parameter)] or list(reach)
+            new = [leaf for leaf in leaves if leaf not in self._places]
+            if self._missing:
+                self._recognise(sorted(new, key=lambda leaf: reach[leaf] < 2))
+            self._admit([leaf for leaf in new if reach[leaf] > 1 and leaf not in self._places], gradients)
+        found = [leaf for leaf in self._places if leaf in reach]
+        could_share = found or (
+            not self._are_named and (self._sizes or any(reach[each] > 1 for each in leaves))
+        )
+        if not could_share and len(losses) > 1 and losses.all():
+            cause = (
+                "reach none of the parameters named as shared" if self._are_named else "share no parameter"
+            )
+            raise InputError(
+                f"The tasks' losses {cause}, so a method that combines their gradients would train as equal "
+                "weights do. Check that the shared layers are not frozen and the losses not detached, or use a "
+                "method that weights losses."
+            )
+        return found
+
+    def _recognise(self, leaves: list[Tensor]) -> None:
+        for leaf in leaves:
+            mark = _mark(leaf)
+            place = next((place for place, saved in self._missing.items() if saved.equal(mark)), None)
+            if place is not None:
+                self._places[leaf] = place
+                del self._missing[place]
+
+    def _admit(self, leaves: list[Tensor], gradients: Sequence[Gradients]) -> None:
+        """This waits for the device, but in most networks no parameter is left to ask about after one step."""
+        if not leaves:
+            return
+        counts = [sum(task[leaf].to_dense().any() for task in gradients if leaf in task) for leaf in leaves]
+        for leaf, count in zip(leaves, torch.stack(counts).tolist(), strict=True):  # type: ignore[arg-type]
+            if count > 1:
+                # A place is left over if the network was changed between saving and loading.
+                free = (place for place in self._missing if self._sizes[place] == _size(leaf))
+                self._places[leaf] = place = next(free, len(self._sizes))
+                if self._missing.pop(place, None) is None:
+                    self._sizes.append(_size(leaf))
+
+    def jacobian(self, gradients: Sequence[Gradients], shared: list[Tensor]) -> Tensor:
+        """A row for each task, in at least float32. It takes what it uses out of `gradients`."""
+        dtype = reduce(torch.promote_types, {each.dtype.to_real() for each in shared}, torch.float32)
+        jacobian = torch.empty(len(gradients), sum(self._sizes), dtype=dtype, device=shared[0].device)
+        for row, task in zip(jacobian, gradients, strict=True):
+            parts = {self._places[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
+            sizes = enumerate(self._sizes)
+            torch.cat([parts[at] if at in parts else row.new_zeros(size) for at, size in sizes], out=row)
+        return jacobian
+
+    def split(self, update: Tensor, shared: list[Tensor]) -> Gradients:
+        parts = update.split_with_sizes(self._sizes)
+        return {leaf: _shaped_like(leaf, parts[self._places[leaf]]) for leaf in shared}
+
+    def get_extra_state(self) -> Tensor:
+        marks = {place: _mark(leaf) for leaf, place in self._places.items()} | self._missing
+        return torch.stack([marks[place] for place in sorted(marks)]) if marks else torch.empty(0)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not self._are_named:
+            self._missing = dict(enumerate(state.cpu()))
+            self._sizes = [int(mark[0]) for mark in self._missing.values()]
+            self._places = {}
+
+
+def _mark(parameter: Tensor) -> Tensor:
+    """Its size and a few of its values."""
+    values = _flat(parameter.detach())
+    samples = (
+        values[torch.arange(_SAMPLES) * len(values) // _SAMPLES] if len(values) else torch.zeros(_SAMPLES)
+    )
+    return torch.cat([torch.tensor([len(values)], dtype=torch.float64), samples.cpu().double()])
+
+
+def _size(parameter: Tensor) -> int:
+    return parameter.numel() * (2 if parameter.is_complex() else 1)
+
+
+def _flat(tensor: Tensor) -> Tensor:
+    if tensor.is_sparse:
+        tensor = tensor.to_dense()
+    return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(-1)
+
+
+def _shaped_like(parameter: Tensor, flat: Tensor) -> Tensor:
+    if parameter.is_complex():
+        flat = torch.complex(flat[0::2], flat[1::2])
+    return flat.view(parameter.shape)

@@ -1,0 +1,73 @@
+"""Each task's gradient, from the autograd graph of a vector of losses."""
+
+import re
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+Gradients = dict[Tensor, Tensor]
+"""Leaf -> gradient, for the leaves that a task reaches."""
+
+_ELEMENTWISE = re.compile(r"(Add|Sub|Mul|Div|Neg|Log|Where|MaskedFill|NanToNum|ToCopy|Clone)Backward\d")
+
+
+def leaves_of(losses: Tensor) -> list[Tensor]:
+    """The tensors that `backward` would give a gradient, in an order that depends on the graph alone."""
+    leaves = []
+    waiting: list[Any] = [losses.grad_fn]
+    seen = {None}
+    while waiting:
+        node = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            if edges := node.next_functions:
+                waiting += [each for each, _ in edges]
+            elif hasattr(node, "variable"):
+                leaves.append(node.variable)
+    return leaves
+
+
+def task_gradients(losses: Tensor, leaves: list[Tensor], scale: Tensor) -> list[Gradients]:
+    """The gradient of each loss times `scale`, in one backward pass each. The last one frees the graph."""
+    gradients: list[Gradients] = [{} for _ in range(len(losses))]
+    starts = _starts(losses, scale.to(losses.dtype)) if leaves else []
+    for index, (task, root, seed) in enumerate(starts, 1):
+        found = torch.autograd.grad(
+            [root], leaves, [seed], retain_graph=index < len(starts), allow_unused=True
+        )
+        gradients[task] = {leaf: each for leaf, each in zip(leaves, found, strict=True) if each is not None}
+    return gradients
+
+
+def _starts(losses: Tensor, scale: Tensor) -> list[tuple[int, Any, Tensor]]:
+    """For each task that has a graph: its index, where its pass starts, and the gradient there.
+
+    A pass that starts below the `stack` spares the other tasks' heads, which one from the vector fills with zeros.
+    """
+    node: Any = losses.grad_fn
+    while _ELEMENTWISE.fullmatch(node.name()):
+        below = [each for each, _ in node.next_functions if each is not None]
+        if len(below) != 1:
+            break
+        node = below[0]
+    if node.name() != "StackBackward0" or len(node.next_functions) != len(losses):
+        return [(task, losses, seed) for task, seed in enumerate(torch.diag(scale.expand(len(losses))))]
+    seeds = scale.expand(len(losses))
+    if node is not losses.grad_fn:
+        (seeds,) = torch.autograd.grad(losses, [GradientEdge(node, 0)], seeds)
+    return [
+        (task, GradientEdge(*edge), seed)
+        for task, (edge, seed) in enumerate(zip(node.next_functions, seeds, strict=True))
+        if edge[0] is not None
+    ]
+
+
+def add_to(total: Gradients, more: Gradients) -> None:
+    for leaf, gradient in more.items():
+        if leaf not in total:
+            total[leaf] = gradient
+        else:
+            # Not in place, as autograd may give two leaves one tensor. A dense term must come first.
+            total[leaf] = gradient + total[leaf] if total[leaf].is_sparse else total[leaf] + gradient

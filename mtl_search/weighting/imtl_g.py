@@ -1,0 +1,22 @@
+"""The gradient-balancing half of impartial multi-task learning (Liu et al. 2021)."""
+
+from torch import Tensor
+
+from mtl_search.weighting.gradients.gramian import GramianWeighting
+
+
+class IMTLG(GramianWeighting):
+    """sum w_k g_k, with weights that sum to 1 and give it the same projection on every g_k. They can be negative.
+
+    This is TorchJD's. LibMTL's `IMTL` also balances the losses, as IMTL-L does.
+    """
+
+    def __init__(self) -> None:
+        from torchjd.aggregation import IMTLGWeighting
+
+        super().__init__()
+        self._weighting = IMTLGWeighting()
+
+    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+        # TorchJD returns zeros for very long gradients, and the weights do not depend on a common factor.
+        return self._weighting(gramian / gramian.trace())

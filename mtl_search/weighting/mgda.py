@@ -1,0 +1,34 @@
+"""The multiple-gradient descent algorithm (Désidéri 2012; Sener and Koltun 2018)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_search.weighting.base import EPSILON, one_of
+from mtl_search.weighting.gradients.gramian import GramianWeighting
+from mtl_search.weighting.gradients.solvers import ShortestStep
+
+
+class MGDA(GramianWeighting):
+    """The shortest vector in the convex hull of the g_k / n_k.
+
+    `normalization` makes n_k 1 ("none"), |g_k| ("l2"), |L_k| ("loss") or their product ("loss+"), as in LibMTL.
+
+    The solution is exact. TorchJD has no normalisation and stops after at most 100 Frank-Wolfe steps, which
+    can leave an update that raises a loss.
+    """
+
+    def __init__(self, *, normalization: str = "none") -> None:
+        super().__init__()
+        self.normalization = one_of("normalization", normalization, ("none", "l2", "loss", "loss+"))
+
+    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+        solver = ShortestStep(gramian)
+        divisors = solver.norms if self.normalization in ("l2", "loss+") else np.ones(len(gramian))
+        if self.normalization in ("loss", "loss+"):
+            divisors = divisors * (np.abs(losses.numpy()) + EPSILON)
+        if not np.isfinite(divisors).all():
+            return torch.full_like(losses, torch.nan)
+        # The hull's shortest vector points the same way as the shortest one with all products at least 1.
+        weights = solver.weights(divisors)
+        return torch.from_numpy(weights / (weights @ divisors))

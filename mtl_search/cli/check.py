@@ -1,6 +1,7 @@
 """`check`."""
 
 from mtl_search.cli import options
+from mtl_search.cli.studies import load_with_notes
 
 
 def check(
@@ -9,9 +10,8 @@ def check(
     """Find in about a minute what would fail later: data, metrics, save and load."""
     from mtl_search.execution.devices import place_workers
     from mtl_search.execution.rehearsal.check import check_study
-    from mtl_search.spec.loading import load_study
 
-    loaded = load_study(study, overrides or ())
+    loaded = load_with_notes(study, overrides)
     placement = place_workers(devices, None, loaded.study.execution.threads)[0]
     for finding in check_study(loaded, placement):
         print(finding, flush=True)

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mtl_search.cli import options
+from mtl_search.cli.studies import load_with_notes
 
 
 def plan(
@@ -18,9 +19,8 @@ def plan(
 ) -> None:
     """Show the most that a study would train and cost."""
     from mtl_search.planning import plan_study
-    from mtl_search.spec.loading import load_study
 
-    found = plan_study(load_study(study, overrides or ()), measure=measure, workers=workers, devices=devices)
+    found = plan_study(load_with_notes(study, overrides), measure=measure, workers=workers, devices=devices)
     if as_json:
         print(json.dumps(found, indent=2))
     else:

@@ -7,6 +7,7 @@ from typer import Option
 
 from mtl_search.cli import options
 from mtl_search.cli.results import results
+from mtl_search.cli.studies import load_with_notes
 
 
 def run(
@@ -22,9 +23,8 @@ def run(
 ) -> None:
     """Run a study's search. Run it again to resume."""
     from mtl_search import api
-    from mtl_search.spec.loading import load_study
 
-    loaded = load_study(study, overrides or ())
+    loaded = load_with_notes(study, overrides)
     folder = out or api.default_folder(loaded.study.name)
     api.run(
         loaded,

@@ -15,6 +15,13 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+# The double-byte standards put punctuation and everyday characters first, and rare ones after them.
+_EVERYDAY = {
+    "cp932": re.compile(rb"[\x81-\x83\x87-\x98]."),
+    "cp949": re.compile(rb"[\xa1-\xa3\xa7\xb0-\xc8][\xa1-\xfe]"),
+    "cp950": re.compile(rb"[\xa1-\xc6]."),
+    "gb18030": re.compile(rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]"),
+}
 _PACKED_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel or Word file",
@@ -85,6 +92,21 @@ def choose_encoding(data: bytes, name: str, declared: str | None = None) -> str:
     return "utf-8"
 
 
+def guess_note(data: bytes, name: str, encoding: str) -> str | None:
+    """What to tell the user of a detected `encoding`, with words to judge it by. None for Unicode."""
+    if encoding.startswith("utf"):
+        return None
+    head = data[max(0, _first_non_ascii(data) - 20) :][:_SAMPLE].decode(encoding, "ignore")
+    words = dict.fromkeys(word[:20] for word in re.split(r'[\s,;:"]+', head) if not word.isascii())
+    shown = f", which gives {', '.join(map(repr, islice(words, 3)))}" if words else ""
+    return f"{name} is not Unicode. Its code page was guessed to be {encoding}{shown}."
+
+
+def _first_non_ascii(data: bytes) -> int:
+    found = re.search(rb"[\x80-\xff]", data)
+    return found.start() if found else 0
+
+
 def _legacy_encoding(data: bytes, name: str) -> str:
     if _is_binary(data[:_SAMPLE].decode("latin-1")):
         raise _not_text(name)
@@ -105,12 +127,24 @@ def _legacy_encoding(data: bytes, name: str) -> str:
 
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
-    if best is not None:
-        return best.encoding
+    likely = [page for page in _CODE_PAGES if not _reads_as_rare_characters(sample, page)]
+    for pages in (likely, _CODE_PAGES):
+        best = from_bytes(sample, cp_isolation=pages, preemptive_behaviour=False).best()
+        if best is not None:
+            return best.encoding
     if "\ufffd" not in western:
         return "cp1252"
     raise InputError(f"{name}: the text is in no encoding that could be recognised. Save the file as UTF-8.")
+
+
+def _reads_as_rare_characters(sample: bytes, page: str) -> bool:
+    """Most double-byte text is valid in several code pages, but is everyday text in few."""
+    # Whole tables are written in half-width katakana, but a few words of any script can be read as it.
+    if page not in _EVERYDAY or (page == "cp932" and len(sample) > 100):
+        return False
+    characters = [each for each in sample[:_SAMPLE].decode(page, "ignore") if not each.isascii()]
+    rare = sum(not _EVERYDAY[page].fullmatch(each.encode(page, "replace")) for each in characters)
+    return rare > len(characters) / 5
 
 
 def _is_binary(sample: str) -> bool:

@@ -3,14 +3,14 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.text import decode_text
+from mtl_search.core.text import choose_encoding, decode_text, guess_note
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.spec import limits
 from mtl_search.spec.bundled import bundled_studies
@@ -24,11 +24,12 @@ StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class LoadedStudy:
-    """A valid study, and the folder that its paths are relative to."""
+    """A valid study, and the folder that its paths are relative to. `notes` say what was guessed."""
 
     study: Study
     folder: Path
     places: Places
+    notes: tuple[str, ...] = ()
 
     def source(self) -> ProblemSource:
         return self.study.problem.source(self.folder)
@@ -44,15 +45,17 @@ class LoadedStudy:
 def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
     """Read and validate a study. Each override is `key.path=value`."""
     lines: Mapping[FieldPath, int] = {}
+    notes: tuple[str, ...] = ()
     if isinstance(study, Mapping):
         name, folder, data = "the study", Path.cwd(), _plain_copy(study)
     else:
         name = os.fspath(study)
         file, folder = _find(name)
-        data, lines = _read_yaml(_read_text(file, name), name)
+        text, notes = _read_text(file, name)
+        data, lines = _read_yaml(text, name)
     if not isinstance(data, dict):
         raise InputError(f"{name}:1: a study is a mapping with at least `name`, `problem` and `epochs`")
-    return _load(data, folder, name, lines, overrides)
+    return replace(_load(data, folder, name, lines, overrides), notes=notes)
 
 
 def with_overrides(loaded: LoadedStudy, overrides: Sequence[str]) -> LoadedStudy:
@@ -110,7 +113,7 @@ def _find(name: str) -> tuple[Path, Path]:
     raise InputError(f"{name}: no such study file. The bundled studies are: {', '.join(bundled)}.")
 
 
-def _read_text(file: Path, name: str) -> str:
+def _read_text(file: Path, name: str) -> tuple[str, tuple[str, ...]]:
     try:
         with file.open("rb") as stream:
             content = stream.read(limits.FILE_BYTES + 1)
@@ -118,7 +121,10 @@ def _read_text(file: Path, name: str) -> str:
         raise InputError(f"{name}: cannot be read: {error.strerror}") from None
     if len(content) > limits.FILE_BYTES:
         raise InputError(f"{name}: too large; the limit for a study file is {limits.FILE_BYTES // 1024} KiB")
-    return decode_text(content, name)
+    encoding = choose_encoding(content, name)
+    guess = guess_note(content, name, encoding)
+    notes = (f"{guess} If that is wrong, save the file as UTF-8.",) if guess else ()
+    return decode_text(content, name, encoding), notes
 
 
 def _override(data: dict[str, Any], override: str) -> FieldPath:

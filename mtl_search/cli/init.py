@@ -7,6 +7,9 @@ from typing import Annotated
 import typer
 
 from mtl_search.core.errors import InputError, StorageError
+from mtl_search.core.words import printable
+
+_PACKED = (".gz", ".bz2", ".xz", ".zip")
 
 
 def init(
@@ -14,7 +17,7 @@ def init(
         str | None, typer.Argument(help="A bundled study to copy. With --table: the new study's name.")
     ] = None,
     table: Annotated[
-        Path | None, typer.Option(help="A CSV, TSV or Parquet file to write a study for.")
+        Path | None, typer.Option(help="A CSV, TSV, .xlsx, ARFF or Parquet file to write a study for.")
     ] = None,
     targets: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="The table's columns to predict.")
@@ -26,11 +29,15 @@ def init(
         ),
     ] = None,
     output: Annotated[Path | None, typer.Option(help="The file to write. Default: NAME.yaml.")] = None,
+    sheet: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A workbook's sheet. Default: the first with the targets."),
+    ] = None,
 ) -> None:
     """Copy a bundled study here, or write one for your table."""
     if table is None:
-        if targets or fields:
-            raise InputError("--targets and --with describe a table. Name it with --table FILE.")
+        if targets or fields or sheet:
+            raise InputError("--targets, --with and --sheet describe a table. Name it with --table FILE.")
         source = _bundled(name)
         destination = _unused(output or Path(source.name))
         content = source.read_bytes()
@@ -39,10 +46,10 @@ def init(
             raise InputError(f"{table}: name the columns to predict, as in --targets A,B.")
         from mtl_search.cli.table_study import draft_study
 
-        name = name or table.stem
+        name = name or (Path(table.stem) if table.suffix.lower() in _PACKED else table).stem
         destination = _unused(output or Path(f"{name}.yaml"))
-        text, notes = draft_study(name, table.expanduser(), targets, fields or [], destination.parent)
-        typer.echo("\n".join(notes), err=True)
+        text, notes = draft_study(name, table.expanduser(), targets, fields or [], destination.parent, sheet)
+        typer.echo("\n".join(map(printable, notes)), err=True)
         content = text.encode()
     _create(destination, content)
     argument = f"./{destination}" if str(destination).startswith("-") else str(destination)

@@ -5,12 +5,15 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
+from mtl_search.core.words import printable
 from mtl_search.problems.table.columns import ColumnReader
 from mtl_search.problems.table.dataset import TableData, prepare
 from mtl_search.problems.table.options import TableOptions, default_batch_size
@@ -20,7 +23,8 @@ from mtl_search.problems.table.targets import infer_kind
 from mtl_search.search.cost import most_cost
 from mtl_search.spec.loading import validate
 from mtl_search.spec.places import Places
-from mtl_search.spec.problems.table import TableSpec
+from mtl_search.spec.problems.table import TableSpec, metric_named
+from mtl_search.spec.section import normalise_word, suggest
 from mtl_search.spec.yaml_reader import read_yaml
 
 _STEP_BUDGET = 30_000
@@ -41,13 +45,15 @@ name: {name}
 problem:
   kind: table
   path: {path}
-  targets:                     # regression (scored by RMSE) or classification (by accuracy)
+  targets:                     # regression or classification
 {targets}
+  metrics:                     # rmse or mae; accuracy, balanced_accuracy, auc, f1 or log_loss
+{metrics}
 {fields}
 
 # Sized for a first search of a few minutes. `mtl-search plan` shows what a change costs.
 epochs: {epochs}
-methods: [ew, uw-so]           # also: rlw, dwa, gls, imtl-l, uw, uw-o, scalarization
+methods: [ew, uw-so]           # `methods: all` compares every built-in method
 final_seeds: 3                 # fresh seeds for each winner, scored on the test split
 search:
   lr: [3e-2, 1e-2, 3e-3]
@@ -58,16 +64,24 @@ search:
 
 
 def draft_study(
-    name: str, table: Path, targets: Sequence[str], extra_fields: Sequence[str], folder: Path
+    name: str,
+    table: Path,
+    targets: Sequence[str],
+    extra_fields: Sequence[str],
+    folder: Path,
+    sheet: str | None,
 ) -> tuple[str, list[str]]:
     """The text of a study that will be saved in `folder`, and an account of the table."""
     tasks = _task_names(targets)
-    spec = _spec(table, tasks, extra_fields)
-    data, reasons = _read(table, spec)
+    extra = _extra_fields(extra_fields) | ({} if sheet is None else {"sheet": sheet})
+    asked = _asked_metrics(table, tasks, extra.pop("metrics", {}))
+    spec = _spec(table, dict.fromkeys(tasks, "regression"), extra)
+    data, reasons = _read(table, spec, asked)
     given = spec.model_dump(mode="json", exclude_unset=True, exclude={"kind", "path", "targets"})
     fields = [f"{field}: {_yaml(value)}" for field, value in given.items()]
     fields += [line for field, line in _SUGGESTIONS.items() if field not in given]
-    kinds = data.options.targets
+    kinds, metrics = data.options.targets, {task: data.options.metric(task) for task in tasks}
+    warnings = [f"warning: {finding}" for finding in data.findings]
     path = (
         table
         if table.is_absolute()
@@ -76,10 +90,11 @@ def draft_study(
 
     def render(epochs: int) -> str:
         return _TEMPLATE.format(
-            notes="\n".join(f"# {_printable(note)}" for note in data.notes),
+            notes="\n".join(f"# {printable(note)}" for note in (*data.notes, *warnings)),
             name=_yaml(name),
             path=_yaml(str(path)),
             targets="\n".join(f"    {_yaml(task)}: {kinds[task]}   # {reasons[task]}" for task in tasks),
+            metrics="\n".join(f"    {_yaml(task)}: {metrics[task]}" for task in tasks),
             fields="\n".join(f"  {line}" for line in fields),
             epochs=epochs,
         )
@@ -90,7 +105,13 @@ def draft_study(
     steps = steps_per_epoch * sum(cost.epochs for cost in most_cost(longest, tasks))
     epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
-    return render(epochs), [*data.notes, *guesses, "If that is wrong, change it under `targets`."]
+    choices = [
+        f"Chose {metrics[task]} for {task}: its classes are uneven, so a constant would score well on accuracy."
+        for task in tasks
+        if task not in asked and metrics[task] != DEFAULT_METRICS[kinds[task]]
+    ]
+    advice = "If that is wrong, change it under `targets` and `metrics`."
+    return render(epochs), [*data.notes, *guesses, *choices, advice, *warnings]
 
 
 def _task_names(targets: Sequence[str]) -> list[str]:
@@ -104,20 +125,35 @@ def _task_names(targets: Sequence[str]) -> list[str]:
     return names
 
 
-def _spec(table: Path, tasks: Sequence[str], extra_fields: Sequence[str]) -> TableSpec:
-    own = {"kind": "table", "path": str(table), "targets": dict.fromkeys(tasks, "regression")}
+def _extra_fields(extra_fields: Sequence[str]) -> dict[str, Any]:
     extra = read_yaml("\n".join(extra_fields), "--with")[0] if extra_fields else {}
-    if not isinstance(extra, dict) or own.keys() & extra.keys():
+    if not isinstance(extra, dict) or {"kind", "path", "targets"} & set(map(normalise_word, extra)):
         raise InputError(
             "--with: expected a field besides `path` and `targets`, as in --with 'ignore: [notes]'."
         )
+    return {normalise_word(field): value for field, value in extra.items()}
+
+
+def _asked_metrics(table: Path, tasks: Sequence[str], written: Any) -> dict[str, str]:
+    """The metrics that `--with` gives, by task. Each settles its target's kind."""
+    words = written.items() if isinstance(written, dict) else ()
+    named = {normalise_word(str(name)): metric_named(word) for name, word in words}
+    asked = {task: metric for task in tasks if (metric := named.get(normalise_word(task)))}
+    for name, word in words:
+        if metric_named(word) is None:
+            raise InputError(f"--with: metrics.{name}: unknown metric. {suggest(str(word), TABLE_METRICS)}")
+    _spec(table, {task: asked.get(task, "regression") for task in tasks}, {"metrics": written})
+    return asked
+
+
+def _spec(table: Path, targets: Mapping[str, Any], extra: Mapping[str, Any]) -> TableSpec:
     try:
-        return TableSpec.model_validate(own | extra)
+        return TableSpec.model_validate({"kind": "table", "path": str(table), "targets": targets, **extra})
     except ValidationError as error:
         raise Places("--with").explain(error) from None
 
 
-def _read(table: Path, spec: TableSpec) -> tuple[TableData, dict[str, str]]:
+def _read(table: Path, spec: TableSpec, metrics: Mapping[str, str]) -> tuple[TableData, dict[str, str]]:
     """The table as the search will read it, and why each target was given its kind."""
     fields = spec.model_dump(mode="json", include=set(TableOptions.__dataclass_fields__))
     options = TableOptions.from_fields(fields)
@@ -128,10 +164,16 @@ def _read(table: Path, spec: TableSpec) -> tuple[TableData, dict[str, str]]:
         kinds, reasons = {}, {}
         for task in spec.targets:
             column = cells.find(task, "--targets")
-            kinds[task], reasons[task] = infer_kind(reader, column, types.get(column))
-        return prepare(cells, TableOptions.from_fields({**fields, "targets": kinds})), reasons
+            if task in metrics:
+                kinds[task], reasons[task] = (
+                    TABLE_METRICS[metrics[task]].kind,
+                    f"it is scored by {metrics[task]}",
+                )
+            else:
+                kinds[task], reasons[task] = infer_kind(reader, column, types.get(column))
+        return prepare(cells, replace(options, targets=kinds, metrics=metrics), choose_metrics=True), reasons
     except InputError as error:
-        if re.search("`(missing|types|decimal|encoding|ignore|split)", str(error)):
+        if re.search("`(missing|types|decimal|encoding|ignore|split|sheet|metrics)", str(error)):
             raise InputError(f"{error} To set a field here, add --with 'FIELD: VALUE'.") from None
         raise
 
@@ -147,8 +189,4 @@ def _yaml(value: Any) -> str:
     keyword = value.lower() in ("true", "false", "null", "yes", "no", "on", "off", "y", "n")
     if re.fullmatch(r"[A-Za-z/][\w./-]*", value, re.ASCII) and not keyword:
         return value
-    return '"' + _printable(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
-
-
-def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+    return '"' + printable(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'

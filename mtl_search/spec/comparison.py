@@ -23,6 +23,8 @@ def _identity(study: Study) -> dict[str, Any]:
     if study.protocol == "fixed":
         identity["average_last"] = study.average_last
     problem = identity["problem"]
+    for name in study.problem.reading_fields:
+        del problem[name]
     # Data and code may move.
     for name in study.problem.path_fields:
         problem[name] = problem[name] and "a path"

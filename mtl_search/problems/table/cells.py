@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
@@ -31,15 +32,13 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 @dataclass(frozen=True)
 class Cells:
     """Each column is trimmed text, or float64 where the source stores numbers. An empty cell is null.
 
-    `places` holds each row's line or row number, and `unit` says which of the two.
+    `places` holds each row's line or row number, and `unit` says which of the two. `stored_numbers` marks
+    the cells of a text column that the source holds as numbers, whose decimal mark is thus a point. `nominal`
+    columns are declared to hold labels. `formulas` are the texts of cells that were saved without a result.
     """
 
     source: str
@@ -49,6 +48,9 @@ class Cells:
     delimiter: str | None = None
     description: str = ""
     notes: list[str] = field(default_factory=list)
+    stored_numbers: dict[str, Mask] = field(default_factory=dict)
+    nominal: frozenset[str] = frozenset()
+    formulas: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.places)
@@ -83,7 +85,13 @@ class Cells:
             return self
         mask = pa.array(rows)
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
-        return replace(self, columns=columns, places=self.places[rows])
+        stored = {name: marks[rows] for name, marks in self.stored_numbers.items()}
+        return replace(self, columns=columns, places=self.places[rows], stored_numbers=stored)
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.equal(cells, ""), pa.scalar(None, cells.type), cells)
 
 
 def refuse_repeated_names(names: Sequence[str], where: str) -> None:

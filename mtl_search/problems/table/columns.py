@@ -114,6 +114,7 @@ class ColumnReader:
         )
 
     def labels(self, name: str) -> Labels:
+        self._refuse_formulas(name)
         column = self._column(name)
         distinct = pc.unique(column).drop_null()
         codes = pc.index_in(column, distinct).fill_null(-1).to_numpy().astype(np.int64)
@@ -138,15 +139,30 @@ class ColumnReader:
         markers = self._missing_words if column.type == pa.string() else pa.array(self._missing_numbers)
         return _blanked(column, pc.is_in(column, markers))
 
+    def _refuse_formulas(self, name: str) -> None:
+        if self.cells.formulas:
+            found = pc.is_in(self.cells.columns[name], pa.array(self.cells.formulas)).to_numpy()
+            if found.any():
+                raise self.cells.error(
+                    name,
+                    f"the formula {self._cell(name, _first(found))} was saved without its result. Open and save "
+                    "the workbook in a spreadsheet program, or list the column under `ignore`.",
+                    _first(found),
+                )
+
     def _read_numbers(self, name: str, otherwise: str | None, *, accept_labels: bool) -> Floats | None:
+        self._refuse_formulas(name)
         column = self._column(name)
         values = self._unmistakable_numbers(column)
         if values is None:
             column = _blanked(column, pc.is_in(pc.utf8_lower(column), pa.array(MISSING_AMONG_NUMBERS)))
             readings = read_both_ways(column)
+            if name in self.cells.stored_numbers:
+                readings[","] = np.where(self.cells.stored_numbers[name], readings["."], readings[","])
             numeric = ~np.isnan(readings["."]) | ~np.isnan(readings[","])
             words = _is_present(column) & ~numeric
-            if accept_labels and (not numeric.any() or _mostly_words(column, numeric, words)):
+            declared = name in self.cells.nominal and words.any()
+            if accept_labels and (declared or not numeric.any() or _mostly_words(column, numeric, words)):
                 return None
             if words.any():
                 raise self._stray_word(name, words, otherwise)
@@ -208,7 +224,7 @@ class ColumnReader:
         """The decimal marks that the first rows of any column of numbers leave no doubt about."""
         marks = set()
         for name, column in self.cells.columns.items():
-            if column.type == pa.string():
+            if column.type == pa.string() and name not in self.cells.stored_numbers:
                 head = self._column(name)[:5000].drop_null()
                 fitting = [
                     mark for mark, values in read_both_ways(head).items() if not np.isnan(values).any()

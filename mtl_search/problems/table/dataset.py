@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.problems.table.cells import Cells, Mask, counted, listing, name_key, quoted
+from mtl_search.core.words import count
+from mtl_search.problems.table.cells import Cells, Mask, listing, name_key, quoted
+from mtl_search.problems.table.checks import run_checks
+from mtl_search.problems.table.checks.base import CheckedTable, Finding
 from mtl_search.problems.table.columns import Codes, ColumnReader, Labels
 from mtl_search.problems.table.features import (
     Feature,
@@ -22,6 +25,7 @@ from mtl_search.problems.table.features import (
     fit_feature,
     why_not_a_feature,
 )
+from mtl_search.problems.table.metric_choice import describe_metric, suitable_metric, why_not_measurable
 from mtl_search.problems.table.numerals import Floats
 from mtl_search.problems.table.options import TableOptions
 from mtl_search.problems.table.reading import Table, read_cells
@@ -45,6 +49,11 @@ class TableData:
     encoded_targets: dict[str, NDArray[Any]]
     fingerprint: str
     notes: tuple[str, ...]
+    findings: list[Finding]
+
+    def encoded(self, task: str, split: int) -> NDArray[Any]:
+        values: NDArray[Any] = self.encoded_targets[task][self.splits == split]
+        return values
 
     def preprocessing(self) -> dict[str, Any]:
         return {
@@ -60,7 +69,8 @@ def load_table(table: Table, options: TableOptions) -> TableData:
     return prepare(read_cells(table, options.targets, options), options)
 
 
-def prepare(cells: Cells, options: TableOptions) -> TableData:
+def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False) -> TableData:
+    """With `choose_metrics`, a target that has no metric in `options` gets the one that suits its classes."""
     target_columns, candidates = _assign_roles(cells, options)
     types = {cells.find(name, "types"): declared for name, declared in options.types.items()}
     _refuse_too_few_rows(cells, len(cells), "")
@@ -75,13 +85,13 @@ def prepare(cells: Cells, options: TableOptions) -> TableData:
     target_values = read_targets(reader)
     used = np.logical_or.reduce([has_value(values) for values in target_values.values()])
     notes = [
-        f"Read {counted(len(cells), 'row')} and {counted(len(cells.columns), 'column')} "
+        f"Read {count(len(cells), 'row')} and {count(len(cells.columns), 'column')} "
         f"from {Path(cells.source).name} ({cells.description}).",
         *cells.notes,
     ]
     if not used.all():
         first = cells.place(int(used.argmin()))
-        notes.append(f"Dropped {counted(int((~used).sum()), 'row')} with no target, from {first}.")
+        notes.append(f"Dropped {count(int((~used).sum()), 'row')} with no target, from {first}.")
         _refuse_too_few_rows(cells, int(used.sum()), " with a target")
         reader = ColumnReader(cells.keep(used), options)
         target_values = read_targets(reader)
@@ -94,12 +104,25 @@ def prepare(cells: Cells, options: TableOptions) -> TableData:
     for task, name in target_columns.items():
         targets[task], encoded[task] = fit_target(reader.cells, name, target_values[task], row_splits)
         notes.append(describe_target(task, targets[task], encoded[task]))
+        if choose_metrics and task not in options.metrics:
+            metric = suitable_metric(targets[task], encoded[task], row_splits)
+            options = replace(options, metrics={**options.metrics, task: metric})
+        metric = options.metric(task)
+        if obstacle := why_not_measurable(metric, targets[task], encoded[task], row_splits):
+            raise cells.error(
+                name, f"{obstacle} Add rows, change `split`, or choose another of the `metrics`."
+            )
+        notes.extend(describe_metric(task, metric, targets[task], encoded[task], row_splits))
 
     if options.ignore:
         notes.append(f"Ignored: {listing(options.ignore, 40)}.")
     features, columns = _fit_features(reader, candidates, types, options, row_splits == TRAIN, notes)
     content = [(task, target_values[task]) for task in sorted(target_values)]
     content += [(name_key(feature.column), values) for feature, values in zip(features, columns, strict=True)]
+    values_read = {target_columns[task]: values for task, values in target_values.items()}
+    values_read |= {feature.column: values for feature, values in zip(features, columns, strict=True)}
+    other_columns = [name for name in cells.columns if name not in target_columns.values()]
+    table = CheckedTable(reader, options, row_splits, values_read, other_columns, targets, encoded)
     return TableData(
         options=options,
         used=used,
@@ -110,6 +133,7 @@ def prepare(cells: Cells, options: TableOptions) -> TableData:
         encoded_targets=encoded,
         fingerprint=_fingerprint(content, row_splits),
         notes=tuple(notes),
+        findings=run_checks(table),
     )
 
 
@@ -161,7 +185,7 @@ def _assign_roles(cells: Cells, options: TableOptions) -> tuple[dict[str, str], 
 def _refuse_too_few_rows(cells: Cells, rows: int, which: str) -> None:
     if rows < FEWEST_ROWS:
         raise InputError(
-            f"{cells.source}: too few rows. Found {counted(rows, 'row')}{which}; "
+            f"{cells.source}: too few rows. Found {count(rows, 'row')}{which}; "
             f"training, validation and test need at least {FEWEST_ROWS} between them."
         )
 
@@ -195,6 +219,9 @@ def _fit_features(
     for kind, title in (("number", "Numeric"), ("category", "Categorical")):
         if described := [describe_feature(*pair) for pair in kept if pair[0].type == kind]:
             notes.append(f"{title} features ({len(described):,}): {listing(described, 60)}.")
+    coded = [each.column for each, _ in kept if each.type == "number" and each.column not in types]
+    if coded := [name for name in coded if name in reader.cells.nominal]:
+        notes.append(f"Nominal, but read as numbers: {listing(coded)}. `types` can make each a category.")
     reasons = [f"Dropped {listing(map(quoted, names), 40)}: {reason}." for reason, names in dropped.items()]
     if not kept:
         problem = f"{reader.cells.source}: no column is left to predict from. Check `features` and `ignore`."

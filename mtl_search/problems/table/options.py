@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from mtl_search.core.table_metrics import DEFAULT_METRICS
+
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
     """What the user has settled about how a file is written. The rest is detected."""
 
+    sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -27,6 +30,7 @@ class SplitOptions:
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(Format):
     targets: Mapping[str, str]
+    metrics: Mapping[str, str] = field(default_factory=dict)
     features: Sequence[str] | None = None
     ignore: Sequence[str] = ()
     types: Mapping[str, str] = field(default_factory=dict)
@@ -35,6 +39,9 @@ class TableOptions(Format):
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> Self:
         return cls(**{**fields, "split": SplitOptions(**fields.get("split", {}))})
+
+    def metric(self, task: str) -> str:
+        return self.metrics.get(task, DEFAULT_METRICS[self.targets[task]])
 
 
 def default_batch_size(training_rows: int) -> int:

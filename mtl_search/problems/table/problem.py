@@ -52,12 +52,12 @@ def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0
     train = source(TRAIN)
     return Problem(
         model=model,
-        tasks={task: make_task(target) for task, target in data.targets.items()},
+        tasks={task: make_task(data, task) for task in data.targets},
         train=train,
         val=source(VAL),
         test=source(TEST),
         batch_size=default_batch_size(len(train)),
         fingerprint=data.fingerprint,
-        notes=data.notes,
+        notes=(*data.notes, *(f"warning: {finding}" for finding in data.findings)),
         preprocessing={**data.preprocessing(), "hidden": list(hidden)},
     )

@@ -1,4 +1,4 @@
-"""Cells from a text file, a Parquet file or a data frame."""
+"""Cells from a file of any format, or from a data frame."""
 
 import os
 from collections.abc import Collection, Sequence
@@ -12,45 +12,69 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.text import choose_encoding, decode_text
-from mtl_search.problems.table.cells import Cells, quoted, refuse_repeated_names
-from mtl_search.problems.table.delimited import parse_delimited, trimmed
+from mtl_search.core.text import choose_encoding, decode_text, guess_note
+from mtl_search.problems.table.arff_file import is_arff, parse_arff
+from mtl_search.problems.table.cells import Cells, quoted, refuse_repeated_names, trimmed
+from mtl_search.problems.table.delimited import parse_delimited
+from mtl_search.problems.table.layout import column_names
 from mtl_search.problems.table.options import Format
+from mtl_search.problems.table.unpacking import is_workbook, unpack
 
 Table = str | os.PathLike[str] | pd.DataFrame
 
 
-def read_cells(table: Table, expected: Collection[str], written: Format) -> Cells:
-    """Read a table that should have the `expected` columns. Content tells the format, not the suffix."""
+def read_cells(table: Table, expected: Collection[str], written: Format, *, whole: bool = False) -> Cells:
+    """Read a table that should have the `expected` columns. Content tells the format, not the suffix.
+
+    `whole` keeps what training leaves out: columns with no name, empty rows between others, and a summary row.
+    """
     if isinstance(table, pd.DataFrame):
         columns = [_frame_column(table.iloc[:, position]) for position in range(table.shape[1])]
-        return _typed_cells("the data frame", [str(name) for name in table.columns], columns, len(table))
-    path = Path(table)
+        return _typed_cells(
+            "the data frame", [str(name) for name in table.columns], columns, len(table), whole
+        )
+    source = str(Path(table))
+    data, packing = unpack(_read_bytes(Path(table)), source)
+    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
+        cells = _parquet_cells(data, source, whole)
+    elif is_workbook(data):
+        # openpyxl is slow to import.
+        from mtl_search.problems.table.workbook import read_workbook
+
+        cells = read_workbook(data, source, expected, written.sheet, whole=whole)
+    else:
+        encoding = choose_encoding(data, source, written.encoding)
+        guess = None if written.encoding else guess_note(data, "The file", encoding)
+        text = decode_text(data, source, encoding)
+        del data
+        if is_arff(text):
+            cells = parse_arff(text, source)
+        else:
+            cells = parse_delimited(text, source, expected, written.delimiter, whole=whole)
+        if guess:
+            cells.notes.append(f"{guess} If that is wrong, set `encoding`.")
+        cells = replace(cells, description=f"{encoding} text, {cells.description}")
+    return replace(cells, description=f"{packing}, {cells.description}") if packing else cells
+
+
+def _read_bytes(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"{path}: cannot read the table ({error.strerror}). Give the path of a CSV, TSV or Parquet file."
+            f"{path}: cannot read the table ({error.strerror}). "
+            "Give the path of a CSV, TSV, .xlsx, ARFF or Parquet file."
         ) from None
-    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
-        return _parquet_cells(data, str(path))
-    encoding = choose_encoding(data, str(path), written.encoding)
-    text = decode_text(data, str(path), encoding)
-    del data
-    cells = parse_delimited(text, str(path), expected, written.delimiter)
-    if written.encoding is None and not encoding.startswith("utf"):
-        cells.notes.append(
-            f"The file is not Unicode. If names or labels look wrong in {encoding}, set `encoding`."
-        )
-    return replace(cells, description=f"{encoding} text, {cells.description}")
 
 
-def _parquet_cells(data: bytes, source: str) -> Cells:
+def _parquet_cells(data: bytes, source: str, whole: bool) -> Cells:
     try:
         table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source}: the Parquet file is damaged ({error}). Copy or save it again.") from None
-    return replace(_typed_cells(source, table.column_names, table.columns, len(table)), description="Parquet")
+    return replace(
+        _typed_cells(source, table.column_names, table.columns, len(table), whole), description="Parquet"
+    )
 
 
 def _frame_column(series: "pd.Series[float]") -> pa.ChunkedArray:
@@ -61,8 +85,10 @@ def _frame_column(series: "pd.Series[float]") -> pa.ChunkedArray:
     return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
 
-def _typed_cells(source: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray], rows: int) -> Cells:
-    names = [" ".join(name.split()) for name in names]
+def _typed_cells(
+    source: str, names: Sequence[str], columns: Sequence[pa.ChunkedArray], rows: int, whole: bool
+) -> Cells:
+    names = column_names(names, whole=whole)
     refuse_repeated_names(names, source)
     cells = Cells(source, {}, np.arange(1, rows + 1, dtype=np.int64), unit="row")
     for position, (name, column) in enumerate(zip(names, columns, strict=True), start=1):
@@ -72,6 +98,10 @@ def _typed_cells(source: str, names: Sequence[str], columns: Sequence[pa.Chunked
         try:
             cells.columns[name] = _text_or_float(column)
         except pa.ArrowException:
+            if whole:
+                texts = [None if value is None else str(value) for value in column.to_pylist()]
+                cells.columns[name] = pa.chunked_array([texts], pa.string())
+                continue
             cells.notes.append(f"Dropped {quoted(name)}: it holds {column.type}, not numbers or text.")
     return cells
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mtl_search.problems.table.cells import Mask, counted, quoted
+from mtl_search.core.words import count
+from mtl_search.problems.table.cells import Mask, quoted
 from mtl_search.problems.table.columns import Codes, ColumnReader, Labels
 from mtl_search.problems.table.options import SplitOptions
 
@@ -29,7 +30,7 @@ def assign_splits(reader: ColumnReader, options: SplitOptions) -> tuple[Codes, s
     def draw(rows: Mask, shares: dict[int, float]) -> Codes:
         found = len(np.unique(groups[rows]))
         if options.group is not None and found <= len(shares):
-            problem = f"{counted(found, 'group')} cannot fill {len(shares) + 1} splits. Use finer ones."
+            problem = f"{count(found, 'group')} cannot fill {len(shares) + 1} splits. Use finer ones."
             raise cells.error(group_column, problem)
         return _draw(groups[rows], shares, options.seed)
 

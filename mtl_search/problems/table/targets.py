@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtl_search.problems.table.cells import Cells, Mask, counted, listing, quoted
+from mtl_search.core.words import count
+from mtl_search.problems.table.cells import Cells, Mask, listing, quoted
 from mtl_search.problems.table.columns import Codes, ColumnReader, Labels, number_label
 from mtl_search.problems.table.numerals import Floats
 from mtl_search.problems.table.splitting import SPLITS, TRAIN
@@ -17,6 +18,7 @@ NO_CLASS = -1
 FEWEST_VALUES_IN_A_SPLIT = 2
 _MOST_NUMBERED_CLASSES = 10
 _FARTHEST = 1e15  # Standard deviations, whose square still fits a float32.
+_NO_AND_YES = {("0", "1"), ("-1", "1"), ("false", "true"), ("no", "yes"), ("n", "y")}
 _HAS_UNIT = re.compile(r"[^\d\s.,eE+-]")
 
 
@@ -38,7 +40,7 @@ class Regression:
 
 @dataclass(frozen=True)
 class Classification:
-    """An index into `classes`: one past the end for a class that training lacks, `NO_CLASS` if missing."""
+    """An index into `classes`: past the end for a class that training lacks, `NO_CLASS` if missing."""
 
     classes: list[str]
     kind: str = "classification"
@@ -46,6 +48,14 @@ class Classification:
     @property
     def outputs(self) -> int:
         return len(self.classes)
+
+    @property
+    def positive(self) -> int | None:
+        """Of two classes, the one that F1 is about: 1, true or yes, or else the rarer one in training."""
+        if len(self.classes) != 2:
+            return None
+        commoner, rarer = (label.lower() for label in self.classes)
+        return 0 if (rarer, commoner) in _NO_AND_YES else 1
 
     def decode(self, outputs: NDArray[np.float32]) -> NDArray[Any]:
         labels: NDArray[Any] = _natural_values(self.classes)[outputs.argmax(axis=1)]
@@ -81,8 +91,10 @@ def infer_kind(reader: ColumnReader, name: str, declared_type: str | None) -> tu
     """What a target most likely is, and why."""
     values = reader.read(name, declared_type)
     if isinstance(values, Labels):
-        return "classification", f"it holds {counted(len(values.names), 'label')}"
+        return "classification", f"it holds {count(len(values.names), 'label')}"
     distinct = np.unique(values[~np.isnan(values)])
+    if name in reader.cells.nominal and declared_type is None:
+        return "classification", "the file declares it nominal"
     if len(distinct) <= _MOST_NUMBERED_CLASSES and (distinct == distinct.round()).all():
         return "classification", f"it holds only {len(distinct)} different whole numbers"
     return "regression", f"it holds {len(distinct):,} different numbers"
@@ -140,10 +152,10 @@ def fit_target(
         value = cells.columns[name][int(present.argmax())].as_py()
         raise cells.error(name, f"the target is constant, always {quoted(value)}. Remove it from `targets`.")
     for split, split_name in enumerate(SPLITS):
-        if (count := int((present & (splits == split)).sum())) < FEWEST_VALUES_IN_A_SPLIT:
+        if (found := int((present & (splits == split)).sum())) < FEWEST_VALUES_IN_A_SPLIT:
             raise cells.error(
                 name,
-                f"too few rows: the target has {counted(count, 'value')} in the {split_name} split and needs "
+                f"too few rows: the target has {count(found, 'value')} in the {split_name} split and needs "
                 f"{FEWEST_VALUES_IN_A_SPLIT}. Add rows, or change `split`.",
             )
     if np.ptp(raw[training]) == 0:
@@ -163,7 +175,19 @@ def fit_target(
             f"{len(classes):,} classes in {training.sum():,} training rows are too many to learn. "
             "If it is a quantity, make it a regression target.",
         )
-    return Classification(classes), values.positions_in(classes, unknown=len(classes), missing=NO_CLASS)
+    every_class = list(dict.fromkeys([*classes, *values.commonest(present)]))
+    return Classification(classes), values.positions_in(every_class, unknown=NO_CLASS, missing=NO_CLASS)
+
+
+def class_counts(target: Classification, encoded: Codes) -> Codes:
+    """The rows of each class. Classes that training lacks come last."""
+    return np.bincount(encoded[encoded != NO_CLASS], minlength=target.outputs)
+
+
+def percent(share: float) -> str:
+    """With enough digits that a rare class does not show as 0%, nor the other as 100%."""
+    distance = min(share, 1 - share)
+    return f"{share:.{0 if distance >= 0.1 or distance == 0 else 1 if distance >= 0.001 else 4}%}"
 
 
 def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:
@@ -171,9 +195,14 @@ def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:
         text = f"regression, mean {target.mean:.4g} and standard deviation {target.scale:.4g} in training"
         missing = int(np.isnan(encoded).sum())
     else:
-        text = f"classification, {len(target.classes):,} classes ({listing(map(quoted, target.classes), 8)})"
+        counts = class_counts(target, encoded)
+        shares = (
+            f"{quoted(label)} {percent(counts[code] / counts.sum())}"
+            for code, label in enumerate(target.classes)
+        )
+        text = f"classification, {len(target.classes):,} classes ({listing(shares)})"
         missing = int((encoded == NO_CLASS).sum())
-        if unseen := int((encoded == len(target.classes)).sum()):
-            text += f"; counted as wrong in {counted(unseen, 'row')} whose class training lacks"
-    masked = f"; masked in {counted(missing, 'row')} with no value" if missing else ""
+        if unseen := int((encoded >= len(target.classes)).sum()):
+            text += f"; counted as wrong in {count(unseen, 'row')} whose class training lacks"
+    masked = f"; masked in {count(missing, 'row')} with no value" if missing else ""
     return f"Target {task}: {text}{masked}."

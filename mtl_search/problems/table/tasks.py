@@ -1,40 +1,44 @@
-"""Losses and metrics that pass over rows with no target.
+"""Gives each target its loss and its metric."""
 
-Such rows are multiplied away, not indexed away, so that a batch of them still has a graph.
-"""
-
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from mtl_search.problems.table.targets import NO_CLASS, Regression, Target
+from mtl_search.core.table_metrics import TABLE_METRICS
+from mtl_search.problems.table import metrics
+from mtl_search.problems.table.dataset import TableData
+from mtl_search.problems.table.losses import balanced_cross_entropy, cross_entropy, squared_error
+from mtl_search.problems.table.splitting import TRAIN
+from mtl_search.problems.table.targets import Classification, Regression, class_counts
 from mtl_search.training.problem import Task
 
 
-def make_task(target: Target) -> Task:
+def make_task(data: TableData, task: str) -> Task:
+    name = data.options.metric(task)
+    loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
+    if isinstance(data.targets[task], Regression):
+        loss = squared_error
+    elif name == "balanced_accuracy":
+        loss = partial(balanced_cross_entropy, log_shares=log_shares(data, task).float())
+    metric = {name: make_metric(data, task)}
+    return (
+        Task(loss, minimize=metric) if TABLE_METRICS[name].direction == "min" else Task(loss, maximize=metric)
+    )
+
+
+def make_metric(data: TableData, task: str) -> Callable[[Tensor, Tensor], float]:
+    name, target = data.options.metric(task), data.targets[task]
+    function: Callable[..., float] = getattr(metrics, name)
     if isinstance(target, Regression):
-        return Task(squared_error, minimize={"rmse": partial(rmse, scale=target.scale)})
-    return Task(cross_entropy, maximize={"accuracy": accuracy})
+        return partial(function, scale=target.scale)
+    return partial(function, positive=target.positive) if name == "f1" else function
 
 
-def squared_error(prediction: Tensor, target: Tensor) -> Tensor:
-    present = ~target.isnan()
-    errors = (prediction[:, 0].to(target.dtype) - target.nan_to_num()) * present
-    return errors.square().sum() / present.sum().clamp(min=1)
-
-
-def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
-    known = (target != NO_CLASS) & (target < logits.shape[1])
-    losses = functional.cross_entropy(logits.float(), torch.where(known, target, 0), reduction="none")
-    return (losses * known).sum() / known.sum().clamp(min=1)
-
-
-def rmse(prediction: Tensor, target: Tensor, *, scale: float) -> float:
-    """In the target's own units, for standardised values."""
-    return scale * float(squared_error(prediction.cpu(), target.cpu().double()).sqrt())
-
-
-def accuracy(logits: Tensor, target: Tensor) -> float:
-    return int((logits.argmax(dim=1) == target).sum()) / int((target != NO_CLASS).sum())
+def log_shares(data: TableData, task: str) -> Tensor:
+    """The logarithm of each class's share of the training rows."""
+    target = data.targets[task]
+    assert isinstance(target, Classification)
+    counts = class_counts(target, data.encoded(task, TRAIN))
+    return torch.from_numpy(counts / counts.sum()).log()

@@ -21,6 +21,8 @@ class ProblemSpec(Section):
 
     path_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that say where data lies. The data's fingerprint stands for them when studies are compared."""
+    reading_fields: ClassVar[tuple[str, ...]] = ()
+    """Fields that say only how a file is written. The fingerprint stands for them too."""
 
     @abstractmethod
     def directions(self) -> Directions | None:

@@ -8,7 +8,7 @@ from sklearn.metrics import accuracy_score, log_loss, mean_squared_error, root_m
 
 from mtl_search.core.errors import InputError
 from mtl_search.problems.table import build, predict, splits
-from mtl_search.problems.table.tasks import cross_entropy, squared_error
+from mtl_search.problems.table.losses import cross_entropy, squared_error
 from mtl_search.spec.problems.table import TableSpec
 from tests.support.tables import TARGETS, made_rows, save, with_cell, with_column
 

@@ -144,7 +144,7 @@ def test_declared_format_outranks_detection(tmp_path):
 def test_a_table_of_many_chunks_keeps_rows_together(tmp_path, monkeypatch):
     rows = made_rows(700)
     whole = load(tmp_path, rows)
-    monkeypatch.setattr("mtl_search.problems.table.delimited._CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr("mtl_search.problems.table.layout._CELLS_PER_CHUNK", 1)
     assert_same(load(tmp_path, rows), whole)
 
 

@@ -1,0 +1,90 @@
+"""A value such as -999 that stands for a missing one, and is read as a measurement."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtl_search.core.words import count
+from mtl_search.problems.table.cells import listing, quoted
+from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.columns import Labels, number_label
+from mtl_search.problems.table.numerals import Floats
+from mtl_search.problems.table.targets import percent
+
+_NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535")
+_ROUND = re.compile(r"-[1-9]0*")
+_MOST_MARKERS = 3
+"""At one end of a column, as in 97, 98 and 99."""
+_FEWEST_REPEATS = 3
+_CONTINUOUS = 10
+"""Different values. Fewer may be the levels of a design, such as 1, 10 and 1000."""
+
+
+def check(table: CheckedTable) -> Iterator[Finding]:
+    sightings: dict[float, list[str]] = {}
+    for name, read in table.values.items():
+        values = _numbers(read)
+        if markers := _markers(values):
+            others = values[~np.isin(values, markers)]
+            for marker in markers:
+                rows = int((values == marker).sum())
+                sightings.setdefault(marker, []).append(
+                    f"{quoted(name)} ({count(rows, 'row')}, {percent(rows / len(values))}; "
+                    f"the others run from {others.min():g} to {others.max():g})"
+                )
+    missing = ", ".join([*map(quoted, table.options.missing), *map(number_label, sightings)])
+    for marker, columns in sightings.items():
+        yield Finding(
+            "far-off-value",
+            f"{number_label(marker)} lies far from the other values of {listing(columns, 5)}.",
+            f"If it marks a missing value, set `missing: [{missing}]`.",
+        )
+
+
+def _numbers(values: Floats | Labels) -> Floats:
+    if not isinstance(values, Labels):
+        return values[~np.isnan(values)]
+    if not all(re.fullmatch(r"-?\d{1,15}", name) for name in values.names):
+        return np.empty(0)
+    return np.array(values.names, np.float64)[values.codes[values.codes >= 0]]
+
+
+def _markers(values: Floats) -> list[float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    markers = []
+    for inwards in (slice(None), slice(None, None, -1)):
+        ordered, repeats = distinct[inwards], counts[inwards]
+        found: list[float] = []
+        for outer in range(1, min(_MOST_MARKERS, len(ordered) - 2) + 1):
+            far = [
+                value
+                for value, rows in zip(ordered[:outer].tolist(), repeats.tolist(), strict=False)
+                if _is_marker(value, rows, ordered[outer:])
+            ]
+            # Only a gap behind a marker counts: a cap has the tail of the data close by.
+            if ordered[outer - 1] in far:
+                found = far
+        markers += found
+    return markers
+
+
+def _is_marker(value: float, rows: int, others: Floats) -> bool:
+    """`others` are the column's other values, each once, from the nearest on."""
+    label = number_label(value)
+    nines = _NINES.fullmatch(label) is not None
+    if value == 0 or rows < (1 if nines and abs(value) >= 999 else 2 if nines else _FEWEST_REPEATS):
+        return False
+    gap = abs(others[0] - value)
+    # The far end is trimmed, as it may have markers of its own.
+    reach = abs(others[-1 - min(_MOST_MARKERS, len(others) // 4)] - others[0])
+    only_negative = value < 0 <= others[0]
+    if only_negative and nines and value <= -99:
+        return True
+    if len(others) < _CONTINUOUS:
+        is_a_code = nines or (only_negative and _ROUND.fullmatch(label) is not None)
+        return bool(is_a_code and (others == others.round()).all() and gap >= (2 if value < 0 else 5) * reach)
+    if only_negative and (nines or _ROUND.fullmatch(label)):
+        spacing = abs(others[_CONTINUOUS - 1] - others[0]) / (_CONTINUOUS - 1)
+        return bool(gap >= max(10 * spacing, abs(others[len(others) // 2] - others[0]) / 4))
+    return bool(gap >= (2 if nines else 4) * reach)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import mtl_search
-from mtl_search.cli import check, dashboard, export, init, plan, report, results, run, schema, status
+from mtl_search.cli import check, dashboard, export, init, plan, predict, report, results, run, schema, status
 from mtl_search.core.errors import Interrupted, MtlSearchError
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ for command in (
     results.results,
     report.report,
     export.export,
+    predict.predict,
     dashboard.dashboard,
     init.init,
     schema.schema,

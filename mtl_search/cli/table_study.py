@@ -47,8 +47,8 @@ problem:
   path: {path}
   targets:                     # regression or classification
 {targets}
-  metrics:                     # rmse or mae; accuracy, balanced_accuracy, auc, f1 or log_loss
-{metrics}
+  # Default metrics: rmse and accuracy. Others: mae; balanced_accuracy, auc, f1, log_loss.
+  {metrics}
 {fields}
 
 # Sized for a first search of a few minutes. `mtl-search plan` shows what a change costs.
@@ -81,6 +81,7 @@ def draft_study(
     fields = [f"{field}: {_yaml(value)}" for field, value in given.items()]
     fields += [line for field, line in _SUGGESTIONS.items() if field not in given]
     kinds, metrics = data.options.targets, {task: data.options.metric(task) for task in tasks}
+    others = {task: metric for task, metric in metrics.items() if metric != DEFAULT_METRICS[kinds[task]]}
     warnings = [f"warning: {finding}" for finding in data.findings]
     path = (
         table
@@ -94,7 +95,7 @@ def draft_study(
             name=_yaml(name),
             path=_yaml(str(path)),
             targets="\n".join(f"    {_yaml(task)}: {kinds[task]}   # {reasons[task]}" for task in tasks),
-            metrics="\n".join(f"    {_yaml(task)}: {metrics[task]}" for task in tasks),
+            metrics=f"metrics: {_yaml(others)}" if others else "# metrics: {a: mae, b: auc}",
             fields="\n".join(f"  {line}" for line in fields),
             epochs=epochs,
         )
@@ -107,10 +108,10 @@ def draft_study(
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
     choices = [
         f"Chose {metrics[task]} for {task}: its classes are uneven, so a constant would score well on accuracy."
-        for task in tasks
-        if task not in asked and metrics[task] != DEFAULT_METRICS[kinds[task]]
+        for task in others
+        if task not in asked
     ]
-    advice = "If that is wrong, change it under `targets` and `metrics`."
+    advice = "If that is wrong, change it under `targets` or `metrics`."
     return render(epochs), [*data.notes, *guesses, *choices, advice, *warnings]
 
 

@@ -8,6 +8,7 @@ from mtl_search.problems.table.dataset import load_table
 from mtl_search.problems.table.options import TableOptions
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study
+from tests.problems.table.workbooks import as_workbook
 from tests.support.tables import made_rows, save, with_cell, with_column
 
 
@@ -90,3 +91,29 @@ def test_bad_arguments_write_nothing(tmp_path, arguments, message):
     with pytest.raises(InputError, match=message):
         init(**arguments)
     assert list(tmp_path.iterdir()) == [table]
+
+
+def test_rare_classes_get_a_metric_that_a_constant_cannot_win(tmp_path, capsys):
+    rows = with_column(made_rows(500), "fault", lambda index: int(index % 10 == 0))
+    save(tmp_path, with_column(rows, "heat", lambda index: -200 if index % 7 == 0 else index % 31 + 0.5))
+    init(table=Path("table.csv"), targets=["heat,fault,grade"])
+    assert load_study("table.yaml").study.problem.metrics == {"fault": "balanced_accuracy"}
+    said = capsys.readouterr().err
+    assert "('0' 90%, '1' 10%)" in said
+    (warning,) = (line for line in said.splitlines() if line.startswith("warning: "))
+    assert "`missing: [-200]`" in warning
+
+
+def test_a_metric_that_is_asked_for_is_kept_and_settles_the_kind(tmp_path):
+    rows = with_column(made_rows(200), "fault", lambda index: int(index % 5 == 0))
+    save(tmp_path, with_column(rows, "stars", lambda index: index % 5))
+    init(table=Path("table.csv"), targets=["stars,fault"], fields=["metrics: {stars: mae, fault: accuracy}"])
+    directions = load_study("table.yaml").study.problem.directions()
+    assert directions == {"stars": {"mae": "min"}, "fault": {"accuracy": "max"}}
+
+
+def test_a_sheet_is_written_into_the_study(tmp_path):
+    save(tmp_path, as_workbook({"2023": made_rows(30), "2024": made_rows()}), "years.xlsx")
+    init(table=Path("years.xlsx"), targets=["price,grade"], sheet="2024")
+    assert load_study("years.yaml").study.problem.sheet == "2024"
+    assert "Read 60 rows" in Path("years.yaml").read_text()

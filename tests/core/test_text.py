@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from mtl_search.cli.studies import load_with_notes
 from mtl_search.core.errors import InputError
 from mtl_search.core.text import decode_text
 
@@ -23,6 +24,10 @@ def test_unicode_with_or_without_a_mark(encoding):
         ("город,вес\n" + "Москва,1\n" + "Новосибирск,2\n" + "1,2\n" * 500, "cp1251"),
         ("miasto\nŁódź\nWrocław\nBiałystok\n", "cp1250"),
         ("名前,年齢\nたなか,3\nすずき,4\n", "cp932"),
+        ("name: 空气质量\n", "gbk"),
+        ("性别,年龄,收入\n", "gbk"),
+        ("name: 주택가격\n", "cp949"),
+        ("name: 多任務學習\n", "cp950"),
     ],
 )
 def test_windows_code_pages(text, encoding):
@@ -56,3 +61,12 @@ def test_a_declared_encoding_outranks_detection_but_not_a_mark():
 def test_refusals_name_the_file_and_the_cause(data, encoding, message):
     with pytest.raises(InputError, match=f"^my.csv.*{message}"):
         decode_text(data, "my.csv", encoding)
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "utf-8", "utf-16"])
+def test_a_studys_guessed_code_page_is_named(tmp_path, capsys, encoding):
+    file = tmp_path / "study.yaml"
+    file.write_bytes("name: 空气质量\nproblem: {kind: digits}\nepochs: 4\n".encode(encoding))
+    assert load_with_notes(str(file), None).study.name == "空气质量"
+    said = capsys.readouterr().err
+    assert "guessed to be gb18030, which gives '空气质量'" in said if encoding == "gbk" else said == ""

@@ -40,3 +40,7 @@ def test_the_exported_winner_predicts_with_the_reported_scores(tmp_path):
     assert exported["metrics"]["test"]["rent"]["rmse"] == pytest.approx(rmse, rel=1e-4)
     accuracy = accuracy_score(graded, predicted.energy_class[graded.index])
     assert exported["metrics"]["test"]["energy_class"]["accuracy"] == pytest.approx(accuracy)
+
+    cli("predict", weights, table, "--output", tmp_path / "predicted.csv")
+    written = pd.read_csv(tmp_path / "predicted.csv")[is_test]
+    assert written.rent_predicted.tolist() == pytest.approx(predicted.rent.tolist(), rel=1e-4)

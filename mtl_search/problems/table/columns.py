@@ -134,6 +134,9 @@ class ColumnReader:
         values = self._read_numbers(name, f"set `types: {{{quoted(name)}: category}}`", accept_labels=True)
         return self.labels(name) if values is None else values
 
+    def is_missing(self, name: str) -> Mask:
+        return ~_is_present(self._column(name))
+
     def _column(self, name: str) -> pa.ChunkedArray:
         column = self.cells.columns[name]
         markers = self._missing_words if column.type == pa.string() else pa.array(self._missing_numbers)

@@ -52,16 +52,18 @@ class Inputs:
     hot: NDArray[np.int32]
     hot_width: int
 
-    @property
-    def width(self) -> int:
-        return int(self.numbers.shape[1]) + self.hot_width
-
     def rows(self, rows: Mask) -> "Inputs":
         return Inputs(self.numbers[rows], self.hot[rows], self.hot_width)
 
 
 def feature_from_json(entry: Mapping[str, Any]) -> Feature:
     return NumberFeature(**entry) if entry["type"] == "number" else CategoryFeature(**entry)
+
+
+def input_width(features: Iterable[Feature]) -> int:
+    return sum(
+        len(each.labels) + 2 if isinstance(each, CategoryFeature) else 1 + each.flagged for each in features
+    )
 
 
 def why_not_a_feature(name: str, values: Floats | Labels, training: Mask) -> str | None:

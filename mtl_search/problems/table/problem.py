@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtl_search.models.mlp import SharedMLP
 from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.features import Inputs
+from mtl_search.problems.table.features import Inputs, input_width
 from mtl_search.problems.table.options import TableOptions, default_batch_size
 from mtl_search.problems.table.reading import Table
 from mtl_search.problems.table.splitting import TEST, TRAIN, VAL
@@ -39,7 +39,7 @@ class TableSource(TensorSource):
 def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0.0, **fields: Any) -> Problem:
     """The problem that a study's `kind: table` section describes. The arguments are that section's fields."""
     data = load_table(path, TableOptions.from_fields(fields))
-    width, encodings = data.inputs.width, data.targets
+    width, encodings = input_width(data.features), data.targets
 
     def model(tasks: Sequence[str] = tuple(data.targets)) -> SharedMLP:
         return SharedMLP(width, head_widths(encodings, tasks), hidden, dropout)

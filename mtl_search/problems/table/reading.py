@@ -57,6 +57,16 @@ def read_cells(table: Table, expected: Collection[str], written: Format, *, whol
     return replace(cells, description=f"{packing}, {cells.description}") if packing else cells
 
 
+def is_unicode(path: Path) -> bool:
+    """Any bytes fit a code page, but text in one is next to never valid as Unicode."""
+    data = unpack(_read_bytes(path), str(path))[0]
+    try:
+        data.decode(encoding := choose_encoding(data, str(path)))
+    except (InputError, UnicodeDecodeError):
+        return False
+    return encoding.startswith("utf")
+
+
 def _read_bytes(path: Path) -> bytes:
     try:
         return path.read_bytes()

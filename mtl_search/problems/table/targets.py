@@ -61,6 +61,10 @@ class Classification:
         labels: NDArray[Any] = _natural_values(self.classes)[outputs.argmax(axis=1)]
         return labels
 
+    def probabilities(self, outputs: NDArray[np.float32]) -> dict[str, Floats]:
+        odds = np.exp(outputs.astype(np.float64) - outputs.max(axis=1, keepdims=True))
+        return dict(zip(self.classes, (odds / odds.sum(axis=1, keepdims=True)).T, strict=True))
+
 
 Target = Regression | Classification
 
@@ -186,7 +190,7 @@ def class_counts(target: Classification, encoded: Codes) -> Codes:
 
 def percent(share: float) -> str:
     """With enough digits that a rare class does not show as 0%, nor the other as 100%."""
-    distance = min(share, 1 - share)
+    distance = round(min(share, 1 - share), 9)
     return f"{share:.{0 if distance >= 0.1 or distance == 0 else 1 if distance >= 0.001 else 4}%}"
 
 

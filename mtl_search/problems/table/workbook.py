@@ -24,7 +24,7 @@ _NUMBER_MARK = "\x00"
 """Ends a cell that is stored as a number, until the columns are found. XML cannot hold it."""
 _CELL_BYTES = 16
 """The least that a cell takes in XML. The gaps in a row cost time too, and count as cells."""
-MOST_ROWS = 1_048_576
+MOST_ROWS, MOST_COLUMNS = 1_048_576, 16_384
 
 
 def read_workbook(

@@ -16,7 +16,7 @@ _NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535"
 _ROUND = re.compile(r"-[1-9]0*")
 _MOST_MARKERS = 3
 """At one end of a column, as in 97, 98 and 99."""
-_FEWEST_REPEATS = 3
+_FEWEST_REPEATS, _FREQUENT = 3, 10
 _CONTINUOUS = 10
 """Different values. Fewer may be the levels of a design, such as 1, 10 and 1000."""
 
@@ -79,12 +79,14 @@ def _is_marker(value: float, rows: int, others: Floats) -> bool:
     # The far end is trimmed, as it may have markers of its own.
     reach = abs(others[-1 - min(_MOST_MARKERS, len(others) // 4)] - others[0])
     only_negative = value < 0 <= others[0]
+    round_negative = value < 0 and (nines or _ROUND.fullmatch(label) is not None)
     if only_negative and nines and value <= -99:
         return True
     if len(others) < _CONTINUOUS:
-        is_a_code = nines or (only_negative and _ROUND.fullmatch(label) is not None)
+        is_a_code = nines or (only_negative and round_negative)
         return bool(is_a_code and (others == others.round()).all() and gap >= (2 if value < 0 else 5) * reach)
-    if only_negative and (nines or _ROUND.fullmatch(label)):
+    if only_negative and round_negative:
         spacing = abs(others[_CONTINUOUS - 1] - others[0]) / (_CONTINUOUS - 1)
         return bool(gap >= max(10 * spacing, abs(others[len(others) // 2] - others[0]) / 4))
-    return bool(gap >= (2 if nines else 4) * reach)
+    # A long tail leaves wide gaps by chance, but seldom before a value that is frequent or looks like a code.
+    return bool(gap >= (1 if round_negative else 2 if nines or rows >= _FREQUENT else 4) * reach)

@@ -1,0 +1,84 @@
+"""`predict`."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.words import count, listed, printable
+
+
+def predict(
+    weights: Annotated[Path, Argument(metavar="WEIGHTS", help="What `export` wrote for a table's search.")],
+    table: Annotated[Path, Argument(metavar="TABLE", help="Rows with the feature columns.")],
+    output: Annotated[Path, Option(metavar="FILE", help="A .csv, .tsv, .csv.gz, .xlsx or .parquet file.")],
+    probabilities: Annotated[bool, Option("--probabilities", help="Add each class's probability.")] = False,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None,
+    delimiter: Annotated[str | None, Option(metavar="CHAR", help="One character, or `tab`.")] = None,
+    decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark.")] = None,
+    missing: Annotated[
+        list[str] | None, Option(metavar="VALUE", help="One more marker of a missing value. Repeatable.")
+    ] = None,
+) -> None:
+    """Write a table's rows with an exported network's predictions beside them."""
+    from mtl_search.store.outputs import check_output, writing
+
+    weights, table, output = weights.expanduser(), table.expanduser(), output.expanduser()
+    stated = _format(sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
+    check_output(output)
+
+    from mtl_search.problems.table.exported import description_of, open_export
+    from mtl_search.problems.table.new_rows import predict_file
+    from mtl_search.problems.table.writing import writer_for
+
+    predictor = open_export(weights)
+    for source in (table, weights, description_of(weights)):
+        if output.exists() and source.exists() and output.samefile(source):
+            raise InputError(f"--output {output} would overwrite the input {source}. Choose another file.")
+    write = writer_for(output)
+    stated["missing"] = [*predictor.options.missing, *(missing or ())]
+    try:
+        predicted = predict_file(predictor, table, stated, probabilities=probabilities)
+    except InputError as error:
+        raise InputError(_in_terms_of_options(str(error))) from None
+    for note in predicted.notes:
+        print(printable(_in_terms_of_options(note)), file=sys.stderr)
+    with writing(output) as stream:
+        write(predicted, stream)
+    print(
+        printable(
+            f"{output}: {count(len(predicted.cells), 'row')}, with {listed(list(predicted.columns), 8)}"
+        )
+    )
+
+
+def _format(**options: str | None) -> dict[str, Any]:
+    """The options that are given, checked as a study's fields are."""
+    from pydantic import ValidationError
+
+    from mtl_search.spec.places import Places
+    from mtl_search.spec.problems.table import TableSpec
+
+    given = {name: value for name, value in options.items() if value is not None}
+    try:
+        spec = TableSpec.model_validate(
+            {"kind": "table", "path": ".", "targets": {"y": "regression"}, **given}
+        )
+    except ValidationError as error:
+        raise Places("predict").explain(error) from None
+    return spec.model_dump(include=set(given))
+
+
+def _in_terms_of_options(message: str) -> str:
+    """The reader's advice names a study's fields, which here are options."""
+    message = message.replace("which `preprocessing` names", "which the network needs")
+    message = message.replace(", or list the column under `ignore`", "")
+    return re.sub(
+        r"`(sheet|encoding|delimiter|decimal|missing)(?:: \[?(.+?)\]?)?`",
+        lambda found: " ".join(filter(None, (f"--{found[1]}", found[2]))),
+        message,
+    )

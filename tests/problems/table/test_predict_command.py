@@ -1,0 +1,159 @@
+import csv
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import torch
+
+from mtl_search.cli.predict import predict
+from mtl_search.core.errors import InputError
+from mtl_search.problems import table as tables
+from tests.problems.table.workbooks import as_workbook
+from tests.support.tables import TARGETS, as_text, made_rows, save, with_cell, with_column
+
+ROWS = made_rows()
+WEIGHTS, OUTPUT = Path("model.pt"), Path("out.csv")
+
+
+def export(content=ROWS, **fields):
+    """Saves an untrained network as `export` does, and gives its predictions for the table."""
+    table = save(Path(), content, "trained.csv")
+    problem = tables.build(path=table, targets=TARGETS, **fields)
+    torch.manual_seed(0)
+    state = problem.model().state_dict()
+    torch.save(state, WEIGHTS)
+    Path("model.json").write_text(json.dumps({"preprocessing": problem.preprocessing}))
+    return tables.predict(state, problem.preprocessing, table)
+
+
+@pytest.fixture(autouse=True)
+def expected(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return export()
+
+
+def predicted_rows(content, **options):
+    predict(WEIGHTS, save(Path(), content), OUTPUT, **options)
+    with OUTPUT.open(newline="", encoding="utf-8") as stream:
+        return list(csv.reader(stream))
+
+
+def assert_predicts(expected, frame):
+    np.testing.assert_allclose(frame.price_predicted, expected.price, rtol=1e-5)
+    assert frame.grade_predicted.tolist() == expected.grade.tolist()
+
+
+def test_predictions_and_probabilities_stand_beside_the_input_as_written(expected):
+    assert [row[:6] for row in predicted_rows(ROWS, probabilities=True)] == ROWS
+    frame = pd.read_csv(OUTPUT)
+    assert_predicts(expected, frame)
+    chances = frame.filter(like="grade_probability_")
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    assert chances.idxmax(axis=1).str.removeprefix("grade_probability_").tolist() == expected.grade.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("o.tsv", lambda path: pd.read_csv(path, sep="\t")),
+        ("o.csv.gz", pd.read_csv),
+        ("o.xlsx", pd.read_excel),
+        ("o.parquet", pd.read_parquet),
+    ],
+)
+def test_the_suffix_chooses_the_format(expected, name, read):
+    predict(WEIGHTS, save(Path(), as_workbook({"Data": ROWS})), Path(name))
+    assert_predicts(expected, read(name))
+    pd.testing.assert_frame_equal(read(name).iloc[:, :6], pd.read_csv("trained.csv"), check_dtype=False)
+
+
+def test_an_export_from_before_metrics_and_sheets_is_read(expected):
+    exported = json.loads(Path("model.json").read_text())
+    for field in ("metrics", "sheet"):
+        del exported["preprocessing"]["options"][field]
+    Path("model.json").write_text(json.dumps(exported))
+    predicted_rows(gzip.compress(as_text(ROWS).encode()))
+    assert_predicts(expected, pd.read_csv(OUTPUT))
+
+
+def test_a_new_file_need_not_be_written_as_the_studys_was():
+    german = as_text([[cell.replace(".", ",") for cell in row] for row in ROWS], delimiter=";").encode(
+        "cp1252"
+    )
+    expected = export(german, encoding="cp1252", delimiter=";", decimal=",")
+    for content in (german, ROWS, as_workbook({"Data": ROWS})):
+        predicted_rows(content)
+        assert_predicts(expected, pd.read_csv(OUTPUT))
+
+
+def test_formulas_stay_text_and_numbers_stay_numbers():
+    runs = ["=1+1", "+cmd|x", "-2+3", "@SUM(A1)", "-A1", "+49 30 12", "=A1\nx"]
+    numbers = ["-5", "-1.5e-3", "+2", "-1,5", "-1,234.50", "-12%", "-.5"]
+    rows = with_column(ROWS[:15], "=note", (runs + numbers).__getitem__)
+    assert [row[6] for row in predicted_rows(rows)] == [f"'{each}" for each in ("=note", *runs)] + numbers
+
+    predict(WEIGHTS, save(Path(), with_column(rows, "zip", "{:05}".format)), Path("o.xlsx"))
+    sheet = openpyxl.load_workbook("o.xlsx").active
+    assert [(cell.value, cell.data_type) for cell in sheet["G"][:8]] == [
+        (each, "s") for each in ("=note", *runs)
+    ]
+    assert (sheet["H3"].value, sheet["D2"].value) == ("00001", int(ROWS[1][3]))
+
+
+def test_every_row_and_column_is_kept():
+    body = [[f"r{index}", *row] for index, row in enumerate(ROWS[1:4])]
+    rows = [["", *ROWS[0]], body[0], [""] * 7, body[0], body[1], ["Total", "", "", "9", "9", "9", ""]]
+    written = predicted_rows(rows)
+    assert [row[:7] for row in written] == [["Unnamed: 0", *ROWS[0]], *rows[1:]]
+    assert [bool(row[7]) for row in written[1:]] == [True, True, True, True, False]
+    assert predicted_rows(ROWS[:1]) == [[*ROWS[0], "price_predicted", "grade_predicted"]]
+
+
+def test_a_name_that_is_taken_is_not_used_twice(capsys):
+    header = predicted_rows(predicted_rows(ROWS))[0]
+    assert header[6:] == ["price_predicted", "grade_predicted", "price_predicted_2", "grade_predicted_2"]
+    assert "the new column is 'price_predicted_2'" in capsys.readouterr().err
+
+
+def test_rows_unlike_any_in_training_are_pointed_out(capsys):
+    predicted_rows(ROWS)
+    assert "warning" not in capsys.readouterr().err
+    odd = with_cell(with_cell(ROWS, 4, "city", "Bonn"), 9, "höhe", "-999")
+    predicted_rows(odd)
+    said = capsys.readouterr().err
+    assert "('Bonn') in 1 row, from line 4" in said
+    assert "from line 9, where it is -999" in said
+    predicted_rows(odd, missing=["-999"])
+    assert "-999" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("weights", "table", "output", "message"),
+    [
+        ("model.pt", "trained.csv", "trained.csv", "would overwrite the input"),
+        ("model.pt", "trained.csv", "link.csv", "would overwrite the input"),
+        ("model.pt", "trained.csv", "model.pt", "would overwrite the input"),
+        ("model.pt", "trained.csv", "model.json", "would overwrite the input"),
+        ("model.pt", "trained.csv", ".", "is a folder"),
+        ("model.pt", "trained.csv", "out.xls", "Use .csv"),
+        ("model.pt", "short.csv", "out.csv", "no column 'visits', which the network needs"),
+        ("model.pt", "word.csv", "out.csv", "line 5, column 'income'.*set --missing 'n.d.' if"),
+        ("trained.csv", "model.pt", "out.csv", "holds no weights"),
+        ("model.json", "trained.csv", "out.csv", "is not a file of weights"),
+        ("alone.pt", "trained.csv", "out.csv", "alone.json.*Keep the two together"),
+    ],
+)
+def test_a_refusal_changes_no_file(weights, table, output, message):
+    save(Path(), [row[:3] for row in ROWS], "short.csv")
+    save(Path(), with_cell(ROWS, 5, "income", "n.d."), "word.csv")
+    save(Path(), WEIGHTS.read_bytes(), "alone.pt")
+    Path("link.csv").symlink_to("trained.csv")
+    OUTPUT.write_text("earlier")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    with pytest.raises(InputError, match=message):
+        predict(Path(weights), Path(table), Path(output))
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

@@ -36,5 +36,7 @@ class TensorSource(BatchSource):
             self.inputs = self.inputs.to(device)
             self.targets = {task: target.to(device) for task, target in self.targets.items()}
         indices = indices.to(device, non_blocking=True)
-        targets = {task: self.targets[task].index_select(0, indices) for task in tasks}
+        targets = {
+            task: self.targets[task].index_select(0, indices) for task in tasks if task in self.targets
+        }
         return self.inputs.index_select(0, indices), targets

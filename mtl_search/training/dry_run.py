@@ -1,22 +1,25 @@
 """A forward pass on two samples, which finds mistakes before the first run does."""
 
+import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mtl_search.core.errors import InputError
-from mtl_search.training.batches import Batch
-from mtl_search.training.loading import load_batches
-from mtl_search.training.network import make_network, use_channels_last
+from mtl_search.training.data.items import Part
+from mtl_search.training.data.splits import Splits
+from mtl_search.training.evaluator import Evaluator
+from mtl_search.training.forward import Forward, Traits
+from mtl_search.training.loss_modules import modules_of
+from mtl_search.training.nested import copied
+from mtl_search.training.network import make_network, shared_parameters, use_channels_last
 from mtl_search.training.problem import Problem
-
-
-def sample_batch(problem: Problem, split: str, device: torch.device) -> Batch:
-    indices = torch.arange(2) % problem.samples(split)
-    return next(load_batches(problem, split, [indices], list(problem.tasks), device))
+from mtl_search.training.seeding import draws_undone
+from mtl_search.weighting.gradients.tasks import leaves_of
 
 
 def checked_network(problem: Problem, device: torch.device) -> nn.Module:
@@ -40,54 +43,107 @@ def _trained_tensors(network: nn.Module) -> dict[str, Tensor]:
     return {name: each for name, each in network.named_parameters() if each.requires_grad} | statistics
 
 
-def dry_run(problem: Problem, network: nn.Module, device: torch.device, *, channels_last: bool) -> bool:
-    """Check the data, outputs and losses, and tell whether to lay the network out channels-last."""
-    for split in ("test",) if problem.val is None else ("val", "test"):
-        sample_batch(problem, split, device)
-    batch = sample_batch(problem, "train", device)
-    inputs, targets = batch if problem.augment is None else problem.augment(batch)
-    outputs = network.train()(inputs)
-    _check_outputs(outputs, problem)
-    for name in problem.tasks:
-        _check_loss(name, problem, outputs[name], targets[name])
-    del outputs
-    if not channels_last or not use_channels_last(network):
+def dry_run(
+    splits: Splits, network: nn.Module, evaluator: Evaluator, device: torch.device, *, channels_last: bool
+) -> tuple[Traits, list[str]]:
+    """Check the data, outputs and losses. Returns how to call the network, and notes for the user."""
+    problem = splits.problem
+    held_out = ("test",) if problem.val is None else ("val", "test")
+    for split in held_out:
+        list(splits.pairs(split, problem.scored_tasks, device))
+    part = splits.training_pair(list(problem.tasks), device)
+    traits = Traits(takes_keywords=_takes_keywords(network, part.inputs))
+    forward = Forward(problem, network, device, traits)
+    network.train()
+    _check_names(problem, forward, part)
+    with draws_undone(device):
+        losses = _checked_losses(problem, forward, part)
+    notes = list(_parameter_notes(problem, network, losses))
+    values = torch.stack(losses).detach()
+    del losses
+    plain = _without_autograd(problem, forward, part)
+    differ = plain is None or not torch.allclose(plain, values, rtol=1e-3, equal_nan=True)
+    traits = replace(traits, losses_hold_derivatives=plain is None, losses_need_autograd=differ)
+    if problem.shared is not None:
+        shared_parameters(problem, network)
+    evaluator.try_out(forward, held_out[0])
+    if channels_last and use_channels_last(network):
+        try:
+            with torch.set_grad_enabled(traits.losses_need_autograd):
+                network.train()
+                list(forward.losses(part.copy(), list(problem.tasks)))
+                network.eval()
+                forward.outputs(copied(part.inputs))
+        except (RuntimeError, AssertionError):  # such as `view` on a convolution's output
+            return traits, notes
+        traits = replace(traits, channels_last=True)
+    return traits, notes
+
+
+def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
+    first = next(iter(inspect.signature(network.forward).parameters), None)
+    if not isinstance(inputs, Mapping) or first not in inputs:
         return False
     try:
-        with torch.no_grad():
-            network.train()(inputs)
-            network.eval()(inputs)
-    except (RuntimeError, AssertionError):  # such as `view` on a convolution's output
+        inspect.signature(network.forward).bind(**inputs)
+    except TypeError:
         return False
-    return True
+    try:
+        network.eval()(copied(inputs))
+    except Exception:  # it took the whole dict for its first argument
+        return True
+    return False
 
 
-def _check_outputs(outputs: object, problem: Problem) -> None:
-    if not isinstance(outputs, Mapping):
+def _check_names(problem: Problem, forward: Forward, part: Part) -> None:
+    if unknown := [name for name in forward.own_losses(part.copy()) if name not in problem.tasks]:
         raise InputError(
-            f"The network must return a dict with an output for each of {list(problem.tasks)}, "
-            f"found {type(outputs).__name__}."
-        )
-    if missing := [task for task in problem.tasks if task not in outputs]:
-        raise InputError(
-            f"The network has no output for {missing}, only for {list(outputs)}. Use the tasks' names."
+            f"Problem.losses gives {unknown}, which would not be trained, as the tasks are {list(problem.tasks)}. "
+            f"List each loss as a task, such as `{unknown[0]!r}: Task()`, or add it to another, or leave it out."
         )
 
 
-def _check_loss(name: str, problem: Problem, output: Any, target: Any) -> None:
+def _checked_losses(problem: Problem, forward: Forward, part: Part) -> list[Tensor]:
+    losses = []
     with warnings.catch_warnings():
         # torch only warns when it broadcasts (N, 1) against (N,), and the network then learns the mean.
         warnings.filterwarnings("error", "Using a target size", UserWarning)
         try:
-            loss = problem.tasks[name].loss(output, target)
+            for loss in forward.losses(part.copy(), list(problem.tasks)):
+                losses.append(loss)
         except UserWarning as warning:
-            raise InputError(f"Task {name!r}, loss: {warning}") from None
-    if not isinstance(loss, Tensor) or loss.ndim != 0:
-        found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
-        raise InputError(
-            f"Task {name!r}, loss: expected a scalar tensor, found {found}. Return the batch's mean."
-        )
-    if not loss.requires_grad and loss != 0:
-        raise InputError(
-            f"Task {name!r}, loss: it has no gradient. Compute it without argmax, detach or item."
-        )
+            place = "Problem.losses" if problem.losses else f"Task {list(problem.tasks)[len(losses)]!r}, loss"
+            raise InputError(f"{place}: {warning}") from None
+    for name, loss in zip(problem.tasks, losses, strict=True):
+        if not isinstance(loss, Tensor) or loss.ndim != 0:
+            found = f"the shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            raise InputError(
+                f"Task {name!r}, loss: expected a scalar tensor, found {found}. Return the batch's mean."
+            )
+        if not loss.requires_grad and loss != 0:
+            raise InputError(
+                f"Task {name!r}, loss: it has no gradient. Compute it without argmax, detach or item."
+            )
+    return losses
+
+
+def _without_autograd(problem: Problem, forward: Forward, part: Part) -> Tensor | None:
+    try:
+        with torch.no_grad():
+            return torch.stack(list(forward.losses(part.copy(), list(problem.tasks))))
+    except (RuntimeError, AssertionError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _parameter_notes(problem: Problem, network: nn.Module, losses: list[Tensor]) -> Iterator[str]:
+    known = set(network.parameters())
+    for name, module in modules_of(problem, list(problem.tasks)).items():
+        known.update(module.parameters())
+        if count := sum(each.numel() for each in module.parameters() if each.requires_grad):
+            yield f"The loss {name!r} has {count} parameters of its own, which each run trains."
+    for name, loss in zip(problem.tasks, losses, strict=True):
+        if any(isinstance(each, nn.Parameter) and each not in known for each in leaves_of(loss)):
+            yield (
+                f"The loss {name!r} uses parameters that are not trained, as they are neither the network's nor "
+                "its own. To train them, make the loss a torch.nn.Module that holds them."
+            )

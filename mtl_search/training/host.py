@@ -11,12 +11,13 @@ import torch
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
+from mtl_search.training.data.splits import Splits
 from mtl_search.training.fingerprints import outline, sample_digest
 from mtl_search.training.mistakes import check_options, check_problem, check_settings
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Problem, Task
 from mtl_search.training.seeding import CPU, reseed
-from mtl_search.training.settings import Settings
+from mtl_search.training.settings import LINES, Settings
 from mtl_search.training.trainer import TorchTrainer
 
 CACHED_PROBLEMS = 2
@@ -25,7 +26,7 @@ CACHED_PROBLEMS = 2
 
 @dataclass
 class _Loaded:
-    problem: Problem
+    splits: Splits
     prepared: dict[tuple[torch.device, bool], PreparedProblem] = field(default_factory=dict)
 
 
@@ -42,30 +43,31 @@ class TorchHost:
 
     def describe(self) -> ProblemInfo:
         loaded = self._load(self._options)
-        problem = loaded.problem
-        settings = self._settings(self._training, problem)
+        problem, notes = loaded.splits.problem, loaded.splits.notes()
+        settings = self._settings(self._training, loaded.splits)
         # With a GPU this waits for the first trainer, as the network may not run on the CPU at all.
         if not torch.cuda.is_available():
-            self._prepare(loaded, CPU, settings)
+            notes += self._prepare(loaded, CPU, settings).notes
         with self._naming_the_factory():
             fingerprint = problem.fingerprint or outline(problem)
-            sample = None if problem.fingerprint else sample_digest(problem)
+            sample = None if problem.fingerprint else sample_digest(loaded.splits)
         return ProblemInfo(
             metrics={name: _directions(task) for name, task in problem.tasks.items()},
             fingerprint=fingerprint,
-            notes=tuple(problem.notes),
+            notes=(*problem.notes, *notes),
             sample=sample,
         )
 
     def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
         options, training = dict(self._options), dict(self._training)
         for name, value in run.options.items():
-            if name == "batch_size":
+            # A factory's own option of such a name stays the factory's. `batch_size` goes to both.
+            if name == "batch_size" or (name in LINES and name not in options):
                 training[name] = value
-            if name != "batch_size" or name in options:
+            if name not in LINES or name in options:
                 options[name] = value
         loaded = self._load(options)
-        settings = self._settings(training, loaded.problem)
+        settings = self._settings(training, loaded.splits)
         target = torch.device(device)
         if target.type == "cuda":
             target = torch.device("cuda", target.index or 0)
@@ -84,25 +86,27 @@ class TorchHost:
         self._cache[key] = loaded
         return loaded
 
-    def _build(self, options: Mapping[str, Any]) -> Problem:
+    def _build(self, options: Mapping[str, Any]) -> Splits:
         with self._naming_the_factory():
             check_options(self._factory, options)
         reseed("factory")  # so that a random split is the same in every run and worker
         problem = self._factory(**options)
         with self._naming_the_factory():
             check_problem(problem)
-        return problem
+            return Splits(problem)
 
-    def _settings(self, training: Mapping[str, Any], problem: Problem) -> Settings:
-        settings = Settings.read(training, problem.batch_size)
-        check_settings(settings, problem)
+    def _settings(self, training: Mapping[str, Any], splits: Splits) -> Settings:
+        settings = Settings.read(training, splits.problem.batch_size)
+        check_settings(settings, splits.problem)
+        with self._naming_the_factory():
+            splits.steps_in_an_epoch(settings)  # refuses an endless stream
         return settings
 
     def _prepare(self, loaded: _Loaded, device: torch.device, settings: Settings) -> PreparedProblem:
         key = (device, settings.mixed_precision)
         if key not in loaded.prepared:
             with self._naming_the_factory():
-                loaded.prepared[key] = PreparedProblem(loaded.problem, device, mixed_precision=key[1])
+                loaded.prepared[key] = PreparedProblem(loaded.splits, device, mixed_precision=key[1])
         return loaded.prepared[key]
 
     @contextmanager

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from typing import Any
 
 from torch import nn
@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from mtl_search.core.errors import InputError
 from mtl_search.training.batches import BatchSource, TensorSource
 from mtl_search.training.evaluation import is_meter
-from mtl_search.training.problem import Problem, Task
+from mtl_search.training.problem import Problem, Task, is_stream, stated_length
 from mtl_search.training.settings import Settings, StepSchedule
 
 
@@ -42,13 +42,27 @@ def check_problem(problem: object) -> None:
     if not isinstance(problem.tasks, Mapping) or not problem.tasks:
         raise InputError("Problem.tasks must be a dict from each task's name to its Task, with at least one.")
     for name, task in problem.tasks.items():
-        _check_task(name, task)
+        _check_task(name, task, problem)
+    if not problem.scored_tasks:
+        raise InputError("No task has a metric. Give at least one a metric in `minimize` or `maximize`.")
     for split in ("train", "test") if problem.val is None else ("train", "val", "test"):
-        _check_split(split, getattr(problem, split), problem.tasks)
+        _check_split(split, problem)
     _check_maker("optimizer", problem.optimizer, "lambda parameters, run: SGD(parameters, lr=run.lr)")
     _check_maker(
         "schedule", problem.schedule, "lambda optimizer, run: CosineAnnealingLR(optimizer, run.epochs)"
     )
+    _check_maker(
+        "step_schedule",
+        problem.step_schedule,
+        "lambda optimizer, run, total_steps: OneCycleLR(optimizer, run.lr, total_steps)",
+    )
+    if problem.schedule is not None and problem.step_schedule is not None:
+        raise InputError(
+            "Problem has both `schedule` and `step_schedule`, and each sets the rate. Remove one."
+        )
+    _check_arguments("step_schedule", problem.step_schedule, "optimizer", "run", "total_steps")
+    _check_arguments("losses", problem.losses, "network", "inputs", "targets")
+    _check_arguments("shared", problem.shared, "network")
     try:
         json.dumps(dict(problem.preprocessing or {}))
     except (TypeError, ValueError) as error:
@@ -58,8 +72,19 @@ def check_problem(problem: object) -> None:
 def check_settings(settings: Settings, problem: Problem) -> None:
     if unknown := [task for task in settings.loss_scales if task not in problem.tasks]:
         raise InputError(f"problem.loss_scales names {unknown}, but the tasks are {list(problem.tasks)}.")
-    if problem.schedule is not None and settings.schedule != StepSchedule():
-        raise InputError("The study sets problem.schedule and the factory sets Problem.schedule. Remove one.")
+    for field in ("schedule", "step_schedule"):
+        if getattr(problem, field) is not None and settings.schedule != StepSchedule():
+            raise InputError(
+                f"The study sets problem.schedule and the factory sets Problem.{field}. Remove one."
+            )
+
+
+def _check_arguments(field: str, function: Any, *names: str) -> None:
+    try:
+        if function is not None:
+            inspect.signature(function).bind(*names)
+    except TypeError as error:
+        raise InputError(f"Problem.{field} must be a function of ({', '.join(names)}): {error}.") from None
 
 
 def _check_maker(field: str, maker: object, example: str) -> None:
@@ -69,17 +94,22 @@ def _check_maker(field: str, maker: object, example: str) -> None:
         raise InputError(f"Problem.{field} must be a function that makes one for each run: `{example}`.")
 
 
-def _check_task(name: object, task: object) -> None:
+def _check_task(name: object, task: object, problem: Problem) -> None:
     if not isinstance(name, str) or not isinstance(task, Task):
         raise InputError(
             f"Problem.tasks must map names to Task objects, found {name!r}: {type(task).__name__}. "
             'Write `{"name": Task(loss, minimize={"metric": function})}`.'
         )
-    _check_callable(f"Task {name!r}, loss", task.loss)
+    if task.loss is not None:
+        _check_callable(f"Task {name!r}, loss", task.loss)
+    elif problem.losses is None:
+        raise InputError(f"Task {name!r} has no loss. Give it one, or give Problem a `losses` function.")
+    if isinstance(task.needs, str) or any(each not in problem.tasks for each in task.needs):
+        raise InputError(
+            f"Task {name!r}: `needs` must be a list of names from {list(problem.tasks)}, found {task.needs!r}."
+        )
     if not isinstance(task.minimize, Mapping) or not isinstance(task.maximize, Mapping):
         raise InputError(f"Task {name!r}: `minimize` and `maximize` must be dicts from a name to a metric.")
-    if not task.minimize and not task.maximize:
-        raise InputError(f"Task {name!r} has no metric. Give it at least one in `minimize` or `maximize`.")
     if both := [key for key in task.minimize if key in task.maximize]:
         raise InputError(f"Task {name!r} lists {both} in both `minimize` and `maximize`. Keep one.")
     for higher_is_better, metrics in ((False, task.minimize), (True, task.maximize)):
@@ -100,23 +130,50 @@ def _check_callable(place: str, value: object) -> None:
         raise InputError(f"{place}: expected a function of (prediction, target), found {value!r}.")
 
 
-def _check_split(split: str, data: object, tasks: Mapping[str, Task]) -> None:
+def _check_split(split: str, problem: Problem) -> None:
+    data_sets = problem.data_sets(split)
+    if (None not in data_sets) != problem.has_data_by_task and getattr(problem, split) is not None:
+        raise InputError(
+            f"Of Problem.train and Problem.{split}, only one has a data set for each task, and the network "
+            "gets {task: inputs} only from that. Give both as `{task: data set}`, or neither."
+        )
+    if None in data_sets:
+        _check_data(f"Problem.{split}", data_sets[None], problem.scored_tasks, problem)
+        return
+    if unknown := [task for task in data_sets if task not in problem.tasks]:
+        raise InputError(f"Problem.{split} has data for {unknown}, but the tasks are {list(problem.tasks)}.")
+    for name, task in problem.tasks.items():
+        # `Problem.losses` may work out a loss from other tasks' data.
+        is_fed = problem.losses is not None and (
+            not task.is_scored or not data_sets.keys().isdisjoint(problem.trained_tasks(name))
+        )
+        if name in data_sets:
+            _check_data(f"Problem.{split}[{name!r}]", data_sets[name], [name] * task.is_scored, problem)
+        elif not is_fed if split == "train" else task.is_scored:
+            raise InputError(f"Problem.{split} has no data set for {name!r}. Give it one.")
+
+
+def _check_data(place: str, data: Any, scored: list[str], problem: Problem) -> None:
     if isinstance(data, DataLoader):
+        raise InputError(f"{place} is a DataLoader. Pass its `.dataset`: the trainer makes the batches.")
+    if isinstance(data, Iterator) and not isinstance(data, IterableDataset):
         raise InputError(
-            f"Problem.{split} is a DataLoader. Pass its `.dataset`: the trainer makes the batches."
+            f"{place} is a {type(data).__name__}, which can be read only once. "
+            "Put its code in the __iter__ of an IterableDataset."
         )
-    indexable = isinstance(data, BatchSource) or hasattr(data, "__getitem__")
-    if isinstance(data, IterableDataset) or not indexable or not isinstance(data, Sized):
+    indexable = isinstance(data, Sized) and (isinstance(data, BatchSource) or hasattr(data, "__getitem__"))
+    if not indexable and not is_stream(data):
         raise InputError(
-            f"Problem.{split} must be a Dataset with __len__ and __getitem__, found {type(data).__name__}."
+            f"{place} must be a Dataset with __len__ and __getitem__, or an IterableDataset, "
+            f"found {type(data).__name__}."
         )
-    if len(data) == 0:
-        raise InputError(f"Problem.{split} is empty. Check its path and how the data is split.")
+    if stated_length(data) == 0:
+        raise InputError(f"{place} is empty. Check its path and how the data is split.")
     if isinstance(data, TensorSource):
-        for task in tasks:
+        for task in dict.fromkeys([*(scored if problem.losses is None else ()), *data.targets]):
             found = len(data.targets.get(task, ()))
-            if found != len(data):
+            if found != len(data) and task in problem.tasks:
                 raise InputError(
-                    f"Problem.{split} has {len(data)} inputs and {found} targets for {task!r}. "
+                    f"{place} has {len(data)} inputs and {found} targets for {task!r}. "
                     "Give each task one target for each input."
                 )

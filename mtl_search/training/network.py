@@ -1,7 +1,7 @@
-"""Making a problem's network and calling it."""
+"""Making a problem's network."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -34,30 +34,20 @@ def use_channels_last(network: nn.Module) -> bool:
     return bool(convolutions)
 
 
-def forward_pass(
-    network: nn.Module, device: torch.device, *, mixed_precision: bool, compiled: bool
-) -> Callable[[Any], Mapping[str, Any]]:
-    """A function from inputs to each task's output, which is never in half precision."""
-    forward: Callable[[Any], Mapping[str, Any]] = torch.compile(network) if compiled else network
-    if not mixed_precision:
-        return forward
-    if device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False):
+def shared_parameters(problem: Problem, network: nn.Module) -> list[nn.Parameter]:
+    """The trainable ones of those that `Problem.shared` names."""
+    assert problem.shared is not None
+    named: Any = problem.shared(network)
+    parts = (
+        list(named) if isinstance(named, Iterable) and not isinstance(named, nn.Module | Tensor) else [named]
+    )
+    found = [
+        each for part in parts for each in (part.parameters() if isinstance(part, nn.Module) else [part])
+    ]
+    own = {id(each) for each in network.parameters()}
+    if not all(id(each) in own for each in found) or not any(each.requires_grad for each in found):
         raise InputError(
-            f"problem.mixed_precision needs bfloat16, which {torch.cuda.get_device_name(device)} lacks. "
-            "Set it to false."
+            "Problem.shared must return trainable parameters of the network that it is given, or a module of "
+            "it: `shared=lambda network: network.trunk`."
         )
-
-    def in_bfloat16(inputs: Any) -> Mapping[str, Any]:
-        with torch.autocast(device.type, dtype=torch.bfloat16):
-            outputs = forward(inputs)
-        return {task: _widen(output) for task, output in outputs.items()}
-
-    return in_bfloat16
-
-
-def _widen(output: Any) -> Any:
-    if type(output) in (list, tuple):
-        return type(output)(_widen(part) for part in output)
-    if isinstance(output, dict):
-        return {key: _widen(part) for key, part in output.items()}
-    return output.float() if isinstance(output, Tensor) and output.dtype == torch.bfloat16 else output
+    return [each for each in found if each.requires_grad]

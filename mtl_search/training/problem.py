@@ -1,16 +1,18 @@
 """What a factory returns: a network, its data and its tasks."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, IterableDataset
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.training.batches import Batch, BatchSource
+
+SPLITS = ("train", "val", "test")
 
 
 class Meter(Protocol):
@@ -20,7 +22,7 @@ class Meter(Protocol):
     """
 
     def reset(self) -> None: ...
-    def update(self, prediction: Tensor, target: Tensor, /) -> None: ...
+    def update(self, prediction: Any, target: Any, /) -> None: ...
     def compute(self) -> Tensor | float | Mapping[str, float]: ...
 
 
@@ -28,13 +30,25 @@ Metric = Meter | Callable[[Tensor, Tensor], Tensor | float]
 """A meter, or a function that is called once with the predictions and targets of the whole split."""
 
 
+Data = Dataset[Any] | BatchSource
+
+
 @dataclass(frozen=True)
 class Task:
-    """A task's loss, as a mean over the batch, and its metrics by name."""
+    """A task's loss, as a mean over the batch, and its metrics by name.
 
-    loss: Callable[[Tensor, Tensor], Tensor]
+    A task with no metric is weighted like any other, but has no baseline and no part in Δm. `loss` may be left
+    out where `Problem.losses` gives it. `needs` names the other losses that the task's single-task run keeps.
+    """
+
+    loss: Callable[[Any, Any], Tensor] | None = None
     minimize: Mapping[str, Metric] = field(default_factory=dict)
     maximize: Mapping[str, Metric] = field(default_factory=dict)
+    needs: Sequence[str] = ()
+
+    @property
+    def is_scored(self) -> bool:
+        return bool(self.minimize or self.maximize)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,11 +56,17 @@ class Problem:
     """A multi-task problem for the built-in trainer.
 
     `model` makes a new network, and is called under each run's seed. If it has a parameter named `tasks`, it
-    gets the names of the tasks that the run trains. The network returns one output for each task.
+    gets the names of the tasks that the run trains. The network returns one output for each task, unless
+    `losses(network, inputs, targets)` works out the losses by task. `shared(network)` gives the parameters or
+    the module that gradient methods treat as shared.
 
-    A data set's item is `(inputs, {task: target})`. `val` is None only under the fixed protocol. `augment`
-    changes a training batch on its device, with torch's global generators. `collate` and `loader_workers`
-    go to the `DataLoader` of a `Dataset`. `schedule` is stepped once an epoch.
+    A split is a data set or a stream of `(inputs, {task: target})`, or a dict with one of `(inputs, target)`
+    for each task; the network then gets `{task: inputs}`. `val` is None only under the fixed protocol.
+    `augment` changes a training batch on its device, with torch's global generators. `collate` and
+    `loader_workers` go to the `DataLoader` of a `Dataset`.
+
+    `optimizer(parameters, run)` also gets `network` if it has that parameter. `schedule(optimizer, run)` is
+    stepped once an epoch, and `step_schedule(optimizer, run, total_steps)` after each optimiser step.
 
     `fingerprint` is a digest of the data's content, `notes` tell the user what was read, and `preprocessing`
     is JSON that is exported with the weights.
@@ -54,20 +74,57 @@ class Problem:
 
     model: Callable[..., nn.Module]
     tasks: Mapping[str, Task]
-    train: Dataset[Any] | BatchSource
-    val: Dataset[Any] | BatchSource | None
-    test: Dataset[Any] | BatchSource
+    train: Data | Mapping[str, Data]
+    val: Data | Mapping[str, Data] | None
+    test: Data | Mapping[str, Data]
     batch_size: int = 64
     augment: Callable[[Batch], Batch] | None = None
-    optimizer: Callable[[Iterable[nn.Parameter], RunConfig], Optimizer] | None = None
+    losses: Callable[[Any, Any, Any], Mapping[str, Tensor]] | None = None
+    shared: Callable[[Any], nn.Module | Iterable[nn.Parameter]] | None = None
+    optimizer: Callable[..., Optimizer | Sequence[Optimizer]] | None = None
     schedule: Callable[[Optimizer, RunConfig], LRScheduler] | None = None
+    step_schedule: Callable[[Optimizer, RunConfig, int], LRScheduler] | None = None
     collate: Callable[[list[Any]], Any] | None = None
     loader_workers: int = 0
     fingerprint: str | None = None
     notes: tuple[str, ...] = ()
     preprocessing: Mapping[str, Any] | None = None
 
-    def samples(self, split: str) -> int:
-        """The size of "train", "val" or "test"."""
+    @property
+    def scored_tasks(self) -> list[str]:
+        return [name for name, task in self.tasks.items() if task.is_scored]
+
+    @property
+    def has_data_by_task(self) -> bool:
+        return None not in self.data_sets("train")
+
+    def trained_tasks(self, alone: str | None) -> list[str]:
+        """All tasks, or those of a single-task run: its own, what that needs, and what those need."""
+        kept = list(self.tasks) if alone is None else [alone]
+        for name in kept:
+            kept += [each for each in self.tasks[name].needs if each not in kept]
+        return [name for name in self.tasks if name in kept]
+
+    def data_sets(self, split: str) -> dict[str | None, Any]:
+        """The data sets of "train", "val" or "test" by task. One that all tasks share is under None."""
         data = getattr(self, split)
-        return 0 if data is None else len(data)
+        if isinstance(data, Mapping) and all(isinstance(key, str) for key in data):
+            return dict(data)
+        return {} if data is None and split == "val" else {None: data}
+
+    def samples(self, split: str) -> int:
+        """The size of "train", "val" or "test", without any stream that has no length."""
+        return sum(stated_length(data) or 0 for data in self.data_sets(split).values())
+
+
+def is_stream(data: object) -> bool:
+    return isinstance(data, IterableDataset) or (
+        isinstance(data, Iterable) and not hasattr(data, "__getitem__")
+    )
+
+
+def stated_length(data: Any) -> int | None:
+    try:
+        return len(data)
+    except (TypeError, NotImplementedError):
+        return None

@@ -2,6 +2,8 @@
 
 import hashlib
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ CPU = torch.device("cpu")
 
 def reseed(*name: object, device: torch.device = CPU) -> None:
     """Seed the global generators of torch, NumPy and `random` from a name such as (seed, "epoch", 3)."""
-    digest = hashlib.sha256("/".join(map(str, name)).encode()).digest()
+    digest = _digest(name)
     # NumPy and `random` are the same generator, so each library gets a seed of its own.
     for_torch, for_numpy, for_python = (int.from_bytes(digest[at : at + 4], "little") for at in (0, 4, 8))
     if device.type == "cpu":
@@ -20,3 +22,41 @@ def reseed(*name: object, device: torch.device = CPU) -> None:
         torch.manual_seed(for_torch)
     np.random.seed(for_numpy)
     random.seed(for_python)
+
+
+def generator(*name: object) -> torch.Generator:
+    return torch.Generator().manual_seed(int.from_bytes(_digest(name)[:4], "little"))
+
+
+def _digest(name: tuple[object, ...]) -> bytes:
+    return hashlib.sha256("/".join(map(str, name)).encode()).digest()
+
+
+class Draws:
+    """The global generators as they are now, to go back to."""
+
+    def __init__(self, device: torch.device = CPU) -> None:
+        self._device = device
+        self._torch, self._numpy, self._python = (
+            torch.get_rng_state(),
+            np.random.get_state(),
+            random.getstate(),
+        )
+        if device.type != "cpu":
+            self._on_device = torch.get_device_module(device).get_rng_state(device)
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._torch)
+        np.random.set_state(self._numpy)
+        random.setstate(self._python)
+        if self._device.type != "cpu":
+            torch.get_device_module(self._device).set_rng_state(self._on_device, self._device)
+
+
+@contextmanager
+def draws_undone(device: torch.device = CPU) -> Iterator[None]:
+    before = Draws(device)
+    try:
+        yield
+    finally:
+        before.restore()

@@ -7,6 +7,9 @@ from typing import Any, Self
 
 from mtl_search.core.errors import InputError
 
+LINES = ("batch_size", "steps_per_epoch", "accumulate", "clip_grad_norm")
+"""The settings that `search.lines` can vary."""
+
 
 @dataclass(frozen=True)
 class StepSchedule:
@@ -28,19 +31,32 @@ class Settings:
     schedule: StepSchedule
     mixed_precision: bool
     compile: bool
+    steps_per_epoch: int | None = None
+    accumulate: int = 1
+    clip_grad_norm: float | None = None
     most_batches: int | None = None
     """Cuts each epoch and each evaluation short, for `check`."""
 
     @classmethod
     def read(cls, training: Mapping[str, Any], default_batch_size: int) -> Self:
         batch_size = default_batch_size if training.get("batch_size") is None else training["batch_size"]
-        if isinstance(batch_size, bool) or not isinstance(batch_size, int) or batch_size < 1:
-            raise InputError(f"batch_size must be a whole number of at least 1, found {batch_size!r}.")
+        steps, clip = training.get("steps_per_epoch"), training.get("clip_grad_norm")
+        if clip is not None and (isinstance(clip, bool) or not isinstance(clip, int | float) or not clip > 0):
+            raise InputError(f"clip_grad_norm must be a number above 0, found {clip!r}.")
         return cls(
             loss_scales=training.get("loss_scales", {}),
-            batch_size=batch_size,
+            batch_size=_count("batch_size", batch_size),
             schedule=StepSchedule(**training.get("schedule", {})),
             mixed_precision=training.get("mixed_precision", False),
             compile=training.get("compile", False),
+            steps_per_epoch=None if steps is None else _count("steps_per_epoch", steps),
+            accumulate=_count("accumulate", training.get("accumulate", 1)),
+            clip_grad_norm=clip,
             most_batches=training.get("most_batches"),
         )
+
+
+def _count(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, found {value!r}.")
+    return value

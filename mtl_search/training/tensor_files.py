@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,3 +29,14 @@ def write_tensors(path: Path, content: Mapping[str, Any]) -> None:
 def read_tensors(path: Path) -> dict[str, Any]:
     content: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
     return content
+
+
+def without_numpy(value: Any) -> Any:
+    """Code written with NumPy leaves its scalars in a state, and `weights_only` refuses those."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, dict):
+        return {key: without_numpy(part) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(without_numpy(part) for part in value)
+    return value

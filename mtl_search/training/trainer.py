@@ -2,28 +2,34 @@
 
 import json
 import math
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import nn
 
 from mtl_search import weighting
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
-from mtl_search.training.batches import Batch
-from mtl_search.training.loading import load_batches, ordered_batches, shuffled_batches
-from mtl_search.training.network import forward_pass
+from mtl_search.training.data.splits import Feed
+from mtl_search.training.epoch_means import EpochMeans, epoch_means
+from mtl_search.training.forward import Forward
+from mtl_search.training.loss_modules import LossModules
+from mtl_search.training.network import shared_parameters
 from mtl_search.training.optimisers import Optimiser, build_optimiser
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
+from mtl_search.training.step import Step
 from mtl_search.training.tensor_files import portable_state, read_tensors, write_tensors
 
 MODEL_FILE = "model.pt"
+LOSSES_FILE = "losses.pt"
 STATE_FILE = "training.pt"
 PREPROCESSING_FILE = "preprocessing.json"
+
+# The product of two such parameters is near the end of float32.
+_DIVERGED = 1e18
 
 
 class TorchTrainer:
@@ -36,100 +42,81 @@ class TorchTrainer:
     def __init__(self, run: RunConfig, prepared: PreparedProblem, settings: Settings) -> None:
         self._run = run
         self._settings = settings
-        self._problem = prepared.problem
+        self._prepared = prepared
+        self._problem = problem = prepared.problem
         self._device = device = prepared.device
-        self._tasks = list(self._problem.tasks) if run.task is None else [run.task]
-        self._losses = [(task, self._problem.tasks[task].loss) for task in self._tasks]
-        self._scorers = {task: prepared.scorers[task] for task in self._tasks}
-        scales = [settings.loss_scales.get(task, 1.0) for task in self._tasks]
+        self._tasks = tasks = problem.trained_tasks(run.task)
+        self._scored = problem.scored_tasks if run.task is None else [run.task]
+        self._feed = Feed(prepared.splits, settings, run.seed, tasks, device)
+        self._network = prepared.network(tasks, run.seed)
+        self._forward = Forward(
+            problem,
+            self._network,
+            device,
+            prepared.traits,
+            mixed_precision=settings.mixed_precision,
+            compiled=settings.compile,
+        )
+        self._loss_modules = LossModules(problem, tasks)
+        # A single-task run adds up the losses that it keeps.
+        self._weighting = weighting.create(run, tasks if run.task is None else [run.task]).to(device)
+        if problem.shared is not None and run.task is None:
+            self._weighting.share(shared_parameters(problem, self._network))
         # References stay unscaled, so that a scaled study's Δm compares with an unscaled one's.
         is_scaled = settings.loss_scales and run.task is None
-        self._scales = torch.tensor(scales, device=device) if is_scaled else None
-        self._network = prepared.network(self._tasks, run.seed)
-        self._forward = forward_pass(
-            self._network, device, mixed_precision=settings.mixed_precision, compiled=settings.compile
-        )
-        self._weighting = weighting.create(run, self._tasks).to(device)
-        parameters = (*self._network.parameters(), *self._weighting.parameters())
-        self._parameters = [each for each in parameters if each.requires_grad]
+        factors = [settings.loss_scales.get(task, 1.0) for task in tasks]
+        scales = torch.tensor(factors, device=device) if is_scaled else None
+        self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings.clip_grad_norm)
+        self._loss_parameters = self._loss_modules.parameters()
         self._optimiser = self._new_optimiser()
-        self._log: dict[str, dict[str, float]] = {"weights": {}, "weighted_losses": {}}
+        self._means = EpochMeans({}, {}, {})
 
     def train_epoch(self, epoch: int) -> dict[str, float]:
-        problem = self._problem
         reseed(self._run.seed, "epoch", epoch, device=self._device)
         self._network.train()
         self._optimiser.begin_epoch(epoch)
-        batches = shuffled_batches(problem.samples("train"), self._settings.batch_size)
-        batches = batches[: self._settings.most_batches]
-        try:
-            steps = [
-                self._step(batch if problem.augment is None else problem.augment(batch))
-                for batch in load_batches(problem, "train", batches, self._tasks, self._device)
-            ]
-        except (RuntimeError, ValueError):
-            # Some losses, such as binary cross-entropy, raise on the outputs of a diverged network.
-            if all(each.isfinite().all() for each in self._parameters):
-                raise
-            return dict.fromkeys(self._tasks, math.nan)
+        with self._loss_modules.in_use(training=True):
+            try:
+                steps = [self._step.take(parts, self._optimiser) for parts in self._feed.epoch(epoch)]
+            except (RuntimeError, ValueError, AssertionError, IndexError):
+                # Some losses, such as binary cross-entropy, raise on the outputs of a diverged network.
+                if not self._has_diverged():
+                    raise
+                return dict.fromkeys(self._tasks, math.nan)
         self._weighting.end_epoch()
-        return self._summarise(steps, batches)
+        self._means = epoch_means(steps, self._tasks)
+        return self._means.losses
 
-    def _step(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Train on a batch, without waiting for the device. Returns the losses and their weights."""
-        inputs, targets = batch
-        outputs = self._forward(inputs)
-        losses = torch.stack([loss(outputs[task], targets[task]) for task, loss in self._losses])
-        if self._scales is not None:
-            losses = losses * self._scales
-        # The weight that a method really gives a task is the total's derivative by its loss.
-        losses.requires_grad_().retain_grad()
-        self._weighting(losses).backward()
-        self._optimiser.step()
-        assert losses.grad is not None
-        return losses.detach(), losses.grad
-
-    def _summarise(
-        self, steps: Sequence[tuple[Tensor, Tensor]], batches: Sequence[Tensor]
-    ) -> dict[str, float]:
-        """Means over the samples, leaving out a task's batches that had no target."""
-        losses, weights = (torch.stack(column).cpu().double() for column in zip(*steps, strict=True))
-        sizes = torch.tensor([indices.numel() for indices in batches]).unsqueeze(1) * (losses != 0)
-
-        def mean(values: Tensor) -> dict[str, float]:
-            means = (values * sizes).sum(0) / sizes.sum(0).clamp(min=1)
-            return dict(zip(self._tasks, means.tolist(), strict=True))
-
-        self._log = {"weights": mean(weights), "weighted_losses": mean(weights * losses)}
-        return mean(losses)
+    def _has_diverged(self) -> bool:
+        losses = self._step.latest_losses
+        if losses is not None and not losses.isfinite().all():
+            return True
+        return not all((each.abs() < _DIVERGED).all() for each in self._optimiser.parameters)
 
     def weighting_log(self) -> dict[str, dict[str, float]]:
-        return self._log
+        return {"weights": self._means.weights, "weighted_losses": self._means.weighted_losses}
 
-    @torch.no_grad()
     def evaluate(self, split: Split) -> MetricValues:
         if split == "val" and self._problem.val is None:
             raise InputError("Problem.val is None, but this study needs a validation split. Give it one.")
-        reseed("evaluation", split, device=self._device)
-        self._network.eval()
-        batches = ordered_batches(self._problem.samples(split), self._evaluation_batch_size())
-        batches = batches[: self._settings.most_batches]
-        for scorer in self._scorers.values():
-            scorer.reset()
-        for inputs, targets in load_batches(self._problem, split, batches, self._tasks, self._device):
-            outputs = self._forward(inputs)
-            for task, scorer in self._scorers.items():
-                scorer.update(outputs[task], targets[task])
-        return {task: scorer.compute() for task, scorer in self._scorers.items()}
-
-    def _evaluation_batch_size(self) -> int:
-        """Larger batches save overhead, but only the training size is known to fit a GPU."""
-        size = self._settings.batch_size
-        return max(size, min(4 * size, 512)) if self._device.type == "cpu" else size
+        evaluator = self._prepared.evaluator
+        with self._loss_modules.in_use(training=False):
+            try:
+                return evaluator.score(self._forward, split, self._scored, self._settings)
+            except (RuntimeError, ValueError, AssertionError, IndexError):
+                if not self._has_diverged():
+                    raise
+                return evaluator.all_nan(self._scored)
 
     def save(self, folder: Path) -> None:
         write_tensors(folder / MODEL_FILE, portable_state(self._network))
-        state = {"optimiser": self._optimiser.state(), "weighting": portable_state(self._weighting)}
+        if self._loss_parameters:
+            write_tensors(folder / LOSSES_FILE, self._loss_modules.states)
+        state = {
+            "optimiser": self._optimiser.state(),
+            "weighting": portable_state(self._weighting),
+            "data": self._feed.state(),
+        }
         write_tensors(folder / STATE_FILE, state)
         if self._problem.preprocessing is not None:
             text = json.dumps(dict(self._problem.preprocessing), indent=2)
@@ -137,10 +124,19 @@ class TorchTrainer:
 
     def load(self, folder: Path) -> None:
         self._network.load_state_dict(read_tensors(folder / MODEL_FILE))
+        trains_losses = (folder / LOSSES_FILE).exists()
+        self._loss_modules.restore(read_tensors(folder / LOSSES_FILE) if trains_losses else None)
+        self._loss_parameters = self._loss_modules.parameters() if trains_losses else []
         state = read_tensors(folder / STATE_FILE)
         self._weighting.load_state_dict(state["weighting"])
+        if "data" in state:
+            self._feed.restore(state["data"])
         self._optimiser = self._new_optimiser()  # a scheduler cannot be stepped back
         self._optimiser.restore(state["optimiser"])
 
     def _new_optimiser(self) -> Optimiser:
-        return build_optimiser(self._parameters, self._run, self._problem, self._settings.schedule)
+        others: list[nn.Parameter] = [*self._weighting.parameters(), *self._loss_parameters]
+        total_steps = self._run.epochs * self._feed.steps_in_an_epoch
+        return build_optimiser(
+            self._network, others, self._run, self._problem, self._settings.schedule, total_steps
+        )

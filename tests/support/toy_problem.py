@@ -89,3 +89,26 @@ def saved_weights(trainer, folder):
 
 def assert_identical(actual, expected):
     torch.testing.assert_close(actual, expected, rtol=0, atol=0)
+
+
+def assert_resumes_exactly(make_host, run, folder):
+    """Against one go, a run that is evaluated, saved and moved to a new host after every epoch."""
+    straight = make_host().trainer(run, "cpu")
+    expected = [straight.train_epoch(epoch) for epoch in range(run.epochs)]
+    for epoch in range(run.epochs):
+        paused = make_host().trainer(run, "cpu")
+        if epoch:
+            paused.load(folder / str(epoch - 1))
+        assert paused.train_epoch(epoch) == expected[epoch]
+        paused.evaluate("val")
+        weights = saved_weights(paused, folder / str(epoch))
+    assert_identical(weights, saved_weights(straight, folder / "straight"))
+    assert paused.evaluate("test") == straight.evaluate("test")
+    assert paused.weighting_log() == straight.weighting_log()
+
+
+def trained_weights(host, run, folder):
+    trainer = host.trainer(run, "cpu")
+    for epoch in range(run.epochs):
+        trainer.train_epoch(epoch)
+    return saved_weights(trainer, folder)

@@ -101,7 +101,7 @@ MISTAKES = {
     "Task 'size', loss: Using a target size": returning(lambda each: {**each, "size": each["size"][:, None]}),
     "with at least one": {"tasks": {}},
     "must map names to Task objects": {"tasks": {"size": functional.mse_loss}},
-    "'size' has no metric": size_task(minimize={}),
+    "No task has a metric": {"tasks": {"size": replace(SIZE, minimize={})}},
     "must be dicts from a name to a metric": size_task(minimize=[functional.l1_loss]),
     "in both `minimize` and `maximize`": size_task(maximize=SIZE.minimize),
     "R2Score has higher_is_better=True. Move it to `maximize`": size_task(minimize={"r2": R2Score()}),

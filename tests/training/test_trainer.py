@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.methods import BUILT_IN, DEFAULT_METHODS
 from mtl_search.training import Task, TensorSource
 from tests.support.toy_problem import (
     KIND,
@@ -18,6 +18,7 @@ from tests.support.toy_problem import (
     Items,
     Net,
     assert_identical,
+    assert_resumes_exactly,
     samples,
     saved_weights,
     toy_host,
@@ -25,28 +26,12 @@ from tests.support.toy_problem import (
 )
 
 
-def assert_resumes_exactly(make_host, run, folder):
-    """Against one go, a run that is evaluated, saved and moved to a new host after every epoch."""
-    straight = make_host().trainer(run, "cpu")
-    expected = [straight.train_epoch(epoch) for epoch in range(run.epochs)]
-    for epoch in range(run.epochs):
-        paused = make_host().trainer(run, "cpu")
-        if epoch:
-            paused.load(folder / str(epoch - 1))
-        assert paused.train_epoch(epoch) == expected[epoch]
-        paused.evaluate("val")
-        weights = saved_weights(paused, folder / str(epoch))
-    assert_identical(weights, saved_weights(straight, folder / "straight"))
-    assert paused.evaluate("test") == straight.evaluate("test")
-    assert paused.weighting_log() == straight.weighting_log()
-
-
 def jitter(batch):
     inputs, targets = batch
     return inputs + 0.1 * torch.randn_like(inputs), targets
 
 
-@pytest.mark.parametrize("method", [*DEFAULT_METHODS, "single-task"])
+@pytest.mark.parametrize("method", [*BUILT_IN, "single-task"])
 def test_every_method_resumes_exactly(method, tmp_path):
     assert_resumes_exactly(lambda: toy_host(augment=jitter), toy_run(method), tmp_path)
 

@@ -44,6 +44,11 @@ class TorchProblemSpec(ProblemSpec):
     """A problem for the built-in trainer."""
 
     batch_size: Count | None = Field(None, description="Default: the problem's own.")
+    accumulate: Count = Field(1, description="Batches in one optimiser step.")
+    steps_per_epoch: Count | None = Field(
+        None, description="Optimiser steps. Default: one pass over the data."
+    )
+    clip_grad_norm: Positive | None = Field(None, description="The largest norm of a step's gradient.")
     schedule: Schedule = Schedule()
     mixed_precision: bool = False
     compile: bool = False

@@ -1,0 +1,198 @@
+"""Reading a stream for training, in a way that can be paused and taken up again exactly."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from mtl_search.core.errors import InputError
+from mtl_search.training.data.batching import Batching
+from mtl_search.training.data.items import Part, Place
+from mtl_search.training.data.source import Reader
+from mtl_search.training.data.stream_copies import fresh_copy
+from mtl_search.training.seeding import draws_undone, reseed
+from mtl_search.training.tensor_files import without_numpy
+
+Collated = list[tuple[Any, int]]
+"""A step's parts, each with its number of samples."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A user's stream, and how it is to be read."""
+
+    data: Any
+    collate: Callable[[list[Any]], Any]
+    workers: int
+    uses_state: bool = False
+    """Whether to resume through its `state_dict`, and not by skipping ahead."""
+
+
+@dataclass
+class Position:
+    """How far a run has read. A shard is what one loader worker reads."""
+
+    passes: int = 0
+    steps: dict[int, int] = field(default_factory=dict)
+    """The full steps of this pass, by shard."""
+    states: dict[int, Any] = field(default_factory=dict)
+    last_shard: int = -1
+    leftover_steps: int = 0
+
+
+class _Step(NamedTuple):
+    shard: int
+    parts: Collated
+    state: Any
+
+
+class _Leftover(NamedTuple):
+    shard: int
+    items: list[Any]
+
+
+@dataclass
+class _Shards(IterableDataset[_Step | _Leftover | None]):
+    """The rest of a pass, a step at a time. This runs in each loader worker."""
+
+    stream: Stream
+    batching: Batching
+    name: tuple[object, ...]
+    start: Position
+
+    def __iter__(self) -> Iterator[_Step | _Leftover | None]:
+        worker = get_worker_info()
+        shard, size = 0 if worker is None else worker.id, self.batching.step_size
+        if shard <= self.start.last_shard:
+            yield None  # a loader begins with its first worker, but it is a later one's turn
+        items, keeper = self._open(shard)
+        done = self.start.steps.get(shard, 0)
+        for number in itertools.count(done if keeper is not None else 0):
+            # So that what a stream draws from the global generators depends on its position alone.
+            reseed(*self.name, shard, number)
+            step = list(itertools.islice(items, size))
+            if len(step) < size:
+                yield _Leftover(shard, step)
+                return
+            if number >= done:
+                state = None if keeper is None else without_numpy(copy.deepcopy(keeper.state_dict()))
+                yield _Step(shard, self.collated(step), state)
+
+    def _open(self, shard: int) -> tuple[Iterator[Any], Any]:
+        """The shard's items, and whichever of the stream and its iterator keeps their position."""
+        reseed(*self.name, shard)
+        data = fresh_copy(self.stream.data)
+        if callable(getattr(data, "set_epoch", None)):
+            data.set_epoch(self.start.passes)
+        if not self.stream.uses_state:
+            return iter(data), None
+        items = None if has_state(data) else iter(data)
+        keeper = data if items is None else items
+        if shard in self.start.states:
+            keeper.load_state_dict(copy.deepcopy(self.start.states[shard]))
+        return iter(data) if items is None else items, keeper
+
+    def collated(self, items: list[Any]) -> Collated:
+        rest = iter(items)
+        sizes = self.batching.part_sizes(len(items))
+        return [(self.stream.collate(list(itertools.islice(rest, size))), size) for size in sizes]
+
+
+def has_state(value: object) -> bool:
+    return all(callable(getattr(value, name, None)) for name in ("state_dict", "load_state_dict"))
+
+
+def unchanged(value: Any) -> Any:
+    return value
+
+
+def read_pass(
+    stream: Stream, batching: Batching, name: tuple[object, ...], position: Position, *, pinned: bool = False
+) -> Iterator[Collated]:
+    """The steps from `position` to the end of its pass. `position` follows them."""
+    shards = _Shards(stream, batching, (*name, position.passes), copy.deepcopy(position))
+    loader = DataLoader(shards, None, collate_fn=unchanged, num_workers=stream.workers, pin_memory=pinned)
+    with draws_undone():
+        reseed(*shards.name)
+        arrivals = iter(loader)
+    leftovers: dict[int, list[Any]] = {}
+    while True:
+        with draws_undone():
+            arrival = next(arrivals, StopIteration)
+        if arrival is StopIteration:
+            break
+        if isinstance(arrival, _Leftover):
+            leftovers[arrival.shard] = arrival.items
+        elif isinstance(arrival, _Step):
+            position.steps[arrival.shard] = position.steps.get(arrival.shard, 0) + 1
+            position.states[arrival.shard], position.last_shard = arrival.state, arrival.shard
+            yield arrival.parts
+    # What the shards have left over is pooled, so that a pass has as many steps with any number of workers.
+    items = [item for shard in sorted(leftovers) for item in leftovers[shard]]
+    size, before = batching.step_size, sum(position.steps.values()) * batching.step_size
+    items = items[: batching.usable(before + len(items)) - before]
+    for start in range(position.leftover_steps * size, len(items), size):
+        with draws_undone():
+            reseed(*shards.name, "leftover", start)
+            parts = shards.collated(items[start : start + size])
+        position.leftover_steps += 1
+        yield parts
+
+
+class StreamReader(Reader):
+    """Keeps the stream open from one epoch to the next, and begins it anew where it ends."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        place: Place,
+        seed: int,
+        batching: Batching,
+        tasks: Sequence[str],
+        device: torch.device,
+    ) -> None:
+        self._stream, self._place, self._batching = stream, place, batching
+        self._name = (seed, "stream", place.task)
+        self._tasks, self._device = tasks, device
+        self._open(Position())
+
+    def steps(self, first: int, count: int) -> Iterator[list[Part]]:
+        tasks = self._tasks
+        for _ in range(count):
+            yield [
+                Part(*self._place.unpack(batch, tasks, self._device), dict.fromkeys(tasks, size))
+                for batch, size in self._next()
+            ]
+
+    def _next(self) -> Collated:
+        while (step := next(self._pass, None)) is None:
+            if not self._position.steps and not self._position.leftover_steps:
+                raise InputError(
+                    f"{self._place} gave no item in pass {self._position.passes + 1}. "
+                    "Open its files or generators inside __iter__, so that it can begin again."
+                )
+            self._open(Position(self._position.passes + 1))
+        return step
+
+    def _open(self, position: Position) -> None:
+        self._position = position
+        pinned = self._device.type == "cuda"
+        self._pass = read_pass(self._stream, self._batching, self._name, position, pinned=pinned)
+
+    def state(self) -> dict[str, Any]:
+        return {"position": vars(self._position), "reading": self._reading()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        if state["reading"] != self._reading():
+            raise InputError(
+                f"{self._place}: a paused run has read it with {state['reading']}, and cannot go on with "
+                f"{self._reading()}. Undo the change to Problem.loader_workers or to the stream's state_dict."
+            )
+        self._open(Position(**state["position"]))
+
+    def _reading(self) -> dict[str, int]:
+        return {"shards": max(1, self._stream.workers), "state_dict": self._stream.uses_state}

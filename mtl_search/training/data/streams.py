@@ -1,0 +1,190 @@
+"""Data sets that can only be iterated. What they do not tell about themselves is found out by reading them."""
+
+import hashlib
+import io
+import itertools
+import pickle
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from mtl_search.core.errors import InputError
+from mtl_search.training.data.batching import Batching
+from mtl_search.training.data.items import Place
+from mtl_search.training.data.source import Reader, Source
+from mtl_search.training.data.stream_copies import fresh_copy
+from mtl_search.training.data.stream_reader import Position, Stream, StreamReader, has_state, read_pass
+from mtl_search.training.nested import raw_bytes
+from mtl_search.training.problem import stated_length
+from mtl_search.training.seeding import CPU, draws_undone, reseed
+
+COUNTING_SECONDS = 20.0
+"""How long a stream with no `__len__` is read before it is taken to be endless."""
+_COMPARED_ITEMS = 16
+
+
+class StreamSource(Source):
+    """An `IterableDataset`."""
+
+    def __init__(self, data: Any, place: Place) -> None:
+        super().__init__(data, place)
+        self._samples = stated_length(data)
+        self._stream = Stream(data, self.collate, place.problem.loader_workers)
+        with draws_undone():
+            self._survey()
+        if place.split != "train":
+            self.samples()  # an endless one is refused before any training
+
+    def samples(self) -> int:
+        if self._samples is None:
+            with draws_undone():
+                self._samples = self._count()
+        return self._samples
+
+    def in_order(
+        self, batch_size: int, most_batches: int | None, tasks: Sequence[str], device: torch.device
+    ) -> Iterator[tuple[Any, Any]]:
+        # A length may be an estimate, and each worker has its own last batch.
+        far_too_many = 2 * self.samples() // batch_size + self._stream.workers + 2
+        batches = itertools.islice(self._batches(batch_size, self.collate), most_batches)
+        for number, batch in enumerate(batches):
+            if number > far_too_many:
+                raise InputError(
+                    f"{self.place} goes on far beyond its length of {self.samples()} items. "
+                    "Evaluation reads it to its end, so let __iter__ stop there."
+                )
+            yield self.place.unpack(batch, tasks, device)
+
+    def pair(self, tasks: Sequence[str], device: torch.device) -> tuple[Any, Any]:
+        return self.place.unpack(next(self._batches(2, self.collate)), tasks, device)
+
+    def few(self, count: int) -> Iterator[tuple[Any, Any]]:
+        for batch in itertools.islice(self._batches(1, self.collate), count):
+            yield self.place.unpack(batch, list(self.place.problem.tasks), CPU)
+
+    def reader(self, seed: int, batching: Batching, tasks: Sequence[str], device: torch.device) -> Reader:
+        return StreamReader(self._stream, self.place, seed, batching, tasks, device)
+
+    def _batches(self, size: int, collate: Callable[[list[Any]], Any], **options: Any) -> Iterator[Any]:
+        workers = self._stream.workers
+        return iter(DataLoader(_Anew(self.data), size, collate_fn=collate, num_workers=workers, **options))
+
+    def _count(self) -> int:
+        reseed("counting")
+        count, processor, clock = 0, time.process_time(), time.monotonic()
+        for size in self._batches(64, len):
+            count += size
+            # By the clock too, as a stream may wait for the disk or for its workers.
+            if max(time.process_time() - processor, (time.monotonic() - clock) / 2) > COUNTING_SECONDS:
+                fix = (
+                    "Set problem.steps_per_epoch in the study"
+                    if self.place.split == "train"
+                    else "Evaluation reads all of it, so take a fixed part: `list(itertools.islice(stream, n))`"
+                )
+                raise InputError(
+                    f"{self.place} has no __len__ and has not ended after {count} items, so it may be endless. "
+                    f"{fix}. If it does end, you can give it a __len__ instead."
+                )
+        return count
+
+    def _survey(self) -> None:
+        first, again = self._first_items(), self._first_items()
+        if not first or not again:
+            raise InputError(
+                f"{self.place} is empty{' the second time that it is read' if first else ''}. "
+                "Check its path, and open its files or generators inside __iter__."
+            )
+        workers = self._stream.workers
+        if first != again:
+            self.notes.append(
+                f"{self.place} gives other items each time, so runs cannot be repeated or resumed exactly. "
+                "Seed its generator, or draw from the global ones."
+            )
+        if workers > 1 and (first != again or _repeats_itself(first, workers)):
+            self._stream = replace(self._stream, workers=1)
+            self.notes.append(
+                f"{self.place} is read by one loader worker and not {workers}, as each could give the same "
+                "items. To use all, let it split its items by torch.utils.data.get_worker_info()."
+            )
+        if self.place.split == "train" and first == again and self._offers_state():
+            stateful = replace(self._stream, uses_state=True)
+            if _resumes_exactly(stateful):
+                self._stream = stateful
+            else:
+                self.notes.append(
+                    f"{self.place}: its state_dict does not bring back the same items (a shuffle buffer's are "
+                    "often lost), or holds more than tensors and plain values. A paused run skips ahead instead."
+                )
+
+    def _first_items(self) -> list[bytes]:
+        """Their digests, with all workers seeded alike: these then differ only if they ask who they are."""
+        reseed("survey")
+        items = self._batches(1, _digest, worker_init_fn=_seed_alike)
+        return list(itertools.islice(items, _COMPARED_ITEMS * max(1, self._stream.workers)))
+
+    def _offers_state(self) -> bool:
+        if has_state(self.data):
+            return True
+        try:
+            return has_state(iter(fresh_copy(self.data)))  # torchdata lets the iterator keep it
+        except AttributeError:  # it counts on `get_worker_info`, which is None here
+            return False
+
+
+@dataclass
+class _Anew(IterableDataset[Any]):
+    stream: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from fresh_copy(self.stream)
+
+
+def _seed_alike(worker: int) -> None:
+    reseed("survey")
+
+
+def _repeats_itself(items: list[bytes], workers: int) -> bool:
+    return all(items[shard::workers] == items[::workers] for shard in range(workers))
+
+
+def _resumes_exactly(stream: Stream) -> bool:
+    def read(position: Position) -> Iterator[Any]:
+        return read_pass(replace(stream, collate=_digest), Batching(3), ("survey",), position)
+
+    position = Position()
+    steps = read(position)
+    for _ in itertools.islice(steps, 2 * stream.workers + 3):
+        pass
+    file = io.BytesIO()
+    try:
+        torch.save(vars(position), file)
+        saved = Position(**torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    except (pickle.PickleError, TypeError, AttributeError):
+        return False
+    expected, found = (list(itertools.islice(each, _COMPARED_ITEMS)) for each in (steps, read(saved)))
+    return found == expected
+
+
+def _digest(items: list[Any]) -> bytes:
+    return hashlib.sha256(b"/".join(_content(items, depth=8))).digest()
+
+
+def _content(value: Any, depth: int) -> Iterator[bytes]:
+    if isinstance(value, Tensor):
+        yield raw_bytes(value.cpu())
+    elif isinstance(value, str | bytes | int | float | np.generic):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        yield from _content(value.tolist(), depth)
+    elif hasattr(value, "tobytes"):  # an array or an image
+        yield value.tobytes()
+    elif depth:
+        parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
+        for part in parts.values() if isinstance(parts, Mapping) else parts:
+            yield from _content(part, depth - 1)

@@ -1,0 +1,57 @@
+"""Tensors inside the dicts, lists and tuples that batches and outputs are made of."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors(part)
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """New containers of the same types, such as Hugging Face's `ModelOutput`, around the changed tensors."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, Mapping):
+        changed = copy.copy(value) if isinstance(value, MutableMapping) else {}
+        for key, part in value.items():
+            changed[key] = map_tensors(change, part)
+        return changed
+    if isinstance(value, list | tuple):
+        return _like(value, [map_tensors(change, part) for part in value])
+    return value
+
+
+def to_device(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device, non_blocking=device.type != "cpu")
+    if hasattr(value, "to"):
+        return value.to(device)
+    if isinstance(value, Mapping):
+        return {key: to_device(part, device) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return _like(value, [to_device(part, device) for part in value])
+    return value
+
+
+def copied(value: Any) -> Any:
+    return map_tensors(lambda each: each.detach().clone().requires_grad_(each.requires_grad), value)
+
+
+def raw_bytes(tensor: Tensor) -> bytes:
+    if not tensor.numel() or tensor.is_nested:
+        return b""
+    flat = tensor.detach().to_dense().flatten()
+    return torch.empty(len(flat), dtype=flat.dtype).copy_(flat).view(torch.uint8).numpy().tobytes()
+
+
+def _like(sequence: Any, parts: list[Any]) -> Any:
+    return type(sequence)(*parts) if hasattr(sequence, "_fields") else type(sequence)(parts)

@@ -1,0 +1,83 @@
+"""Making a run's `torch.optim` optimisers, so that each parameter is in the right one."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from mtl_search.core.errors import InputError
+from mtl_search.core.run_config import RunConfig
+from mtl_search.training.optimisers.fused_adam import can_fuse
+from mtl_search.training.problem import Problem
+
+
+def sparse_parameters(network: nn.Module) -> set[nn.Parameter]:
+    tables = (each for each in network.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag))
+    return {weight for each in tables if each.sparse for weight in each.parameters() if weight.requires_grad}
+
+
+def make_optimizers(
+    parameters: Sequence[nn.Parameter], network: nn.Module, run: RunConfig, problem: Problem
+) -> list[Optimizer]:
+    if problem.optimizer is None:
+        return _adams(parameters, sparse_parameters(network), run)
+    named = inspect.signature(problem.optimizer).parameters
+    required = [each for each in named.values() if each.default is each.empty and "*" not in str(each)]
+    if "network" in named:
+        made = problem.optimizer(list(parameters), run, network=network)
+    else:
+        made = problem.optimizer(list(parameters), run, *([network] if len(required) == 3 else []))
+    optimizers: list[Any] = list(made) if isinstance(made, list | tuple) else [made]
+    if not optimizers or not all(isinstance(each, Optimizer) for each in optimizers):
+        raise InputError(
+            f"Problem.optimizer must return a torch.optim.Optimizer or a list of them, found {made!r:.80}."
+        )
+    placed = {
+        each for optimizer in optimizers for group in optimizer.param_groups for each in group["params"]
+    }
+    of_network = set(network.parameters())
+    if placed.isdisjoint(of_network):
+        raise InputError(
+            "Problem.optimizer has no parameter of the run's network. Build it from its argument "
+            "`parameters`, or from `network`: `lambda parameters, run, network: ...`."
+        )
+    # A network's parameter may be left out on purpose. The others have no name to be picked by.
+    if left_out := [each for each in parameters if each not in placed and each not in of_network]:
+        _place(left_out, optimizers, run)
+    return optimizers
+
+
+def _adams(parameters: Sequence[nn.Parameter], sparse: set[nn.Parameter], run: RunConfig) -> list[Optimizer]:
+    optimizers: list[Optimizer] = []
+    if dense := [each for each in parameters if each not in sparse]:
+        fused = can_fuse(dense) or None
+        optimizers.append(torch.optim.Adam(dense, lr=run.lr, weight_decay=run.weight_decay, fused=fused))
+    if sparse:
+        group = {"params": [each for each in parameters if each in sparse], "weight_decay": run.weight_decay}
+        optimizers.append(torch.optim.SparseAdam([group], lr=run.lr))
+    return optimizers
+
+
+def _place(parameters: list[nn.Parameter], optimizers: list[Optimizer], run: RunConfig) -> None:
+    """In the group most like the run. A new group would break schedulers that have a setting for each."""
+
+    def distance(group: dict[str, Any]) -> tuple[float, float]:
+        ratio = float(group.get("lr") or 0) / run.lr
+        return abs(math.log(ratio)) if ratio else math.inf, abs(
+            group.get("weight_decay", 0) - run.weight_decay
+        )
+
+    # These two take only tables and matrices.
+    general = [each for each in optimizers if type(each).__name__ not in ("SparseAdam", "Muon")]
+    groups = [group for each in general for group in each.param_groups if distance(group)[0] < math.inf]
+    if not groups:
+        optimizers += _adams(parameters, set(), run)
+        return
+    group = min(groups, key=distance)
+    group["params"] += parameters
+    if "param_names" in group:
+        group["param_names"] += [f"mtl_search.{index}" for index in range(len(parameters))]

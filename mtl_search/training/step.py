@@ -1,0 +1,136 @@
+"""One optimiser step, on one batch or on several parts of one."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtl_search.training.data.items import Part
+from mtl_search.training.forward import Forward, of_task
+from mtl_search.training.loss_modules import modules_of
+from mtl_search.training.optimisers import Optimiser
+from mtl_search.training.optimisers.gradients import clip_norm
+from mtl_search.training.problem import Problem
+from mtl_search.training.seeding import Draws
+from mtl_search.training.side_effects import side_effects_undone
+from mtl_search.weighting import GradientWeighting, Weighting
+from mtl_search.weighting.ew import EW
+from mtl_search.weighting.scalarization import Scalarization
+
+_IGNORE_INDEX = -100
+
+
+class Taken(NamedTuple):
+    """A step's losses, the weights that they got if the method has any, and each task's number of samples."""
+
+    losses: Tensor
+    weights: Tensor | None
+    sizes: Mapping[str, int]
+
+
+class Step:
+    """Several parts give the update that one batch of all their samples would give, with every method."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tasks: Sequence[str],
+        forward: Forward,
+        weighting: Weighting,
+        scales: Tensor | None,
+        clip_grad_norm: float | None,
+    ) -> None:
+        self._problem, self._tasks, self._forward, self._weighting = problem, tasks, forward, weighting
+        self._scales, self._clip_grad_norm = scales, clip_grad_norm
+        self._unclipped = set(weighting.parameters())
+        self._modules = [forward.network, *modules_of(problem, tasks).values()]
+        self.latest_losses: Tensor | None = None
+
+    def take(self, parts: Sequence[Part], optimiser: Optimiser) -> Taken:
+        """Train on the parts. One part does not wait for the device."""
+        shares = None if len(parts) == 1 else self._shares(parts)
+        replay = None
+        if self._weighting.needs_second_pass:
+            replay = [part.copy() for part in parts], Draws(self._forward.device)
+        taken = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
+        if self._clip_grad_norm is not None:
+            clip_norm(
+                (each for each in optimiser.parameters if each not in self._unclipped), self._clip_grad_norm
+            )
+        optimiser.step()
+        if replay is not None:
+            self._weighting.after_step(self._values(replay[0], shares, replay[1]))
+        return taken
+
+    def _losses(self, part: Part) -> Tensor:
+        """The vector that the weighting gets."""
+        losses = torch.stack(list(self._forward.losses(part, self._tasks)))
+        if self._scales is not None:
+            losses = losses * self._scales
+        self.latest_losses = losses.detach()
+        return losses
+
+    def _backward(self, part: Part) -> Taken:
+        losses = self._losses(part)
+        return Taken(losses.detach(), self._weigh(losses), part.sizes)
+
+    def _weigh(self, losses: Tensor) -> Tensor | None:
+        """Call the method and pass its total backward. Returns the weights."""
+        if isinstance(self._weighting, GradientWeighting):
+            self._weighting(losses).backward()
+            weights = self._weighting.task_weights
+            return None if weights is None else weights.detach().clone()
+        # The weight that a method really gives a task is the total's derivative by its loss.
+        losses.requires_grad_().retain_grad()
+        self._weighting(losses).backward()
+        return losses.grad
+
+    def _accumulate(self, parts: Sequence[Part], shares: Tensor) -> Taken:
+        sizes = sum((Counter(part.sizes) for part in parts), Counter[str]())
+        weighting = self._weighting
+        if isinstance(weighting, GradientWeighting) or type(weighting) in (EW, Scalarization):
+            # These can take each part as it comes: they keep the gradients, or their weights are constants.
+            each_part = []
+            for part, share in zip(parts, shares, strict=True):
+                losses = self._losses(part)
+                losses = losses * share.to(losses)
+                each_part.append(losses.detach())
+                if isinstance(weighting, GradientWeighting) and part is not parts[-1]:
+                    weighting.accumulate(losses)
+                else:
+                    weights = self._weigh(losses)
+            return Taken(torch.stack(each_part).sum(0), weights, sizes)
+        # The weights may depend on the whole batch's losses, so those come first.
+        whole = self._values([part.copy() for part in parts], shares)
+        weights = self._weigh(whole)
+        for part, share in zip(parts, shares, strict=True):
+            losses = self._losses(part)
+            if weights is not None and losses.requires_grad:
+                losses.backward(weights * share.to(weights))  # type: ignore[no-untyped-call]
+        return Taken(whole.detach(), weights, sizes)
+
+    def _values(self, parts: Sequence[Part], shares: Tensor | None, draws: Draws | None = None) -> Tensor:
+        """The batch's losses, from a pass that leaves no trace. It draws what the pass with gradients draws."""
+        needs_autograd = self._forward.traits.losses_need_autograd
+        with side_effects_undone(self._modules, self._forward.device), torch.set_grad_enabled(needs_autograd):
+            if draws is not None:
+                draws.restore()
+            values = torch.stack([self._losses(part).detach() for part in parts])
+        return values[0] if shares is None else (values * shares.to(values)).sum(0)
+
+    def _shares(self, parts: Sequence[Part]) -> Tensor:
+        """Each part's share in each task's mean."""
+        counts = torch.tensor([[self._count(part, task) for task in self._tasks] for part in parts]).double()
+        return counts / counts.sum(0).clamp(min=1)
+
+    def _count(self, part: Part, task: str) -> int:
+        """What a loss is a mean over: its targets that are neither NaN nor ignored, or else the samples."""
+        target = of_task(part.targets, task)
+        if task not in part.sizes or not isinstance(target, Tensor):
+            return part.sizes.get(task, 0)
+        ignored = getattr(self._problem.tasks[task].loss, "ignore_index", _IGNORE_INDEX)
+        if target.dtype == torch.int64 and isinstance(ignored, int):
+            return int((target != ignored).sum())
+        return target.numel() - int(target.isnan().sum())

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import mtl_search
-from mtl_search.store.record import read_records, read_stints
+from mtl_search.store.record import read_record, read_stints
 from tests.support.faults import driver, kill, outcome, workers_of
 from tests.support.searches import bowl_study, wait_until, write_study
 
@@ -38,7 +38,7 @@ TORCH_STUDY = {
 
 
 def recorded_epochs(out: Path) -> int:
-    return sum(record.epochs for record in read_records(out / "record.db").values())
+    return sum(record.epochs for record in read_record(out / "record.db").runs.values())
 
 
 def disturb(study: Path, out: Path, kills: Counter[str], wanted: int, draw: random.Random) -> None:

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from mtl_search.store.record import read_records, read_stints
+from mtl_search.store.record import read_record, read_stints
 from tests.support.bowl import Bowl
 from tests.support.searches import bowl_study, cli, write_study
 
@@ -43,7 +43,7 @@ def main() -> None:
             cwd=Path(__file__).parents[1],
         )
         whole = time.perf_counter() - started
-        records = read_records(out / "record.db").values()
+        records = read_record(out / "record.db").runs.values()
         stints = read_stints(out / "record.db")
     training = sum(record.seconds for record in records) / WORKERS
     processor = sum(record.epochs for record in records) * EPOCH_SECONDS / WORKERS

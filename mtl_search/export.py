@@ -8,15 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from mtl_search.analysis.reading import read_state
+from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.results import tested_seeds, winning_settings
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
 from mtl_search.core.words import count
-from mtl_search.search.decision import Outcome
-from mtl_search.search.state import SearchState
+from mtl_search.search.state import Outcome, SearchState
+from mtl_search.spec.methods import method_name
 from mtl_search.spec.problems.user import TrainerSpec
-from mtl_search.spec.search_space import read_method
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.outputs import check_output, writing
@@ -38,14 +37,14 @@ class _Weights:
 
 def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | None = None) -> list[str]:
     """Write `output` and its description, and return the lines that say what they hold."""
-    state = read_state(folder)
+    manifest, state = read_search(folder)
     name, outcome = _outcome(folder, state, method)
     beside = _description_file(output)
     record, why = _choose_seed(state, name, outcome, seed)
     snapshot = _snapshot(folder, record)
     weights = _weights(state, snapshot)
     description = _description(state, record, why, weights.kind)
-    description["versions"] = folder.read().info.versions
+    description["versions"] = manifest.info.versions
     if weights.kind == "state_dict" and (snapshot / _PREPROCESSING_FILE).is_file():
         description["preprocessing"] = json.loads((snapshot / _PREPROCESSING_FILE).read_bytes())
     with writing(beside) as text, writing(output) as stream:
@@ -64,9 +63,8 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
 
 
 def _outcome(folder: SearchFolder, state: SearchState, method: str) -> tuple[str, Outcome]:
-    methods = state.decision.methods
-    with suppress(ValueError):
-        method = read_method(method)
+    methods = state.methods
+    method = method_name(method)
     if method not in methods:
         raise InputError(
             f"--method {method}: {folder.shown} has no such method. It has: {', '.join(methods)}."
@@ -95,7 +93,7 @@ def _is_description(file: Path) -> bool:
 
 
 def _choose_seed(state: SearchState, name: str, outcome: Outcome, seed: int | None) -> tuple[RunRecord, str]:
-    study, scoring = state.study, state.decision.scoring
+    study, scoring = state.study, state.scoring
     records = {record.run.seed: record for record, _ in tested_seeds(state, outcome)}
     if not study.final_seeds:
         raise InputError(
@@ -163,7 +161,7 @@ def _copy(weights: _Weights, stream: BinaryIO) -> None:
 
 
 def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> dict[str, Any]:
-    study, scoring, references = state.study, state.decision.scoring, state.decision.references
+    study, scoring, references = state.study, state.scoring, state.references
     assert record.tested is not None
     at_epoch = scoring.nest(None, record.val()[record.tested.epoch])
     # The fixed protocol reports a mean over epochs, which no one set of weights gives.

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.decision import run_method
@@ -103,6 +104,9 @@ class Replay:
     def losses(self, run: RunConfig, until: int) -> Floats:
         return self.scale * self.table.losses[self.seed, *self.cell(run), :until]
 
+    def decision(self, question: str) -> None:
+        return None
+
 
 def study_for(table: Table, **search: Any) -> Study:
     """A UW-SO study of the table's learning rates, by default without the line over weight decay."""
@@ -120,7 +124,7 @@ def study_for(table: Table, **search: Any) -> Study:
 
 
 def replay_search(replay: Replay, **search: Any) -> Found:
-    outcome = run_method(study_for(replay.table, **search), "uw-so", replay.table.tasks, replay)
+    outcome = run_method(study_for(replay.table, **search), BUILT_IN["uw-so"], replay.table.tasks, replay)
     assert outcome.winner is not None
     return Found(replay.cell(outcome.winner), sum(need.until for need in outcome.needs.values()))
 

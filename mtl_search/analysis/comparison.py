@@ -5,10 +5,12 @@ tests. Any of the k methods could have led by luck, so that is multiplied by k. 
 usual two-sided test.
 """
 
+import math
 from collections.abc import Mapping
+from statistics import fmean, stdev
 from typing import Any
 
-from mtl_search.analysis.student import paired_p_value
+from scipy.special import stdtr
 
 LEVEL = 0.05
 
@@ -51,5 +53,7 @@ def _against(leader: Mapping[str, Any], rival: Mapping[str, Any], candidates: in
     # One seed has no spread, and nor have seeds that a trainer ignores.
     if len(set(pairs)) < 2:
         return {"shared_seeds": len(pairs), "p_value": None}
-    p_value = paired_p_value([other - own for own, other in pairs])
+    gains = [other - own for own, other in pairs]
+    error = stdev(gains) / math.sqrt(len(gains))
+    p_value = float(stdtr(len(gains) - 1, -fmean(gains) / error)) if error else float(fmean(gains) <= 0)
     return {"shared_seeds": len(pairs), "p_value": min(1.0, candidates * p_value)}

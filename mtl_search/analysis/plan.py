@@ -7,11 +7,13 @@ from typing import Any
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.measurement import Measurement
+from mtl_search.core.methods import BASELINE
 from mtl_search.core.trainer import Directions
+from mtl_search.search.axes import axes_of
 from mtl_search.search.cost import StageCost, epochs_by_role, most_cost
-from mtl_search.search.stages import over_line, over_weight_decays, starting_run
+from mtl_search.search.stages import over_line, over_weight_decays
 from mtl_search.spec.loading import LoadedStudy
-from mtl_search.spec.search_space import Temperature
+from mtl_search.spec.methods import declaration
 from mtl_search.spec.study import Study
 from mtl_search.spec.task_checks import check_tasks
 
@@ -23,14 +25,14 @@ _SNAPSHOTS_OF_A_RUNNING_RUN = 3
 
 def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     """`unpruned` and `full_grid` are None where their weight grid could not be trained."""
-    study, tasks = loaded.study, list(directions)
-    costs = most_cost(study, tasks)
+    study = loaded.study
+    costs = most_cost(study, directions)
     unpruned = _unpruned_costs(loaded, directions)
     by_name = {
         name: {
             "epochs": _epochs(costs, name),
             "unpruned": None if unpruned is None else _epochs(unpruned, name),
-            "full_grid": None if unpruned is None else _full_grid_epochs(study, name, len(tasks)),
+            "full_grid": None if unpruned is None else _full_grid_epochs(study, name, directions),
         }
         for name in dict.fromkeys(map(_group, costs))
     }
@@ -45,9 +47,9 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
 
 
 def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers: int) -> Plan:
-    epochs = plan["epochs"]
-    seconds = epochs["baseline"] * measurement.baseline_epoch_seconds
-    seconds += (epochs["search"] + epochs["final"]) * measurement.epoch_seconds
+    seconds = sum(
+        each["epochs"] * measurement.method_epoch_seconds[name] for name, each in plan["methods"].items()
+    )
     paused: dict[str, int] = {}
     for stage in plan["stages"]:
         if stage["role"] != "final" and stage["epochs"] < stage["runs"] * study.epochs:
@@ -65,7 +67,7 @@ def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers
 
 
 def _group(cost: StageCost) -> str:
-    return "single-task" if cost.role == "baseline" else cost.name
+    return BASELINE.name if cost.role == "baseline" else cost.name
 
 
 def _epochs(costs: Sequence[StageCost], name: str) -> int:
@@ -74,25 +76,26 @@ def _epochs(costs: Sequence[StageCost], name: str) -> int:
 
 def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
     search = loaded.study.search.model_copy(update={"strategy": "exhaustive"})
-    study = loaded.study.model_copy(update={"search": search, "methods": loaded.study.active_methods()})
+    active = loaded.study.active_methods()
+    methods = [each for each in loaded.study.methods if declaration(each).name in active]
+    study = loaded.study.model_copy(update={"search": search, "methods": methods})
     try:
         check_tasks(replace(loaded, study=study), directions)
     except InputError:
         return None
-    return most_cost(study, list(directions))
+    return most_cost(study, directions)
 
 
-def _full_grid_epochs(study: Study, name: str, tasks: int) -> int:
+def _full_grid_epochs(study: Study, name: str, directions: Directions) -> int:
     """Every combination of the study's grids, with no refinement, and then the fresh seeds."""
-    search, start = study.search, starting_run(study, name)
-    runs = len(search.lr) * len(over_weight_decays(study, start))
-    if name == "single-task":
-        return tasks * (runs + study.baseline_seeds) * study.epochs
-    if name == "uw-so":
-        runs *= len(
-            (search.temperature if isinstance(search.temperature, Temperature) else Temperature()).grid
-        )
-    if name == "scalarization":
-        runs *= math.comb(round(1 / search.scalarization.step) - 1, tasks - 1)
-    runs *= math.prod(len(over_line(study, line, start)) for line in search.lines)
+    method = study.declared_methods().get(name, BASELINE)
+    start = study.starting_run(method)
+    runs = (
+        len(study.search.lr)
+        * len(over_weight_decays(study, start))
+        * axes_of(study, method, list(directions)).size
+    )
+    if method is BASELINE:
+        return len(study.baseline_tasks(directions)) * (runs + study.baseline_seeds) * study.epochs
+    runs *= math.prod(len(over_line(study, line, start)) for line in study.search.lines)
     return (runs + study.final_seeds) * study.epochs

@@ -5,17 +5,16 @@ import sqlite3
 from mtl_search.core.errors import InputError
 from mtl_search.search.decision import decide
 from mtl_search.search.state import SearchState
-from mtl_search.store.folder import SearchFolder
-from mtl_search.store.record import read_records
+from mtl_search.store.folder import Manifest, SearchFolder
+from mtl_search.store.record import read_record
 
 
-def read_state(folder: SearchFolder) -> SearchState:
+def read_search(folder: SearchFolder) -> tuple[Manifest, SearchState]:
     manifest = folder.read()
-    study = manifest.loaded.study
     try:
-        records = read_records(folder.record_file)
+        record = read_record(folder.record_file)
     except sqlite3.OperationalError as error:
         raise InputError(
             f"{folder.record_file} cannot be read ({error}). Check its permissions and disk."
         ) from None
-    return SearchState(study, records, decide(study, manifest.info.metrics, records, manifest.given))
+    return manifest, decide(manifest.loaded.study, manifest.info.metrics, record, manifest.given)

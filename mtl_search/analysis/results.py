@@ -2,42 +2,41 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from mtl_search.analysis.comparison import compare
-from mtl_search.analysis.warnings import lost_runs, search_warnings
+from mtl_search.analysis.warnings import chosen_on_test, lost_runs, search_warnings
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
-from mtl_search.search.decision import ROLES, Outcome, role
-from mtl_search.search.state import SearchState
+from mtl_search.search.state import ROLES, Outcome, SearchState, role
 from mtl_search.spec.study import Study
 
 Results = dict[str, Any]
 
+EPOCH_SECONDS = "epoch_seconds"
+
 
 def build_results(state: SearchState) -> Results:
-    study, decision = state.study, state.decision
+    study = state.study
     epochs = dict.fromkeys(ROLES, 0)
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
-    methods = {name: _method(state, outcome) for name, outcome in decision.methods.items()}
+    methods = {name: _method(state, outcome) for name, outcome in state.methods.items()}
     return {
         "name": study.name,
-        "finished": decision.finished,
+        "finished": state.finished,
         "strategy": study.search.strategy,
         "protocol": study.protocol,
         "final_seeds": study.final_seeds,
         "epochs": epochs,
-        "metrics": decision.scoring.directions,
+        "metrics": state.scoring.directions,
         "baseline": {
-            "source": _baseline_source(study),
-            "val": decision.references.val,
-            "test": decision.references.test,
-            "best": {
-                task: each.winner and each.winner.settings() for task, each in decision.baselines.items()
-            },
+            "source": _baseline_source(state),
+            "val": state.references.val,
+            "test": state.references.test,
+            "best": {task: each.winner and each.winner.settings() for task, each in state.baselines.items()},
         },
         "methods": methods,
         "comparison": compare(methods),
@@ -47,12 +46,26 @@ def build_results(state: SearchState) -> Results:
     }
 
 
+def timed_results(state: SearchState) -> Results:
+    """For the tables and the report: with what an epoch of each method, and of the baselines, has taken."""
+    return {**build_results(state), EPOCH_SECONDS: epoch_seconds(state)}
+
+
+def epoch_seconds(state: SearchState) -> dict[str, float]:
+    """The median over runs, which passes over a worker's first run and its warming up."""
+    by_method: dict[str, list[float]] = {}
+    for record in state.records.values():
+        if record.epochs:
+            by_method.setdefault(record.run.method, []).append(record.seconds / record.epochs)
+    return {method: median(seconds) for method, seconds in by_method.items()}
+
+
 def tested_seeds(state: SearchState, outcome: Outcome) -> list[tuple[RunRecord, MetricValues]]:
     """The final seeds that have a finite test score, each with its test metrics."""
     seeds = []
     for run in outcome.seeds:
         record = state.records.get(run.key)
-        test = record.test(state.decision.scoring) if record and state.decision.references.val else None
+        test = record.test(state.scoring) if record and state.references.val else None
         if record and test and all(math.isfinite(v) for metrics in test.values() for v in metrics.values()):
             seeds.append((record, test))
     return seeds
@@ -64,14 +77,14 @@ def winning_settings(study: Study, winner: RunConfig) -> dict[str, Any]:
     return {**winner.settings(), **lines, **winner.options}
 
 
-def _baseline_source(study: Study) -> str:
-    return (
-        "train" if study.baseline == "train" else "values" if isinstance(study.baseline, dict) else "search"
-    )
+def _baseline_source(state: SearchState) -> str:
+    if isinstance(state.study.baseline, dict):
+        return "mixed" if state.baselines else "values"
+    return "train" if state.study.baseline == "train" else "search"
 
 
 def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
-    study, scoring, reference = state.study, state.decision.scoring, state.decision.references.test
+    study, scoring, reference = state.study, state.scoring, state.references.test
     winner = outcome.winner
     seeds = [
         {
@@ -89,7 +102,6 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         val_metrics = state.records[winner.key].chosen_val(scoring)
     elif seeds:
         val_delta_m = fmean(_column(seeds, "val_delta_m"))
-    searched = sum(need.run.seed == study.seed for need in outcome.needs.values())
     return {
         "stage": outcome.stage,
         "best": winner and winning_settings(study, winner),
@@ -98,7 +110,7 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         "test_delta_m": _summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
         "test_metrics": _test_metrics(_column(seeds, "test")) if seeds else None,
         "seeds": seeds,
-        "chosen_on_test": study.protocol == "fixed" and searched > 1,
+        "chosen_on_test": chosen_on_test(study, outcome),
     }
 
 
@@ -116,6 +128,5 @@ def _test_metrics(tests: Sequence[MetricValues]) -> dict[str, dict[str, dict[str
 def _summary(values: list[float]) -> dict[str, Any]:
     """The sample standard deviation, which one seed does not have."""
     mean = fmean(values)
-    # Not `statistics.stdev`, whose exact fractions take a tenth of a second for 40 tasks.
     std = math.dist(values, [mean] * len(values)) / math.sqrt(len(values) - 1) if len(values) > 1 else None
     return {"mean": mean, "std": 0.0 if std and len(set(values)) == 1 else std, "values": values}

@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_high
 
+from mtl_search.analysis.results import epoch_seconds
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search.cost import StageCost
-from mtl_search.search.decision import Outcome
-from mtl_search.search.state import RunStatus, SearchState
+from mtl_search.search.state import Outcome, RunStatus, SearchState
 
 
 @dataclass(frozen=True)
@@ -30,34 +31,33 @@ class Standing:
 @dataclass(frozen=True)
 class Status:
     standings: list[Standing]
-    seconds_per_epoch: float | None
+    epoch_seconds: dict[str, float]
 
     def most_seconds_left(self, workers: int) -> float | None:
         """If every worker stays busy and the search takes its dearest course."""
-        if self.seconds_per_epoch is None:
+        if not self.epoch_seconds:
             return None
-        return (
-            sum(each.most_epochs_left for each in self.standings) * self.seconds_per_epoch / max(1, workers)
+        # A method that has not begun is taken for one of middling cost.
+        usual = median_high(self.epoch_seconds.values())
+        seconds = sum(
+            each.most_epochs_left * self.epoch_seconds.get(each.name, usual) for each in self.standings
         )
+        return seconds / max(1, workers)
 
 
 def search_status(state: SearchState, costs: Sequence[StageCost]) -> Status:
-    decision = state.decision
     standings = []
-    if decision.baselines:
+    if state.baselines:
         most = sum(cost.epochs for cost in costs if cost.role == "baseline")
-        standings.append(_standing(state, SINGLE_TASK, list(decision.baselines.values()), most))
-    for name, outcome in decision.methods.items():
+        standings.append(_standing(state, SINGLE_TASK, list(state.baselines.values()), most))
+    for name, outcome in state.methods.items():
         most = sum(cost.epochs for cost in costs if cost.role != "baseline" and cost.name == name)
         standings.append(_standing(state, name, [outcome], most))
-    # Most of what is left is multi-task training, which is slower than a baseline's.
-    timed = [r for r in state.records.values() if r.epochs and r.run.task is None] or state.records.values()
-    epochs = sum(record.epochs for record in timed)
-    return Status(standings, sum(record.seconds for record in timed) / epochs if epochs else None)
+    return Status(standings, epoch_seconds(state))
 
 
 def _standing(state: SearchState, name: str, outcomes: list[Outcome], most_epochs: int) -> Standing:
-    scoring = state.decision.scoring
+    scoring = state.scoring
     records = [record for each in outcomes for key in each.needs if (record := state.records.get(key))]
     epochs = sum(record.epochs for record in records)
     stage = next((each.stage for each in outcomes if not each.done), "done")
@@ -75,11 +75,3 @@ def _standing(state: SearchState, name: str, outcomes: list[Outcome], most_epoch
         asked = [need for each in outcomes for need in each.needs.values() if not need.met]
         left = sum(n.until - (r.epochs if (r := state.records.get(n.run.key)) else 0) for n in asked)
     return Standing(name, stage, Counter(map(state.status, records)), epochs, left, best)
-
-
-def format_duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    if seconds < 90 * 60:
-        return f"{seconds / 60:.0f} min"
-    return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:.1f} days"

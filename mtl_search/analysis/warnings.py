@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from mtl_search.analysis.edges import edge_warnings
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import SINGLE_TASK
-from mtl_search.search.decision import Outcome
-from mtl_search.search.state import SearchState
+from mtl_search.core.words import listed
+from mtl_search.search.state import Outcome, SearchState
+from mtl_search.spec.study import Study
 
 _MOST_NAMED = 5
 
@@ -17,22 +18,22 @@ def lost_runs(state: SearchState) -> list[RunRecord]:
     return [record for key in state.needs if (record := state.records.get(key)) and record.stopped]
 
 
+def chosen_on_test(study: Study, outcome: Outcome) -> bool:
+    return study.protocol == "fixed" and outcome.candidates > 1
+
+
 def search_warnings(state: SearchState) -> list[str]:
-    study, decision = state.study, state.decision
-    outcomes = {f"{SINGLE_TASK} {task}": each for task, each in decision.baselines.items()} | decision.methods
+    study = state.study
+    outcomes = {f"{SINGLE_TASK} {task}": each for task, each in state.baselines.items()} | state.methods
     warnings = []
     for name, outcome in outcomes.items():
         warnings += [*_losses(state, name, outcome), *edge_warnings(study, name, outcome)]
-    if study.protocol == "fixed":
-        searched = [
-            n for n, o in outcomes.items() if sum(e.run.seed == study.seed for e in o.needs.values()) > 1
-        ]
-        if searched:
-            warnings.append(
-                f"{', '.join(searched)}: settings were chosen on test data, since the fixed protocol has no "
-                "validation split, so these test scores are optimistic. `protocol: tuned` avoids that."
-            )
-    if left_out := [method for method in study.methods if method not in decision.methods]:
+    if optimistic := [name for name, outcome in outcomes.items() if chosen_on_test(study, outcome)]:
+        warnings.append(
+            f"{', '.join(optimistic)}: settings were chosen on test data, since the fixed protocol has no "
+            "validation split, so these test scores are optimistic. `protocol: tuned` avoids that."
+        )
+    if left_out := [method for method in study.declared_methods() if method not in state.methods]:
         warnings.append(f"{', '.join(left_out)}: left out, for want of settings under `search.given`.")
     return warnings
 
@@ -64,7 +65,4 @@ def _has_no_test_score(record: RunRecord) -> bool:
 
 
 def _named(records: list[RunRecord]) -> str:
-    more = len(records) - _MOST_NAMED
-    return "; ".join(r.run.describe() for r in records[:_MOST_NAMED]) + (
-        f" and {more} more" if more > 0 else ""
-    )
+    return listed([record.run.describe() for record in records], _MOST_NAMED, "; ")

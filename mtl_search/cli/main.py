@@ -56,9 +56,6 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage: collecting at the usual rate would only slow them.
     gc.set_threshold(100_000)
-    if sys.argv[1:2] in (["plan"], ["status"], ["results"]):
-        # Looking for plugins reads every installed package's metadata.
-        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -4,7 +4,7 @@ import json
 import shutil
 import sys
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -30,8 +30,8 @@ def results(
     latex: Annotated[bool, Option("--latex", help="Short for --format latex.")] = False,
 ) -> None:
     """Print each method's winner and its test scores."""
-    from mtl_search.analysis.reading import read_state
-    from mtl_search.analysis.results import build_results
+    from mtl_search.analysis.reading import read_search
+    from mtl_search.analysis.results import build_results, timed_results
     from mtl_search.report import wording
     from mtl_search.store.folder import SearchFolder
 
@@ -39,12 +39,11 @@ def results(
     asked = [each for each in Format if flags.get(each) or each == style] or [Format.TEXT]
     if len(asked) > 1:
         raise InputError(f"results prints one format at a time, not {' and '.join(asked)}. Choose one.")
-    found = build_results(read_state(SearchFolder(folder)))
+    state = read_search(SearchFolder(folder))[1]
+    found = build_results(state) if asked == [Format.JSON] else timed_results(state)
     match asked[0]:
         case Format.TEXT:
-            from mtl_search.report.tables.text import as_text
-
-            print(as_text(found, shutil.get_terminal_size().columns if sys.stdout.isatty() else 80), end="")
+            print_table(found)
         case Format.JSON:
             print(json.dumps(found, indent=2, allow_nan=False))
         case Format.MARKDOWN:
@@ -62,3 +61,9 @@ def results(
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
             for remark in (*wording.caveats(found), *warnings, wording.verdict(found)):
                 print(printable(remark), file=sys.stderr)
+
+
+def print_table(found: dict[str, Any]) -> None:
+    from mtl_search.report.tables.text import as_text
+
+    print(as_text(found, shutil.get_terminal_size().columns if sys.stdout.isatty() else 80), end="")

@@ -6,8 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mtl_search.cli import options
-from mtl_search.cli.results import results
-from mtl_search.cli.studies import load_with_notes
+from mtl_search.cli.results import print_table
 
 
 def run(
@@ -22,21 +21,11 @@ def run(
     retry_failed: options.RetryFailed = False,
 ) -> None:
     """Run a study's search. Run it again to resume."""
-    from mtl_search import api
+    from mtl_search.running import Flags, run_search
+    from mtl_search.spec.loading import load_study
 
-    loaded = load_with_notes(study, overrides)
-    folder = out or api.default_folder(loaded.study.name)
-    api.run(
-        loaded,
-        folder,
-        workers=workers,
-        devices=devices,
-        scheduler=scheduler,
-        storage=storage,
-        max_time=max_time,
-        retry_failed=retry_failed,
-    )
-    results(folder)
+    flags = Flags(workers, devices, scheduler, storage, max_time, retry_failed)
+    print_table(run_search(load_study(study, overrides or ()), out, flags))
 
 
 def resume(
@@ -50,18 +39,11 @@ def resume(
     retry_failed: options.RetryFailed = False,
 ) -> None:
     """Go on with the search in a folder, from the study that it holds."""
-    from mtl_search import api
+    from mtl_search.running import Flags, run_search
     from mtl_search.spec.loading import with_overrides
     from mtl_search.store.folder import SearchFolder
 
-    api.run(
-        with_overrides(SearchFolder(folder).read().loaded, overrides or ()),
-        folder,
-        workers=workers,
-        devices=devices,
-        scheduler=scheduler,
-        storage=storage,
-        max_time=max_time,
-        retry_failed=retry_failed,
+    flags = Flags(workers, devices, scheduler, storage, max_time, retry_failed)
+    print_table(
+        run_search(with_overrides(SearchFolder(folder).read().loaded, overrides or ()), folder, flags)
     )
-    results(folder)

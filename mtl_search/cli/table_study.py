@@ -103,7 +103,7 @@ def draft_study(
     longest = validate(read_yaml(render(_MOST_EPOCHS), name)[0], Places(f"the study for {table}"))
     rows = int((data.splits == TRAIN).sum())
     steps_per_epoch = math.ceil(rows / (spec.batch_size or default_batch_size(rows)))
-    steps = steps_per_epoch * sum(cost.epochs for cost in most_cost(longest, tasks))
+    steps = steps_per_epoch * sum(cost.epochs for cost in most_cost(longest, spec.directions()))
     epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
     choices = [

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
+from mtl_search.core.run_config import SINGLE_TASK
+
 
 @dataclass(frozen=True)
 class Method:
@@ -31,6 +33,10 @@ class Method:
         """Whether there is more to tune than the learning rate and the weight decay."""
         return bool(self.axis or self.grid)
 
+
+AXIS_FIELDS = {"ladder": "temperature", "simplex": "weights"}
+BASELINE = Method(SINGLE_TASK, "single-task", None)
+"""Single-task runs are tuned as a method is."""
 
 _AT = "mtl_search.weighting."
 

@@ -1,4 +1,4 @@
-"""What is known about a run."""
+"""What is known about a search's runs."""
 
 import math
 from array import array
@@ -103,3 +103,21 @@ class RunRecord:
             or self.tested.epoch == scoring.chosen(self.curve(scoring)).start
         )
         return self.tested.metrics if same_choice else None
+
+
+class Decision(NamedTuple):
+    """How a stage ended: its winner, if any run was left, and the runs that it began, in order.
+
+    With each run stands the epoch that each step of the strategy took it to.
+    """
+
+    winner: RunConfig | None
+    runs: list[tuple[RunConfig, dict[str, int]]]
+
+
+@dataclass
+class Record:
+    """All that a search has learnt: its runs by their keys, and its decisions by the questions that they answer."""
+
+    runs: dict[str, RunRecord] = field(default_factory=dict)
+    decisions: dict[str, Decision] = field(default_factory=dict)

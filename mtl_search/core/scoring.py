@@ -28,6 +28,11 @@ class Scoring:
     reference: MetricValues | None = None
     average_last: int | None = None
 
+    @property
+    def scored_tasks(self) -> list[str]:
+        """A task with no metric is weighted like any other, but has no baseline and no part in Δm."""
+        return [task for task, metrics in self.directions.items() if metrics]
+
     def tasks(self, task: str | None) -> list[str]:
         return list(self.directions) if task is None else [task]
 

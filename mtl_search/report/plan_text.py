@@ -6,7 +6,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mtl_search.analysis.plan import Plan
-from mtl_search.analysis.status import format_duration
+from mtl_search.report import wording
 
 
 def print_plan(plan: Plan) -> None:
@@ -23,10 +23,10 @@ def print_plan(plan: Plan) -> None:
         lines.append("No unpruned search to compare with: its weight grid could not be trained.")
     if measured := plan.get("measured"):
         lines += [
-            f"Measured on {measured['device']}: {measured['epoch_seconds']:.3g} s an epoch, "
+            f"Measured on {measured['device']}: the seconds for an epoch above, and "
             f"{decimal(measured['checkpoint_bytes'])} a checkpoint.",
             f"With {measured['workers']} busy workers: {measured['hours']:.3g} hours "
-            f"({format_duration(measured['hours'] * 3600)}), and a peak of {decimal(measured['peak_disk_bytes'])} "
+            f"({wording.duration(measured['hours'] * 3600)}), and a peak of {decimal(measured['peak_disk_bytes'])} "
             "of disk for checkpoints.",
         ]
     console.print("\n".join(lines), soft_wrap=True)
@@ -34,13 +34,15 @@ def print_plan(plan: Plan) -> None:
 
 def _table(plan: Plan) -> Table:
     table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
-    for heading in ("runs", "epochs", "unpruned", "full grid"):
+    times = plan.get("measured", {}).get("method_epoch_seconds")
+    for heading in ("runs", "epochs", "unpruned", "full grid", *(["s/epoch"] if times else [])):
         table.add_column(heading, justify="right", overflow="fold")
     totals = []
     for name, method in plan["methods"].items():
         own = [stage for stage in plan["stages"] if stage["method"] == name]
         totals.append([sum(stage["runs"] for stage in own), *method.values()])
-        table.add_row(Text(name), "", *map(_count, totals[-1]), style="bold")
+        time = [wording.seconds(times[name])] if times else []
+        table.add_row(Text(name), "", *map(_count, totals[-1]), *time, style="bold")
         for stage_name in dict.fromkeys(stage["stage"] for stage in own):
             sums = (sum(s[field] for s in own if s["stage"] == stage_name) for field in ("runs", "epochs"))
             table.add_row("", Text(stage_name), *map(_count, sums))

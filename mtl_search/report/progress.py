@@ -33,7 +33,7 @@ class Progress:
 
     def update(self, state: SearchState, workers: int) -> None:
         if self._costs is None:
-            self._costs = most_cost(state.study, list(state.decision.scoring.directions))
+            self._costs = most_cost(state.study, state.scoring.directions)
         status = search_status(state, self._costs)
         if not self._console.is_terminal or self._console.is_dumb_terminal:
             self._print_line(status, workers)

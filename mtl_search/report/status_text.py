@@ -1,13 +1,12 @@
 """A search's status as text."""
 
-import shlex
-
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mtl_search.analysis.reading import read_state
-from mtl_search.analysis.status import Status, format_duration, search_status
+from mtl_search.analysis.reading import read_search
+from mtl_search.analysis.status import Status, search_status
+from mtl_search.report import wording
 from mtl_search.search.cost import most_cost
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder
@@ -18,14 +17,14 @@ def print_status(folder: SearchFolder) -> None:
     if holder is not None and not folder.holds_a_search():
         print(f"A driver is running and loading the problem: {holder}.")
         return
-    state = read_state(folder)
-    status = search_status(state, most_cost(state.study, list(state.decision.scoring.directions)))
+    _, state = read_search(folder)
+    status = search_status(state, most_cost(state.study, state.scoring.directions))
     if holder is not None:
         headline = f"running on {holder.workers} workers, {time_left(status, holder.workers)}\nDriver alive: {holder}"
-    elif state.decision.finished:
+    elif state.finished:
         headline = "finished\nNo driver is running"
     else:
-        resume = shlex.join(["mtl-search", "resume", str(folder.shown)])
+        resume = folder.resume_command()
         headline = (
             f"stopped, {time_left(status, 1)} for one worker\nNo driver is running. Resume with: {resume}"
         )
@@ -54,4 +53,4 @@ def status_table(status: Status) -> Table:
 
 def time_left(status: Status, workers: int) -> str:
     seconds = status.most_seconds_left(workers)
-    return "time left not known yet" if seconds is None else f"about {format_duration(seconds)} left"
+    return "time left not known yet" if seconds is None else f"about {wording.duration(seconds)} left"

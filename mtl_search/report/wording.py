@@ -51,6 +51,19 @@ def setting(value: Any) -> str:
     return f"{digits.rstrip('0').rstrip('.')}e{int(exponent)}"
 
 
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:.1f} days"
+
+
+def seconds(value: float) -> str:
+    """Three digits of a short time, and no exponent on a long one."""
+    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+
+
 def search_split(protocol: str) -> str:
     """The data that scored each epoch."""
     return "test" if protocol == "fixed" else "validation"
@@ -63,6 +76,11 @@ def title(results: Results) -> str:
     else:
         scores = "test scores of 1 final seed" if seeds == 1 else f"test scores, mean of {seeds} final seeds"
     return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
+
+
+def legend(results: Results) -> str:
+    text = "Δm is the mean change of all metrics against single-task runs, and lower is better."
+    return f"{text} ± is the standard deviation over seeds." if results["final_seeds"] > 1 else text
 
 
 def verdict(results: Results) -> str:
@@ -116,6 +134,13 @@ def caveats(results: Results) -> Iterator[str]:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
     if results["baseline"]["source"] == "values":
         yield "The single-task values are given in the study, and were not measured by this search."
+    if results["baseline"]["source"] == "mixed":
+        given = [
+            task
+            for task, metrics in results["metrics"].items()
+            if metrics and task not in results["baseline"]["best"]
+        ]
+        yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured by this search."
     if results["baseline"]["source"] == "search":
         yield "The single-task values are those of another search."
     if results["strategy"] == "given":

@@ -1,17 +1,22 @@
-"""The search for one method or one baseline, written as straight-line code.
+"""The runs of one method or one baseline, through which a strategy can be straight-line code.
 
 A strategy asks its bracket for runs and reads their scores. Where a result is missing, `Waiting` ends the call,
 and what was asked for is the work that is ready. The next call starts again from the top.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mtl_search.core.records import Decision
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.evidence import Evidence
+
+FINAL = "final"
+"""The stage of the fresh seeds."""
 
 
 class Waiting(Exception):
@@ -40,10 +45,14 @@ class Need:
 
 
 class Allowance(NamedTuple):
-    """The most runs that a stage starts and the most epochs it trains, where those depend on the results."""
+    """The most runs that a stage starts and the most epochs it trains, where those depend on the results.
+
+    `rungs` are the epochs at which its runs may pause or end.
+    """
 
     runs: int
     epochs: int
+    rungs: Sequence[int]
 
 
 class Bracket:
@@ -52,11 +61,30 @@ class Bracket:
     def __init__(self, evidence: Evidence) -> None:
         self.needs: dict[str, Need] = {}
         self.allowances: dict[str, Allowance] = {}
+        self.decisions: dict[str, Decision] = {}
         self.stage = ""
         self._evidence = evidence
         self._waiting = False
 
-    def request(self, runs: Iterable[RunConfig], until: int, stage: str, *, tested: bool = False) -> bool:
+    def decide(self, question: str, strategy: Callable[[], RunConfig]) -> RunConfig:
+        """The winner of a stage: from the record if it has one, and only otherwise from the strategy."""
+        if (decision := self._evidence.decision(question)) is not None:
+            for run, stages in decision.runs:
+                for stage, until in stages.items():
+                    self.request([run], until, stage)
+            self.wait()
+        else:
+            earlier, winner = len(self.needs), None
+            with suppress(NoWinner):
+                winner = strategy()
+            begun = [(need.run, dict(need.stages)) for need in list(self.needs.values())[earlier:]]
+            decision = self.decisions[question] = Decision(winner, begun)
+        self.prune_all_but([])
+        if decision.winner is None:
+            raise NoWinner
+        return decision.winner
+
+    def request(self, runs: Iterable[RunConfig], until: int, stage: str) -> bool:
         """Ask for runs without waiting. True where all of them can be ranked at `until`."""
         self.stage = stage
         arrived = True
@@ -64,9 +92,11 @@ class Bracket:
             need = self.needs.get(run.key) or self.needs.setdefault(run.key, Need(run, stage, {}))
             if until > need.until:
                 need.continued = need.until > 0
-                need.until, need.tested, need.pruned = until, tested, False
+                need.until, need.pruned = until, False
+                # A baseline is scored on test while its weights are at hand.
+                need.tested = run.task is not None or stage == FINAL
                 need.stages[stage] = until
-                need.met = self._evidence.has(run, until, tested)
+                need.met = self._evidence.has(run, until, need.tested)
             arrived &= need.met and self._evidence.can_rank(run)
         self._waiting |= not arrived
         return arrived
@@ -76,8 +106,8 @@ class Bracket:
         if self._waiting:
             raise Waiting
 
-    def train(self, runs: Iterable[RunConfig], until: int, stage: str, *, tested: bool = False) -> None:
-        self.request(runs, until, stage, tested=tested)
+    def train(self, runs: Iterable[RunConfig], until: int, stage: str) -> None:
+        self.request(runs, until, stage)
         self.wait()
 
     def prune(self, runs: Iterable[RunConfig]) -> None:
@@ -94,9 +124,9 @@ class Bracket:
         """All that have been asked for, in that order."""
         return [need.run for need in self.needs.values()]
 
-    def allow(self, stage: str, *, runs: int, epochs: int) -> None:
+    def allow(self, stage: str, allowance: Allowance) -> None:
         """Declare a stage's limit, for the cost estimate. Do so whether or not the results call for the stage."""
-        self.allowances[stage] = Allowance(runs, epochs)
+        self.allowances[stage] = allowance
 
     def cost(self, run: RunConfig, until: int) -> int | None:
         """The epochs that asking for `run` would add. None for one that was pruned, diverged or failed.

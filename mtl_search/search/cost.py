@@ -9,10 +9,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mtl_search.core.methods import Method
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search import paper, stages
-from mtl_search.search.decision import ROLES, Outcome, Role, run_baseline, run_method
+from mtl_search.core.trainer import Directions
+from mtl_search.search import stages
+from mtl_search.search.axes import axes_of
+from mtl_search.search.axes.ladder import LadderAxis
+from mtl_search.search.bracket import FINAL
+from mtl_search.search.decision import run_baseline, run_method
+from mtl_search.search.state import ROLES, Outcome, Role
 from mtl_search.spec.study import Study
 
 
@@ -27,13 +33,12 @@ class StageCost:
     epochs: int
 
 
-def most_cost(study: Study, tasks: Sequence[str]) -> list[StageCost]:
-    costs = []
-    if study.baseline == "train":
-        for task in tasks:
-            costs += _by_stage(task, run_baseline(study, task, _Dearest(len(tasks))), is_baseline=True)
-    for method in study.active_methods():
-        costs += _by_stage(method, run_method(study, method, tasks, _dearest_for(study, method, tasks)))
+def most_cost(study: Study, directions: Directions) -> list[StageCost]:
+    tasks, costs = list(directions), []
+    for task in study.baseline_tasks(directions):
+        costs += _by_stage(study, task, run_baseline(study, task, _Dearest(len(tasks))), is_baseline=True)
+    for name, method in study.active_methods().items():
+        costs += _by_stage(study, name, run_method(study, method, tasks, _dearest_for(study, method, tasks)))
     return costs
 
 
@@ -60,19 +65,24 @@ class _Dearest:
     def losses(self, run: RunConfig, until: int) -> Floats:
         return np.tile(np.arange(1.0, self.tasks + 1), (until, 1))
 
+    def decision(self, question: str) -> None:
+        return None
 
-def _dearest_for(study: Study, method: str, tasks: Sequence[str]) -> _Dearest:
-    search = study.search
-    if search.strategy in ("given", "fast") or (method == "uw-so" and search.temperature == "auto"):
+
+def _dearest_for(study: Study, method: Method, tasks: Sequence[str]) -> _Dearest:
+    axes = axes_of(study, method, tasks)
+    is_placed = isinstance(axes, LadderAxis) and axes.is_placed
+    if is_placed or (method.axis and study.search.strategy in ("given", "fast")):
         return _Dearest(len(tasks))
-    cohorts = paper.first_cohorts(study, method, tasks)
-    candidates = cohorts[0] if method == "uw-so" else cohorts[0][:1]
-    dearest = max(candidates, key=lambda run: len(paper.refinement(study, run)))
-    scores = {run.key: 1.0 for cohort in cohorts for run in cohort}
+    cohorts = [axes.grid(run) for run in stages.over_learning_rates(study, study.starting_run(method))]
+    # All refinements on a simplex are of one size.
+    candidates = cohorts[0] if method.axis == "ladder" else cohorts[0][:1]
+    dearest = max(candidates, key=lambda run: len(axes.refinement(run)))
+    scores = {run.key: 1.0 + place for cohort in cohorts for place, run in enumerate(cohort)}
     return _Dearest(len(tasks), scores | {dearest.key: 0.0})
 
 
-def _by_stage(name: str, outcome: Outcome, *, is_baseline: bool = False) -> list[StageCost]:
+def _by_stage(study: Study, name: str, outcome: Outcome, *, is_baseline: bool = False) -> list[StageCost]:
     runs = Counter(need.stage for need in outcome.needs.values())
     epochs: Counter[str] = Counter()
     for need in outcome.needs.values():
@@ -81,12 +91,10 @@ def _by_stage(name: str, outcome: Outcome, *, is_baseline: bool = False) -> list
             epochs[stage] += until - reached
             reached = until
     for stage, allowance in outcome.allowances.items():
-        runs[stage], epochs[stage] = allowance
+        runs[stage], epochs[stage] = allowance.runs, allowance.epochs
 
     def role(stage: str) -> Role:
-        return "baseline" if is_baseline else "final" if stage == stages.FINAL else "search"
+        return "baseline" if is_baseline else "final" if stage == FINAL else "search"
 
-    in_order = sorted(
-        epochs, key=lambda stage: stage.startswith((stages.WEIGHT_DECAY, stages.LINE, stages.FINAL))
-    )
+    in_order = sorted(epochs, key=lambda stage: stage.startswith((stages.WEIGHT_DECAY, stages.LINE, FINAL)))
     return [StageCost(name, role(stage), stage, runs[stage], epochs[stage]) for stage in in_order]

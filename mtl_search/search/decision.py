@@ -1,133 +1,140 @@
-"""The search itself: from a study and the results so far to the work that is ready, or the winners."""
+"""The search itself: from a study and the record to the work that is ready, or the winners."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+import json
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from statistics import fmean
-from typing import Literal
+from typing import Any
 
 from mtl_search.core.delta_m import check_reference
-from mtl_search.core.records import RunRecord
+from mtl_search.core.methods import BASELINE, Method
+from mtl_search.core.records import Record, RunRecord
 from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
-from mtl_search.core.trainer import Directions
-from mtl_search.search import stages, strategies
-from mtl_search.search.bracket import Allowance, Bracket, Need, NoWinner, Waiting
+from mtl_search.core.trainer import Directions, MetricValues
+from mtl_search.search import fast, paper, stages
+from mtl_search.search.axes import axes_of
+from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
 from mtl_search.search.evidence import Evidence, Recorded
+from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.study import Study
-
-Role = Literal["baseline", "search", "final"]
-ROLES: tuple[Role, ...] = ("baseline", "search", "final")
 
 _ZERO_REFERENCE_FIX = "Use a metric that stays away from 0, or give `baseline` values in the study."
 
 
-def role(study: Study, run: RunConfig) -> Role:
-    if run.task is not None:
-        return "baseline"
-    return "search" if run.seed == study.seed else "final"
-
-
-@dataclass
-class Outcome:
-    """Where one method or one baseline stands. Once `done`, no winner means that every candidate was lost."""
-
-    needs: dict[str, Need]
-    stage: str = ""
-    winner: RunConfig | None = None
-    seeds: list[RunConfig] = field(default_factory=list)
-    done: bool = False
-    allowances: dict[str, Allowance] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Decision:
-    """Where the whole search stands."""
-
-    baselines: dict[str, Outcome]
-    methods: dict[str, Outcome]
-    references: References
-    scoring: Scoring
-
-    def outcomes(self) -> list[Outcome]:
-        return [*self.baselines.values(), *self.methods.values()]
-
-    def needs(self) -> Iterator[Need]:
-        for outcome in self.outcomes():
-            yield from outcome.needs.values()
-
-    @property
-    def finished(self) -> bool:
-        return all(outcome.done for outcome in self.outcomes())
-
-    def ready(self) -> list[Need]:
-        """The work that can start now, most urgent first.
-
-        Everything waits for the baselines. Paused runs come next, which frees their checkpoints. Nothing waits
-        for fresh seeds, so they fill the gaps.
-        """
-        return sorted(
-            (need for need in self.needs() if not need.met),
-            key=lambda need: (need.stage == stages.FINAL, need.run.task is None, not need.continued),
-        )
-
-
 def decide(
-    study: Study, directions: Directions, records: Mapping[str, RunRecord], given: References | None = None
-) -> Decision:
-    """`given` are references from the study or from another search, which replace the baselines."""
-    scoring = Scoring(directions, None, study.average_last if study.protocol == "fixed" else None)
-    baselines: dict[str, Outcome] = {}
-    if given is None:
-        baselines = {task: run_baseline(study, task, Recorded(records, scoring)) for task in directions}
-    references = given or _references(baselines, records, scoring)
+    study: Study, directions: Directions, record: Record, given: References | None = None
+) -> SearchState:
+    """`given` are references from the study or from another search, which replace those tasks' baselines."""
+    scoring, given = study.scoring(directions), given or References({}, {})
+    trained = study.baseline_tasks(directions)
+    baselines = {task: run_baseline(study, task, Recorded(record, scoring)) for task in trained}
+    references = _references(baselines, given, record.runs, scoring)
     scoring = replace(scoring, reference=references.val)
-    evidence = Recorded(records, scoring)
-    methods = {name: run_method(study, name, list(directions), evidence) for name in study.active_methods()}
-    return Decision(baselines, methods, references, scoring)
+    evidence = Recorded(record, scoring)
+    methods = {
+        name: run_method(study, method, list(directions), evidence, references.val)
+        for name, method in study.active_methods().items()
+    }
+    return SearchState(study, record.runs, baselines, methods, references, scoring)
 
 
 def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
+    def tune(bracket: Bracket) -> RunConfig:
+        if run := study.given_run(BASELINE, task):
+            return stages.line(bracket, [run], stages.GIVEN)
+        return _tune(bracket, study, BASELINE, study.starting_run(BASELINE, task), [task], None)
+
+    return _outcome(tune, evidence, study.baseline_seeds)
+
+
+def run_method(
+    study: Study,
+    method: Method,
+    tasks: Sequence[str],
+    evidence: Evidence,
+    reference: MetricValues | None = None,
+) -> Outcome:
+    def tune(bracket: Bracket) -> RunConfig:
+        start = study.starting_run(method)
+        if run := study.given_run(method):
+            return run
+        if study.protocol == "fixed" and study.final_seeds and _has_one_candidate(study, method):
+            return axes_of(study, method, tasks).typical(start)
+        return _tune(bracket, study, method, start, tasks, reference)
+
+    return _outcome(tune, evidence, study.final_seeds)
+
+
+def _tune(
+    bracket: Bracket,
+    study: Study,
+    method: Method,
+    start: RunConfig,
+    tasks: Sequence[str],
+    reference: MetricValues | None,
+) -> RunConfig:
+    """The learning rate with the method's own settings, then the weight decay, then each line.
+
+    A stage's question holds all that its answer depends on, so that an edit of the study asks a new one. Questions
+    are part of the folder format: a new field may enter them only where it differs from what was assumed so far.
+    """
+    search, axes = study.search, axes_of(study, method, tasks)
+    # Baselines are tuned in full, because a worse reference would flatter every Δm.
+    is_raced = search.strategy == "fast" and start.task is None
+    strategy = fast if is_raced else paper
+
+    def stage(name: str, run: RunConfig, space: Any, find: Callable[[], RunConfig]) -> RunConfig:
+        question = {"stage": name, "from": run.key, "space": space, "raced": is_raced, "reference": reference}
+        return bracket.decide(json.dumps(question, sort_keys=True), find)
+
+    cut = [search.prune.at, search.prune.keep] if paper.is_cut(study, method) else None
+    space = {"lr": sorted(search.lr), "axes": axes.describe(), "cut": cut}
+    winner = stage(
+        stages.GRID, start, space, partial(strategy.tune_settings, bracket, study, method, axes, start)
+    )
+    decays = sorted(search.weight_decay.grid)
+    winner = stage(
+        stages.WEIGHT_DECAY, winner, decays, partial(strategy.tune_weight_decay, bracket, study, winner)
+    )
+    for name in search.lines if start.task is None else ():
+        runs, line = stages.over_line(study, name, winner), stages.LINE + name
+        winner = stage(line, winner, [run.key for run in runs], partial(stages.line, bracket, runs, line))
+    return winner
+
+
+def _has_one_candidate(study: Study, method: Method) -> bool:
+    search = study.search
+    one_setting = len(search.lr) == 1 and search.weight_decay.grid == [search.weight_decay.start]
+    one_point = not method.axis and all(len(values) == 1 for values in method.grid.values())
+    return one_setting and one_point and not search.lines
+
+
+def _outcome(tune: Callable[[Bracket], RunConfig], evidence: Evidence, seeds: int) -> Outcome:
+    """However far the search of one method or baseline gets."""
     bracket = Bracket(evidence)
-    outcome = Outcome(bracket.needs, allowances=bracket.allowances)
-    with _settling(bracket, outcome):
-        outcome.winner = strategies.tune_baseline(bracket, study, task)
-        outcome.seeds = stages.fresh_seeds(outcome.winner, study.baseline_seeds)
-        bracket.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
-    return outcome
-
-
-def run_method(study: Study, method: str, tasks: Sequence[str], evidence: Evidence) -> Outcome:
-    bracket = Bracket(evidence)
-    outcome = Outcome(bracket.needs, allowances=bracket.allowances)
-    with _settling(bracket, outcome):
-        outcome.winner = strategies.tune_method(bracket, study, method, tasks)
-        outcome.seeds = stages.fresh_seeds(outcome.winner, study.final_seeds)
-        # A worker needs the references to know which epoch's weights to keep.
-        if not evidence.can_rank(outcome.winner):
-            raise Waiting
-        bracket.train(outcome.seeds, study.epochs, stages.FINAL, tested=True)
-    return outcome
-
-
-@contextmanager
-def _settling(bracket: Bracket, outcome: Outcome) -> Iterator[None]:
-    """Complete an outcome however far its strategy gets."""
+    outcome = Outcome(bracket.needs, bracket.allowances, bracket.decisions)
     try:
         with suppress(NoWinner):
-            yield
+            outcome.winner = winner = tune(bracket)
+            outcome.seeds = stages.fresh_seeds(winner, seeds)
+            # A worker needs the references to know which epoch's weights to keep.
+            if not evidence.can_rank(winner):
+                raise Waiting
+            bracket.train(outcome.seeds, winner.epochs, FINAL)
         outcome.done, outcome.stage = True, "done"
     except Waiting:
         outcome.stage = bracket.stage or "waiting"
-    if outcome.done or outcome.winner is not None:
-        bracket.prune(need.run for need in bracket.needs.values())
+    return outcome
 
 
 def _references(
-    baselines: Mapping[str, Outcome], records: Mapping[str, RunRecord], scoring: Scoring
+    baselines: Mapping[str, Outcome], given: References, records: Mapping[str, RunRecord], scoring: Scoring
 ) -> References:
-    val, test = {}, {}
+    val, test = ({task: each for task, each in (values or {}).items() if each} for values in given)
     for task, outcome in baselines.items():
         if outcome.winner is None:
             continue
@@ -142,4 +149,6 @@ def _references(
                 check_reference(
                     value, f"the single-task {split} reference for {task}.{metric}", _ZERO_REFERENCE_FIX
                 )
-    return References(*(values if len(values) == len(baselines) else None for values in (val, test)))
+    return References(
+        *(values if len(values) == len(scoring.scored_tasks) else None for values in (val, test))
+    )

@@ -1,10 +1,9 @@
 """The results that a search decides on."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from mtl_search.core.records import RunRecord
+from mtl_search.core.records import Decision, Record
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats, Scoring
 
@@ -24,25 +23,31 @@ class Evidence(Protocol):
     def losses(self, run: RunConfig, until: int) -> Floats:
         """Training losses, epoch × task, of a run whose score is finite."""
 
+    def decision(self, question: str) -> Decision | None:
+        """The answer that an earlier sitting, perhaps of an earlier release, has recorded."""
+
 
 @dataclass(frozen=True)
 class Recorded:
     """The results so far."""
 
-    records: Mapping[str, RunRecord]
+    record: Record
     scoring: Scoring
 
     def can_rank(self, run: RunConfig) -> bool:
         return run.task is not None or self.scoring.reference is not None
 
     def has(self, run: RunConfig, until: int, tested: bool) -> bool:
-        record = self.records.get(run.key)
+        record = self.record.runs.get(run.key)
         if record is None or record.stopped:
             return record is not None
         return record.test(self.scoring) is not None if tested else record.epochs >= until
 
     def score(self, run: RunConfig, until: int) -> float:
-        return self.records[run.key].score(self.scoring, until)
+        return self.record.runs[run.key].score(self.scoring, until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
-        return self.records[run.key].losses()[:until]
+        return self.record.runs[run.key].losses()[:until]
+
+    def decision(self, question: str) -> Decision | None:
+        return self.record.decisions.get(question)

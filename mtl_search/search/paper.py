@@ -1,54 +1,76 @@
 """The paper's sequential line search, with its cut (`paper`) or without (`exhaustive`)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 
-from mtl_search.core.run_config import SINGLE_TASK, RunConfig
-from mtl_search.search import auto, grids, stages
-from mtl_search.search.bracket import Bracket
-from mtl_search.spec.search_space import Temperature
+from mtl_search.core.methods import Method
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search import stages
+from mtl_search.search.axes.base import Axes
+from mtl_search.search.axes.ladder import Ladder, LadderAxis, at_temperatures
+from mtl_search.search.bracket import Allowance, Bracket
+from mtl_search.search.grids import cut_epoch
+from mtl_search.search.race import Race
 from mtl_search.spec.study import Study
 
+# Ten temperatures, as in the paper: close together near the collapse, far apart where weights are near equal.
+_PLACED_STEPS = (-4, -2, -1, 0, 1, 2, 4, 7, 12, 18)
+_PLACED_REFINING_RUNS = 8
 
-def tune_baseline(bracket: Bracket, study: Study, task: str) -> RunConfig:
-    start = stages.starting_run(study, SINGLE_TASK, task)
-    winner = stages.line(bracket, stages.over_learning_rates(study, start), stages.GRID)
+
+def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig) -> RunConfig:
+    """Each learning rate with the method's grid, and then a finer grid around the best."""
+    by_lr = stages.over_learning_rates(study, start)
+    if isinstance(axes, LadderAxis) and axes.is_placed:
+        ladder = Ladder.around(stages.probe_temperature(bracket, study, start)[1], _PLACED_STEPS)
+        cohorts = [at_temperatures(run, ladder.first) for run in by_lr]
+        return _close_in(
+            bracket, ladder, bracket.best(_finalists(bracket, study, method, cohorts, stages.GRID))
+        )
+    # Where there is nothing else to tune, the learning rates are the cohort.
+    cohorts = [axes.grid(run) for run in by_lr] if method.has_settings else [by_lr]
+    winner = bracket.best(_finalists(bracket, study, method, cohorts, stages.GRID))
+    if len(finer := axes.refinement(winner)) > 1:
+        winner = bracket.best([winner, *_finalists(bracket, study, method, [finer], stages.REFINE)])
+    return winner
+
+
+def tune_weight_decay(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
+    """None is cut: regularised runs start slowly."""
     return stages.line(bracket, stages.over_weight_decays(study, winner), stages.WEIGHT_DECAY)
 
 
-def tune_method(bracket: Bracket, study: Study, method: str, tasks: Sequence[str]) -> RunConfig:
-    is_cut = study.search.strategy == "paper" and method in study.search.prune.methods
-    prune = study.search.prune if is_cut else None
-    if method == "uw-so" and study.search.temperature == "auto":
-        return stages.closing_lines(bracket, study, auto.tune_temperature(bracket, study, prune))
-    winner = bracket.best(
-        stages.cut_cohorts(bracket, first_cohorts(study, method, tasks), prune, stages.GRID)
-    )
-    if len(cohort := refinement(study, winner)) > 1:
-        winner = bracket.best([winner, *stages.cut_cohorts(bracket, [cohort], prune, stages.REFINE)])
-    return stages.closing_lines(bracket, study, winner)
+def is_cut(study: Study, method: Method) -> bool:
+    return study.search.strategy == "paper" and study.search.prune.cuts(method)
 
 
-def first_cohorts(study: Study, method: str, tasks: Sequence[str]) -> list[list[RunConfig]]:
-    """One cohort for each learning rate; or one of all learning rates, for a method with nothing else to tune."""
-    by_lr = stages.over_learning_rates(study, stages.starting_run(study, method))
-    if method == "uw-so":
-        assert isinstance(study.search.temperature, Temperature)
-        temperatures = sorted(study.search.temperature.grid)
-        return [[replace(run, temperature=value) for value in temperatures] for run in by_lr]
-    if method == "scalarization":
-        grid = list(grids.weight_grid(tasks, study.search.scalarization.step))
-        return [[replace(run, weights=weights) for weights in grid] for run in by_lr]
-    return [by_lr]
+def _finalists(
+    bracket: Bracket, study: Study, method: Method, cohorts: Sequence[Sequence[RunConfig]], stage: str
+) -> list[RunConfig]:
+    """Train each cohort to the cut and its best to the end, and return those. Cohorts do not wait for each other."""
+    prune = study.search.prune
+    finalists: list[RunConfig] = []
+    for cohort in cohorts:
+        kept = list(cohort)
+        if is_cut(study, method) and len(cohort) > prune.keep:
+            cut = stages.first_cut(bracket, cohort, method.warm_up, partial(cut_epoch, prune.at), stage)
+            if cut is None:
+                continue
+            best = set(bracket.ranked(cohort, cut)[: prune.keep])
+            kept = [run for run in cohort if run in best]
+            bracket.prune(run for run in cohort if run not in best)
+        bracket.request(kept, study.epochs, stage)
+        finalists += kept
+    bracket.wait()
+    return finalists
 
 
-def refinement(study: Study, centre: RunConfig) -> list[RunConfig]:
-    """The finer grid around a winner of stage 1, with the winner in it."""
-    temperature, scalarization = study.search.temperature, study.search.scalarization
-    if centre.temperature is not None and isinstance(temperature, Temperature) and temperature.refine_step:
-        values = grids.refined_temperatures(temperature.grid, centre.temperature, temperature.refine_step)
-        return [replace(centre, temperature=value) for value in values]
-    if centre.weights is not None and scalarization.refine_step:
-        grid = grids.refined_weights(centre.weights, scalarization.step, scalarization.refine_step)
-        return [replace(centre, weights=weights) for weights in grid]
-    return [centre]
+def _close_in(bracket: Bracket, ladder: Ladder, winner: RunConfig) -> RunConfig:
+    """Refine a placed temperature, past the grid's end if need be. Two runs at a time leave none to cut."""
+    runs, epochs = _PLACED_REFINING_RUNS, winner.epochs
+    race = Race(bracket, stages.REFINE, Allowance(runs, runs * epochs, [epochs]))
+
+    def untried(leader: RunConfig, _: Sequence[RunConfig]) -> list[RunConfig]:
+        return [run for run in ladder.closing_in(leader, bracket.runs()) if run.key not in bracket.needs]
+
+    return race.rung([winner], epochs, untried)[0]

@@ -1,16 +1,12 @@
-"""Trains runs in heats of growing length, which the leader's neighbours may join, within a fixed budget."""
+"""Trains runs in rungs of growing length, which the leader's neighbours may join, within a fixed budget."""
 
 from collections.abc import Callable, Iterable, Sequence
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.bracket import Bracket
+from mtl_search.search.bracket import Allowance, Bracket
 
 Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
-"""From the leader and all runs of its heat to the runs worth trying next, most promising first."""
-
-
-def share_of(share: float, epochs: int) -> int:
-    return max(1, round(share * epochs))
+"""From the leader and all runs of its rung to the runs worth trying next, most promising first."""
 
 
 def keeping_pace(
@@ -22,14 +18,14 @@ def keeping_pace(
 
 
 class Race:
-    """Trains at most `budget` epochs under the name `stage`, whatever the results."""
+    """Trains no more than its allowance under the name `stage`, whatever the results."""
 
-    def __init__(self, bracket: Bracket, stage: str, budget: int, *, most_runs: int) -> None:
-        self._bracket, self._stage, self._budget = bracket, stage, budget
+    def __init__(self, bracket: Bracket, stage: str, allowance: Allowance) -> None:
+        self._bracket, self._stage, self._budget = bracket, stage, allowance.epochs
         self._spent = 0
-        bracket.allow(stage, runs=most_runs, epochs=budget)
+        bracket.allow(stage, allowance)
 
-    def heat(
+    def rung(
         self,
         entrants: Iterable[RunConfig],
         until: int,

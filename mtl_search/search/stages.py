@@ -1,31 +1,24 @@
-"""The stages that strategies are made of."""
+"""The names of the stages, and the steps that more than one strategy takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.bracket import Bracket
-from mtl_search.search.grids import cut_epoch
-from mtl_search.spec.search_space import Prune
+from mtl_search.search.axes.ladder import EQUAL_WEIGHTS, anchor
+from mtl_search.search.bracket import Bracket, NoWinner
+from mtl_search.search.grids import share_of
 from mtl_search.spec.study import Study
 
 GRID = "grid"
 REFINE = "refine"
+PROBE = "probe"
+RACE = "race"
+RESCUE = "rescue"
+GIVEN = "given"
 WEIGHT_DECAY = "weight-decay"
 LINE = "line:"
-FINAL = "final"
 
-
-def starting_run(study: Study, method: str, task: str | None = None) -> RunConfig:
-    """The run that a bracket's candidates are variations of."""
-    return RunConfig(
-        method=method,
-        task=task,
-        lr=min(study.search.lr),
-        weight_decay=study.search.weight_decay.start,
-        seed=study.seed,
-        epochs=study.epochs,
-    )
+_PROBE_SHARE = 0.1
 
 
 def over_learning_rates(study: Study, run: RunConfig) -> list[RunConfig]:
@@ -48,39 +41,51 @@ def fresh_seeds(run: RunConfig, count: int) -> list[RunConfig]:
     return [replace(run, seed=run.seed + offset) for offset in range(1, count + 1)]
 
 
-def cut_cohorts(
-    bracket: Bracket, cohorts: Sequence[Sequence[RunConfig]], prune: Prune | None, stage: str
-) -> list[RunConfig]:
-    """Train each cohort to the cut and its best to the end, and return those. Cohorts do not wait for each other."""
-    survivors: list[RunConfig] = []
-    for cohort in cohorts:
-        epochs = cohort[0].epochs
-        kept = list(cohort)
-        if prune is not None and len(cohort) > prune.keep:
-            cut = cut_epoch(prune.at, epochs)
-            if not bracket.request(cohort, cut, stage):
-                continue
-            best = set(bracket.ranked(cohort, cut)[: prune.keep])
-            kept = [run for run in cohort if run in best]
-            bracket.prune(run for run in cohort if run not in best)
-        bracket.request(kept, epochs, stage)
-        survivors += kept
-    bracket.wait()
-    return survivors
-
-
 def line(bracket: Bracket, runs: Sequence[RunConfig], stage: str) -> RunConfig:
-    """Train every run in full and return the best. A baseline is scored on test while its weights are at hand."""
-    bracket.train(runs, runs[0].epochs, stage, tested=runs[0].task is not None)
+    """Train every run in full and return the best."""
+    bracket.train(runs, runs[0].epochs, stage)
     return bracket.best(runs)
 
 
-def closing_lines(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
-    """The line over weight decay, then the study's own lines. None is pruned: regularised runs start slowly."""
-    return own_lines(bracket, study, line(bracket, over_weight_decays(study, winner), WEIGHT_DECAY))
+def probe_length(epochs: int) -> int:
+    return share_of(_PROBE_SHARE, epochs)
 
 
-def own_lines(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
-    for name in study.search.lines:
-        winner = line(bracket, over_line(study, name, winner), LINE + name)
-    return winner
+def probe_learning_rates(bracket: Bracket, study: Study, start: RunConfig) -> list[RunConfig]:
+    """`start` for a short while at each learning rate: best first, without those that were lost."""
+    runs, until = over_learning_rates(study, start), probe_length(study.epochs)
+    bracket.train(runs, until, PROBE)
+    if not (ranked := bracket.ranked(runs, until)):
+        raise NoWinner
+    return ranked
+
+
+def probe_temperature(bracket: Bracket, study: Study, start: RunConfig) -> tuple[list[RunConfig], float]:
+    """The ranked probes, and the temperature that the best one suggests. No probe goes on, so none can win."""
+    ranked = probe_learning_rates(bracket, study, replace(start, temperature=EQUAL_WEIGHTS))
+    bracket.prune(ranked)
+    return ranked, anchor(bracket.losses(ranked[0], probe_length(study.epochs)))
+
+
+def first_cut(
+    bracket: Bracket, cohort: Sequence[RunConfig], warm_up: int, length: Callable[[int], int], stage: str
+) -> int | None:
+    """Ask for a cohort up to the epoch at which it is ranked. None until it has got there.
+
+    That is `length` of the epochs after the warm-up. A grid that has made no difference by then is still warming
+    up, whatever its method declares.
+    """
+    epochs = cohort[0].epochs
+    while True:
+        cut = min(epochs, warm_up + length(max(1, epochs - warm_up)))
+        if not bracket.request(cohort, cut, stage):
+            return None
+        sound = bracket.ranked(cohort, cut)
+        if cut == epochs or not _cannot_be_told_apart(bracket, sound, cut):
+            return cut
+        warm_up = cut
+
+
+def _cannot_be_told_apart(bracket: Bracket, runs: Sequence[RunConfig], until: int) -> bool:
+    results = {(run.lr, bracket.score(run, until)) for run in runs}
+    return len(runs) > len(results) == len({run.lr for run in runs}) and bool(runs[0].params)

@@ -1,42 +1,89 @@
 """A search at one moment: its results so far and what follows from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from mtl_search.core.records import RunRecord
+from mtl_search.core.records import Decision, RunRecord
+from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.bracket import Need
-from mtl_search.search.decision import Decision
+from mtl_search.core.scoring import Scoring
+from mtl_search.search.bracket import FINAL, Allowance, Need
 from mtl_search.spec.study import Study
 
 RunStatus = Literal["running", "complete", "pruned", "diverged", "failed"]
+Role = Literal["baseline", "search", "final"]
+ROLES: tuple[Role, ...] = ("baseline", "search", "final")
+
+
+def role(study: Study, run: RunConfig) -> Role:
+    if run.task is not None:
+        return "baseline"
+    return "search" if run.seed == study.seed else "final"
+
+
+@dataclass
+class Outcome:
+    """Where one method or one baseline stands. Once `done`, no winner means that every candidate was lost.
+
+    `decisions` are those that the record does not have yet.
+    """
+
+    needs: dict[str, Need]
+    allowances: dict[str, Allowance]
+    decisions: dict[str, Decision]
+    stage: str = ""
+    winner: RunConfig | None = None
+    seeds: list[RunConfig] = field(default_factory=list)
+    done: bool = False
+
+    @property
+    def candidates(self) -> int:
+        """How many runs the winner was chosen from."""
+        return sum(need.stage != FINAL for need in self.needs.values())
 
 
 @dataclass(frozen=True)
 class SearchState:
     study: Study
     records: Mapping[str, RunRecord]
-    decision: Decision
+    baselines: dict[str, Outcome]
+    methods: dict[str, Outcome]
+    references: References
+    scoring: Scoring
+
+    def outcomes(self) -> list[Outcome]:
+        return [*self.baselines.values(), *self.methods.values()]
 
     @cached_property
     def needs(self) -> dict[str, Need]:
-        return {need.run.key: need for need in self.decision.needs()}
+        return {key: need for outcome in self.outcomes() for key, need in outcome.needs.items()}
 
-    def outcome_is_done(self, run: RunConfig) -> bool:
-        decision = self.decision
-        outcome = decision.methods.get(run.method) if run.task is None else decision.baselines.get(run.task)
-        return outcome is None or outcome.done
+    @property
+    def finished(self) -> bool:
+        return all(outcome.done for outcome in self.outcomes())
+
+    def ready(self) -> list[Need]:
+        """The work that can start now, most urgent first.
+
+        Everything waits for the baselines. Paused runs come next, which frees their checkpoints. Nothing waits
+        for fresh seeds, so they fill the gaps.
+        """
+        return sorted(
+            (need for need in self.needs.values() if not need.met),
+            key=lambda need: (need.stage == FINAL, need.run.task is None, not need.continued),
+        )
 
     def status(self, record: RunRecord) -> RunStatus:
         """A paused run counts as running. One that an edit of the study left behind counts as pruned."""
         if record.stopped:
             return "diverged" if record.diverged else "failed"
-        need = self.needs.get(record.run.key)
+        run, need = record.run, self.needs.get(record.run.key)
         if need is not None and not need.met:
             return "running"
-        if record.epochs == record.run.epochs:
+        if record.epochs == run.epochs:
             return "complete"
-        is_over = self.outcome_is_done(record.run) if need is None else need.pruned
+        outcome = self.methods.get(run.method) if run.task is None else self.baselines.get(run.task)
+        is_over = outcome is None or outcome.done if need is None else need.pruned
         return "pruned" if is_over else "running"

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,17 @@ from typing import Any
 from pydantic import ValidationError
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.methods import BUILT_IN, Method
+from mtl_search.core.run_config import RunConfig
 from mtl_search.core.text import choose_encoding, decode_text, guess_note
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.spec import limits
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.places import FieldPath, Places
-from mtl_search.spec.problems.base import absolute
+from mtl_search.spec.problems.base import absolute, absolute_entry
 from mtl_search.spec.section import normalise_word
 from mtl_search.spec.study import BaselineFolder, Study
+from mtl_search.spec.yaml_reader import read_yaml
 
 StudyLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -32,13 +35,33 @@ class LoadedStudy:
     notes: tuple[str, ...] = ()
 
     def source(self) -> ProblemSource:
-        return self.study.problem.source(self.folder)
+        runs = (run for method in self.study.active_methods().values() for run in self._runs_to_build(method))
+        return replace(self.study.problem.source(self.folder), methods=tuple(runs))
+
+    def entries(self) -> dict[FieldPath, str]:
+        """The user's code, by the field that names it."""
+        problem, methods = self.study.problem, self.study.declared_methods().values()
+        entries: dict[FieldPath, str] = {
+            ("problem", name): getattr(problem, name)
+            for name in ("trainer", "factory")
+            if name in vars(problem)
+        }
+        own = ((index, each.entry) for index, each in enumerate(methods) if each.name not in BUILT_IN)
+        return entries | {("methods", index, "class"): entry for index, entry in own if entry}
+
+    def _runs_to_build(self, method: Method) -> Iterator[RunConfig]:
+        """Between them they have every value of the method's grid."""
+        run = self.study.starting_run(method)
+        run = replace(run, method_class=run.method_class and absolute_entry(run.method_class, self.folder))
+        grid = {} if method.axis else method.grid
+        for index in range(max(map(len, grid.values()), default=1)):
+            yield replace(run, params={name: values[index % len(values)] for name, values in grid.items()})
 
     def relative_paths(self) -> list[str]:
         """The data and code that the study expects in or near its folder."""
         fields = self.study.problem.model_dump()
         paths = [fields[name] for name in self.study.problem.path_fields if fields[name]]
-        paths += [fields[name].rpartition(":")[0] for name in fields.keys() & {"trainer", "factory"}]
+        paths += [entry.rpartition(":")[0] for entry in self.entries().values()]
         return [path for path in paths if not Path(path).is_absolute() and (self.folder / path).exists()]
 
 
@@ -52,7 +75,7 @@ def load_study(study: StudyLike, overrides: Sequence[str] = ()) -> LoadedStudy:
         name = os.fspath(study)
         file, folder = _find(name)
         text, notes = _read_text(file, name)
-        data, lines = _read_yaml(text, name)
+        data, lines = read_yaml(text, name)
     if not isinstance(data, dict):
         raise InputError(f"{name}:1: a study is a mapping with at least `name`, `problem` and `epochs`")
     return replace(_load(data, folder, name, lines, overrides), notes=notes)
@@ -75,13 +98,6 @@ def validate(data: Any, places: Places) -> Study:
         return Study.model_validate(data)
     except ValidationError as error:
         raise places.explain(error) from None
-
-
-def _read_yaml(text: str, name: str) -> tuple[Any, dict[FieldPath, int]]:
-    # `status` and `results` read no YAML, and have a second in all.
-    from mtl_search.spec.yaml_reader import read_yaml
-
-    return read_yaml(text, name)
 
 
 def _plain_copy(study: Mapping[str, Any]) -> Any:
@@ -135,7 +151,7 @@ def _override(data: dict[str, Any], override: str) -> FieldPath:
     # Anything but a list, a mapping or a quoted string is one scalar, whatever `#` or `:` it holds.
     value: Any = text
     if text.lstrip()[:1] in tuple("[{\"'") or not set(text) & set(" #:*&!|>%@`,"):
-        value = _read_yaml(text, f"--set {dotted}")[0]
+        value = read_yaml(text, f"--set {dotted}")[0]
     section = data
     for part in path[:-1]:
         key = _as_written(section, part)

@@ -3,45 +3,24 @@
 import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, field_validator, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
-from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.methods import Method
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
-from mtl_search.spec.section import Count, NonNegative, Positive, Section, error_at, normalise_word, suggest
-
-Value = TypeVar("Value")
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
-
-
-def _without_repeats(values: list[Value]) -> list[Value]:
-    return [value for index, value in enumerate(values) if value not in values[:index]]
-
-
-Values = Annotated[
-    list[Value],
-    Field(min_length=1, max_length=limits.GRID_VALUES),
-    AfterValidator(_without_repeats),
-    BeforeValidator(_as_list, json_schema_input_type=list[Any] | float | str),
-]
-
-
-def read_method(value: Any) -> str:
-    spellings = {method.replace("-", ""): method for method in DEFAULT_METHODS} | {
-        "scalarisation": "scalarization"
-    }
-    word = normalise_word(str(value)).replace("-", "")
-    if word not in spellings:
-        raise ValueError(f"unknown method {value!r}. {suggest(str(value), DEFAULT_METHODS)}")
-    return spellings[word]
-
-
-Method = Annotated[str, BeforeValidator(read_method), Field(examples=list(DEFAULT_METHODS))]
+from mtl_search.spec.methods import MethodName, method_name
+from mtl_search.spec.section import (
+    Count,
+    NonNegative,
+    Positive,
+    Section,
+    Values,
+    as_list,
+    error_at,
+    normalise_word,
+)
 
 
 class WeightDecay(Section):
@@ -81,13 +60,31 @@ class Scalarization(Section):
             raise error_at("refine_step", message=f"must be smaller than `step` ({self.step:g}), or null")
         return self
 
+    def points(self, tasks: int) -> int:
+        """The size of the weight grid."""
+        return math.comb(round(1 / self.step) - 1, tasks - 1)
+
 
 class Prune(Section):
     """The cut: at this share of training, the best `keep` of each cohort go on."""
 
     at: Annotated[Positive, Field(le=1)] = 0.25
     keep: Count = 2
-    methods: Annotated[list[Method], BeforeValidator(_as_list)] = Field(["uw-so"])
+    methods: list[MethodName] | None = Field(
+        None, description="Default: UW-SO, and every method with a `grid`."
+    )
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, value: Any) -> Any:
+        return as_list(value)
+
+    def cuts(self, method: Method) -> bool:
+        return (
+            method.axis == "ladder" or bool(method.grid)
+            if self.methods is None
+            else method.name in self.methods
+        )
 
 
 class Settings(Section):
@@ -97,6 +94,21 @@ class Settings(Section):
     weight_decay: NonNegative
     temperature: Positive | None = None
     weights: dict[str, Positive] | None = None
+    params: dict[str, JsonValue] = Field({}, description="A value for each entry of the method's `grid`.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_params(cls, data: Any) -> Any:
+        """A winner's `best` has them beside `lr`, and can be pasted."""
+        if not isinstance(data, Mapping):
+            return data
+        own = {
+            key: value
+            for key, value in data.items()
+            if normalise_word(key).replace("-", "_") in cls.model_fields
+        }
+        others = {key: value for key, value in data.items() if key not in own}
+        return {"params": others, **own} if "params" not in own else data
 
 
 class Search(Section):
@@ -142,12 +154,4 @@ class Search(Section):
     def _read_given_names(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
-        return {key if str(key).startswith(SINGLE_TASK) else read_method(key): v for key, v in given.items()}
-
-    @model_validator(mode="after")
-    def _given_settings_fit_their_method(self) -> Self:
-        for name, settings in self.given.items():
-            for field, method in (("temperature", "uw-so"), ("weights", "scalarization")):
-                if (getattr(settings, field) is None) == (name == method):
-                    raise error_at("given", name, message=f"{method}, and no other method, needs `{field}`")
-        return self
+        return {key if str(key).startswith(SINGLE_TASK) else method_name(key): v for key, v in given.items()}

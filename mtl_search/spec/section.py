@@ -2,11 +2,14 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 from pydantic_core import PydanticCustomError
+
+from mtl_search.spec import limits
 
 
 def normalise_word(value: Any) -> Any:
@@ -87,3 +90,38 @@ Positive = Annotated[float, Field(gt=0), NUMBER]
 NonNegative = Annotated[float, Field(ge=0), NUMBER]
 Count = Annotated[int, Field(ge=1), WHOLE_NUMBER]
 Natural = Annotated[int, Field(ge=0), WHOLE_NUMBER]
+
+Value = TypeVar("Value")
+
+
+def as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _without_repeats(values: list[Value]) -> list[Value]:
+    return [value for index, value in enumerate(values) if value not in values[:index]]
+
+
+Values = Annotated[
+    list[Value],
+    Field(min_length=1, max_length=limits.GRID_VALUES),
+    AfterValidator(_without_repeats),
+    BeforeValidator(as_list, json_schema_input_type=list[Any] | float | str),
+]
+
+
+def _check_entry(entry: str) -> str:
+    place, _, name = entry.rpartition(":")
+    if not place or not all(part.isidentifier() for part in name.split(".")):
+        raise ValueError(f"expected `file.py:Name` or `package.module:Name`, found {entry!r}")
+    return entry
+
+
+def _check_name(name: str) -> str:
+    if not name.strip() or any(unicodedata.category(each) in ("Cc", "Cs") for each in name):
+        raise ValueError("expected one line of printable text")
+    return name
+
+
+Entry = Annotated[str, AfterValidator(_check_entry)]
+Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_check_name)]

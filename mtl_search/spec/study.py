@@ -1,18 +1,24 @@
 """A study, field by field."""
 
-import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method
+from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
+from mtl_search.spec.methods import Methods, declaration, unknown_method
+from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
 from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
-from mtl_search.spec.search_space import Method, Search, Values
+from mtl_search.spec.search_space import Search, Temperature
 from mtl_search.spec.section import (
     Count,
+    Name,
     Natural,
     NonNegative,
     Number,
@@ -20,6 +26,7 @@ from mtl_search.spec.section import (
     Section,
     error_at,
     normalise_word,
+    suggest,
 )
 
 BaselineValues = dict[str, dict[str, Number]]
@@ -48,10 +55,10 @@ class Execution(Section):
 class Study(Section):
     """A multi-task problem and the search over its hyperparameters."""
 
-    name: str = Field(min_length=1, max_length=200)
+    name: Name
     problem: AnyProblem
     epochs: Annotated[Count, Field(le=limits.EPOCHS)]
-    methods: Values[Method] = Field(list(DEFAULT_METHODS))
+    methods: Methods = Field(list(DEFAULT_METHODS))
     seed: Annotated[Natural, Field(lt=2**31)] = 0
     final_seeds: Seeds = Field(5, description="Fresh seeds for each winner, scored on test.")
     baseline: Literal["train"] | BaselineFolder | BaselineValues = "train"
@@ -60,13 +67,6 @@ class Study(Section):
     average_last: Count = Field(10, description="Under the fixed protocol: the test epochs to average.")
     search: Search = Search()
     execution: Execution = Execution()
-
-    @field_validator("name")
-    @classmethod
-    def _name_is_printable(cls, name: str) -> str:
-        if not name.strip() or any(unicodedata.category(each) in ("Cc", "Cs") for each in name):
-            raise ValueError("expected one line of printable text")
-        return name
 
     @field_validator("baseline", mode="before")
     @classmethod
@@ -86,7 +86,8 @@ class Study(Section):
             and all(isinstance(v, Mapping) for v in inner.values())
         ):
             value = inner
-        return TypeAdapter(BaselineValues).validate_python(value)
+        given = {task: each for task, each in value.items() if normalise_word(each) != "train"}
+        return TypeAdapter(BaselineValues).validate_python(given) or "train"
 
     @model_validator(mode="after")
     def _lines_vary_an_option(self) -> Self:
@@ -105,7 +106,35 @@ class Study(Section):
         return self
 
     @model_validator(mode="after")
-    def _given_has_something_to_run(self) -> Self:
+    def _methods_can_be_run(self) -> Self:
+        methods = self.declared_methods()
+        for index, method in enumerate(methods.values()):
+            if method.entry is None and isinstance(self.problem, TorchProblemSpec):
+                message = f"{unknown_method(method.name)} One of your own needs its `class: file.py:Name`."
+                raise error_at("methods", index, message=message)
+            for name in method.grid.keys() & self.search.lines.keys():
+                message = "a line has this name too, and the results could not tell them apart. Rename one."
+                raise error_at("methods", index, "grid", name, message=message)
+        for index, name in enumerate(self.search.prune.methods or ()):
+            if name not in BUILT_IN | methods:
+                raise error_at("search", "prune", "methods", index, message=unknown_method(name, methods))
+        return self
+
+    @model_validator(mode="after")
+    def _given_settings_fit_their_method(self) -> Self:
+        known = BUILT_IN | self.declared_methods()
+        for name, settings in self.search.given.items():
+            method = BASELINE if name.startswith(SINGLE_TASK) else known.get(name)
+            if method is None:
+                raise error_at("search", "given", name, message=unknown_method(name, known))
+            named = {*settings.params, *(f for f in AXIS_FIELDS.values() if getattr(settings, f) is not None)}
+            takes = [AXIS_FIELDS[method.axis]] if method.axis else list(method.grid)
+            for field in sorted(named.difference(takes)):
+                fix = suggest(field, ["lr", "weight_decay", *takes])
+                raise error_at("search", "given", name, field, message=f"{name} has no such setting. {fix}")
+            for field in takes:
+                if field not in named and (method.axis or len(method.grid[field]) > 1):
+                    raise error_at("search", "given", name, message=f"{name} needs `{field}`")
         if not self.active_methods():
             raise error_at("search", "given", message="`strategy: given` needs settings for one of `methods`")
         return self
@@ -137,7 +166,55 @@ class Study(Section):
             values.append(varied.model_dump(mode="json")[name])
         return values
 
-    def active_methods(self) -> list[str]:
+    def declared_methods(self) -> dict[str, Method]:
+        return {method.name: method for method in map(declaration, self.methods)}
+
+    def active_methods(self) -> dict[str, Method]:
         """The methods that are run: under `strategy: given`, only those with settings."""
         given = self.search.strategy == "given"
-        return [method for method in self.methods if not given or method in self.search.given]
+        return {n: each for n, each in self.declared_methods().items() if not given or n in self.search.given}
+
+    def temperatures(self, method: Method) -> Temperature | Literal["auto"]:
+        """Those of a method on a ladder. A `grid` beside its name outranks `search.temperature`."""
+        own = method.grid.get("temperature")
+        return Temperature(grid=list(own), refine_step=None) if own else self.search.temperature
+
+    def starting_run(self, method: Method, task: str | None = None) -> RunConfig:
+        """The run that a method's candidates are variations of."""
+        run = RunConfig(
+            method=method.name,
+            task=task,
+            lr=min(self.search.lr),
+            weight_decay=self.search.weight_decay.start,
+            seed=self.seed,
+            epochs=self.epochs,
+            method_options=method.options,
+        )
+        return run if method.name in BUILT_IN else replace(run, method_class=method.entry)
+
+    def given_run(self, method: Method, task: str | None = None) -> RunConfig | None:
+        """The run whose settings `strategy: given` takes from the study, if it has them."""
+        given = self.search.given if self.search.strategy == "given" else {}
+        if (settings := given.get(f"{method.name}/{task}", given.get(method.name))) is None:
+            return None
+        fields = settings.model_dump()
+        if method.grid and not method.axis:
+            only = {name: values[0] for name, values in method.grid.items() if len(values) == 1}
+            named = {"temperature": fields.pop("temperature")} if settings.temperature is not None else {}
+            fields["params"] = only | named | settings.params
+        return replace(self.starting_run(method, task), **fields)
+
+    def baseline_tasks(self, directions: Directions) -> list[str]:
+        """The tasks whose references this search trains."""
+        given = (
+            directions
+            if isinstance(self.baseline, BaselineFolder)
+            else {}
+            if self.baseline == "train"
+            else self.baseline
+        )
+        return [task for task in self.scoring(directions).scored_tasks if task not in given]
+
+    def scoring(self, directions: Directions) -> Scoring:
+        """As it is before the references are known."""
+        return Scoring(directions, None, self.average_last if self.protocol == "fixed" else None)

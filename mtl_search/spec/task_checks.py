@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable
 
+from mtl_search.core.entries import entry_file
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.places import FieldPath, Places
-from mtl_search.spec.problems.user import FactorySpec, TrainerSpec, entry_file
+from mtl_search.spec.problems.base import absolute_entry
 from mtl_search.spec.search_space import Search
 from mtl_search.spec.section import suggest
 
@@ -17,27 +18,29 @@ _WITHOUT_A_GRID = "remove scalarization from `methods`, or use `search.strategy:
 
 def check_without_loading(loaded: LoadedStudy) -> None:
     """All that can be told before a worker has loaded the problem."""
-    _check_entry(loaded)
-    if directions := loaded.study.problem.directions():
-        check_tasks(loaded, directions)
-
-
-def _check_entry(loaded: LoadedStudy) -> None:
-    problem = loaded.study.problem
-    if isinstance(problem, FactorySpec | TrainerSpec):
-        field = "factory" if isinstance(problem, FactorySpec) else "trainer"
-        file = entry_file(getattr(problem, field), loaded.folder)
+    for field, entry in loaded.entries().items():
+        file = entry_file(absolute_entry(entry, loaded.folder))
         if file is not None and not file.is_file():
             message = f"{file} does not exist. Paths are relative to the study file."
-            raise loaded.places.error("problem", field, message=message)
+            raise loaded.places.error(*field, message=message)
+    if directions := loaded.study.problem.directions():
+        check_tasks(loaded, directions)
 
 
 def check_tasks(loaded: LoadedStudy, directions: Directions) -> None:
     study, places = loaded.study, loaded.places
     _only_known(study.problem.loss_scales, directions, places, ("problem", "loss_scales"))
+    if not any(directions.values()):
+        raise places.error(
+            "problem", message="no task has a metric, so runs cannot be compared. Give one a metric."
+        )
     if isinstance(study.baseline, dict):
-        _exactly(study.baseline, directions, places, ("baseline",))
+        _only_known(study.baseline, directions, places, ("baseline",))
         for task, metrics in study.baseline.items():
+            if metrics and not directions[task]:
+                raise places.error(
+                    "baseline", task, message="this task has no metric, and needs no baseline. Remove it."
+                )
             _exactly(metrics, directions[task], places, ("baseline", task))
             for metric, value in metrics.items():
                 if value == 0 or not math.isfinite(value):
@@ -47,11 +50,15 @@ def check_tasks(loaded: LoadedStudy, directions: Directions) -> None:
                     raise places.error("baseline", task, metric, message=message)
     if study.search.strategy == "given":
         _check_given(study.search, directions, places)
-    elif study.search.strategy != "fast":
-        if "scalarization" in study.methods:
+        return
+    for method in study.active_methods().values():
+        if method.axis == "simplex" and study.search.strategy != "fast":
             _check_weight_grid(study.search, len(directions), places)
-        if "uw-so" in study.methods and study.search.temperature != "auto":
-            _check_stage_size(study.search, len(study.search.temperature.grid), places)
+        elif method.axis == "ladder" and study.search.strategy != "fast":
+            if (temperatures := study.temperatures(method)) != "auto":
+                _check_stage_size(study.search, len(temperatures.grid), places)
+        else:
+            _check_stage_size(study.search, math.prod(map(len, method.grid.values())), places)
 
 
 def _only_known(names: Iterable[str], known: Iterable[str], places: Places, path: FieldPath) -> None:
@@ -68,7 +75,7 @@ def _exactly(names: Iterable[str], known: Iterable[str], places: Places, path: F
 
 def _check_given(search: Search, directions: Directions, places: Places) -> None:
     baselines = [name for name in search.given if name.startswith(SINGLE_TASK)]
-    known = [SINGLE_TASK, *(f"{SINGLE_TASK}/{task}" for task in directions)]
+    known = [SINGLE_TASK, *(f"{SINGLE_TASK}/{task}" for task in directions if directions[task])]
     _only_known(baselines, known, places, ("search", "given"))
     for name, settings in search.given.items():
         if settings.weights is not None:
@@ -77,7 +84,7 @@ def _check_given(search: Search, directions: Directions, places: Places) -> None
 
 def _check_weight_grid(search: Search, tasks: int, places: Places) -> None:
     step, refine_step = search.scalarization.step, search.scalarization.refine_step
-    points = math.comb(round(1 / step) - 1, tasks - 1)
+    points = search.scalarization.points(tasks)
     if not 0 < points <= limits.WEIGHT_GRID_POINTS:
         reason = (
             f"the weight grid for {tasks} tasks at step {step:g} has {points:,} points, too large to train "

@@ -44,9 +44,7 @@ class Checkpoint:
 
     def read(self) -> Progress | None:
         """The last committed progress, with every byte of its snapshots checked."""
-        try:
-            text = (self.folder / MANIFEST).read_bytes()
-        except FileNotFoundError:
+        if (text := read_manifest(self.folder)) is None:
             return None
         try:
             sealed = json.loads(text)
@@ -104,6 +102,21 @@ class Checkpoint:
         for path in (*paths, folder):
             sync(path)
         return {path.relative_to(folder).as_posix(): _checksum(path) for path in paths if path.is_file()}
+
+
+def read_manifest(folder: Path) -> bytes | None:
+    try:
+        return (folder / MANIFEST).read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def snapshots(manifest: bytes | None) -> set[str]:
+    """None for a damaged manifest, which travels as it is, to be found out where it is loaded."""
+    try:
+        return set(json.loads(manifest or b"")["content"]["files"])
+    except (ValueError, KeyError, TypeError):
+        return set()
 
 
 def _seal(content: object) -> int:

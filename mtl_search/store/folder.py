@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from mtl_search.spec.loading import LoadedStudy, validate
 from mtl_search.spec.places import Places
 from mtl_search.store.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class SearchFolder:
 
     def holds_a_search(self) -> bool:
         return self.manifest_file.is_file()
+
+    def resume_command(self, *flags: str) -> str:
+        path = self.path if str(self.shown).startswith("-") else self.shown
+        return shlex.join(["mtl-search", "resume", str(path), *flags])
 
     def check_usable(self) -> None:
         """Refuse, before anything is written, a newer format or a folder with other files of our names."""

@@ -1,4 +1,4 @@
-"""`record.db`: every run's raw results, from which all else is worked out."""
+"""`record.db`: every run's raw results and every stage's winner, from which all else is worked out."""
 
 import json
 import math
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.records import Epoch, RunRecord, Tested
+from mtl_search.core.records import Decision, Epoch, Record, RunRecord, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.store.files import is_local_disk
 
@@ -32,6 +32,7 @@ CREATE TABLE IF NOT EXISTS segments (
     id INTEGER PRIMARY KEY, run TEXT NOT NULL, worker TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL,
     first_epoch INTEGER NOT NULL, end_epoch INTEGER NOT NULL
 );
+CREATE TABLE IF NOT EXISTS decisions (question TEXT PRIMARY KEY, winner TEXT, runs TEXT NOT NULL);
 COMMIT;
 """
 _BUSY_SECONDS = 600
@@ -54,10 +55,10 @@ class Stint:
 
 
 class RecordWriter:
-    """The driver's side. `records` always shows what has been written; `commit` makes it last."""
+    """The driver's side. `record` always shows what has been written; `commit` makes it last."""
 
     def __init__(self, file: Path) -> None:
-        self.records = read_records(file)
+        self.record = read_record(file)
         self._database = sqlite3.connect(file, timeout=_BUSY_SECONDS)
         local = is_local_disk(file.parent)
         self._database.execute(f"PRAGMA journal_mode={'WAL' if local else 'DELETE'}")
@@ -67,7 +68,7 @@ class RecordWriter:
 
     def save(self, record: RunRecord) -> None:
         """Write all of a record but its epochs, whose rows it joins into one: that is many times faster to read."""
-        self.records[record.run.key] = record
+        self.record.runs[record.run.key] = record
         rows = self._database.execute(_SELECT_EPOCHS, (record.run.key,)).fetchall()
         if len(rows) > 1:
             self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
@@ -75,8 +76,9 @@ class RecordWriter:
                 _INSERT_EPOCHS, (record.run.key, 0, *map(b"".join, zip(*rows, strict=True)))
             )
         self._database.execute(
-            "INSERT INTO runs VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) "
-            "ON CONFLICT (key) DO UPDATE SET updated = ?5, diverged = ?6, tested = ?7, failure = ?8",
+            "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
+            "updated = excluded.updated, diverged = excluded.diverged, tested = excluded.tested, "
+            "failure = excluded.failure",
             (
                 record.run.key,
                 json.dumps(record.run.as_dict()),
@@ -105,8 +107,8 @@ class RecordWriter:
         self.append(record, epochs)
 
     def begin_stint(self, run: RunConfig, worker: str, now: float, first_epoch: int) -> int:
-        row = (run.key, worker, now, first_epoch)
-        cursor = self._database.execute("INSERT INTO segments VALUES (NULL, ?1, ?2, ?3, ?3, ?4, ?4)", row)
+        row = (run.key, worker, now, now, first_epoch, first_epoch)
+        cursor = self._database.execute("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
         assert cursor.lastrowid is not None
         return cursor.lastrowid
 
@@ -115,11 +117,29 @@ class RecordWriter:
             "UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", (now, end_epoch, stint)
         )
 
+    def decided(self, question: str, decision: Decision) -> None:
+        self.record.decisions[question] = decision
+        runs = json.dumps([(run.key, stages) for run, stages in decision.runs])
+        winner = decision.winner and decision.winner.key
+        self._database.execute("INSERT INTO decisions VALUES (?, ?, ?)", (question, winner, runs))
+
+    def forget_failures(self) -> None:
+        """With them go the decisions that were made for want of those runs."""
+        failed = {record.run for record in self.record.runs.values() if record.failure is not None}
+        for run in failed:
+            self.record.runs[run.key].failure = None
+            self.save(self.record.runs[run.key])
+        for question, decision in list(self.record.decisions.items()):
+            if not failed.isdisjoint(run for run, _ in decision.runs):
+                del self.record.decisions[question]
+                self._database.execute("DELETE FROM decisions WHERE question = ?", (question,))
+        self.commit()
+
     def forget_everything(self) -> None:
         self._database.executescript(
-            "BEGIN; DELETE FROM runs; DELETE FROM epochs; DELETE FROM segments; COMMIT;"
+            "BEGIN; DELETE FROM runs; DELETE FROM epochs; DELETE FROM segments; DELETE FROM decisions; COMMIT;"
         )
-        self.records.clear()
+        self.record = Record()
 
     def commit(self) -> None:
         self._database.commit()
@@ -128,8 +148,8 @@ class RecordWriter:
         self._database.close()
 
 
-def read_records(file: Path) -> dict[str, RunRecord]:
-    """Every run that has started, by key, in the order they did."""
+def read_record(file: Path) -> Record:
+    """Runs are in the order in which they started."""
     records: dict[str, RunRecord] = {}
     with _snapshot(file) as database:
         for key, config, stage, started, updated, diverged, tested, failure in database.execute(
@@ -145,11 +165,27 @@ def read_records(file: Path) -> dict[str, RunRecord]:
                     values.frombytes(blob)
             record.epochs, record.seconds = len(seconds), sum(seconds)
             records[key] = record
-    return records
+        # Format 1 has no such table.
+        has_decisions = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'decisions'").fetchone()
+        decisions = {
+            question: Decision(
+                winner and records[winner].run,
+                [(records[key].run, stages) for key, stages in json.loads(runs)],
+            )
+            for question, winner, runs in (
+                database.execute("SELECT * FROM decisions") if has_decisions else ()
+            )
+        }
+    return Record(records, decisions)
+
+
+def has_epochs(file: Path) -> bool:
+    with _snapshot(file) as database:
+        return bool(database.execute("SELECT 1 FROM epochs LIMIT 1").fetchone())
 
 
 def read_epochs(file: Path, run: RunConfig) -> list[Epoch]:
-    """One run's epochs in full, with the task weights that `read_records` leaves out."""
+    """One run's epochs in full, with the task weights that `read_record` leaves out."""
     with _snapshot(file) as database:
         rows = database.execute(_SELECT_EPOCHS, (run.key,)).fetchall()
     if not rows:

@@ -97,9 +97,9 @@ def test_an_incomparable_change_is_refused_with_the_difference(project, override
 
 def test_a_newer_format_is_refused_untouched(project):
     manifest = project / "search/search.json"
-    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 99'))
     before = contents(project)
-    with pytest.raises(InputError, match="format version 2 is newer"):
+    with pytest.raises(InputError, match="format version 99 is newer"):
         run(bowl_study(), project / "search")
     assert contents(project) == before
 

@@ -11,7 +11,7 @@ import pytest
 
 import mtl_search
 from mtl_search.store.lock import live_holder
-from mtl_search.store.record import read_records
+from mtl_search.store.record import read_record
 from tests.support.browser import chromium, visiting
 from tests.support.searches import COMMAND, bowl_study, wait_until, write_study
 
@@ -81,7 +81,7 @@ def test_pruned_curves_stand_beside_the_survivors_during_a_search(visit, folder)
         "plot => plot.data.map(each => each.y)"
     )
     reference = mtl_search.results(folder)["baseline"]["val"]["a_b%"]["error"]
-    records = [r for r in read_records(folder / "record.db").values() if r.run.method == "uw-so"]
+    records = [r for r in read_record(folder / "record.db").runs.values() if r.run.method == "uw-so"]
     assert [len(curve) for curve in curves] == [2, 2, 8, 8, 2, 5]
     assert curves == [pytest.approx(100 * (r.val()[:, 0] / reference - 1)) for r in records]
     assert live_holder(folder) is not None

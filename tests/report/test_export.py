@@ -13,7 +13,7 @@ import mtl_search
 from mtl_search import InputError
 from mtl_search.cli.main import app
 from mtl_search.store.checkpoints import Checkpoint, Progress
-from mtl_search.store.record import read_records
+from mtl_search.store.record import read_record
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
 
@@ -32,7 +32,7 @@ def described(output):
 def with_weights(path, files=("state.bin",), **fields):
     """A made-up search, and its final runs by seed. Each file of a run's weights holds its seed."""
     folder = write_search(path, bowl_study(**{"methods": ["ew"], "final_seeds": 5, **fields}))
-    finals = {r.run.seed: r for r in read_records(folder.record_file).values() if r.stage == "final"}
+    finals = {r.run.seed: r for r in read_record(folder.record_file).runs.values() if r.stage == "final"}
     for seed, record in finals.items():
         checkpoint = Checkpoint(folder.run_folder(record.run, keeps_weights=True))
         snapshot = checkpoint.folder / checkpoint.snapshot(1, lambda _: None)

@@ -7,10 +7,11 @@ import plotly.graph_objects as go
 import pytest
 
 from mtl_search import InputError
-from mtl_search.report.figures.parts import COLOURS, axis, score_layout
+from mtl_search.report.figures.parts import axis, score_layout
+from mtl_search.report.figures.parts import colours as colours_of
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.document import write_report
-from mtl_search.store.record import Stint, read_records
+from mtl_search.store.record import Stint, read_record
 from tests.support.made_up import CASES
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
@@ -25,6 +26,8 @@ MISSING = {
     "fixed, no seeds": {"seeds"},
     "given settings": SEARCH,
 }
+
+COLOURS = colours_of(())
 
 
 @pytest.fixture
@@ -60,7 +63,9 @@ def test_plotly_knows_every_attribute(made_up, report):
 def test_only_runs_that_finished_are_drawn_as_finished(made_up, report, case):
     folder = made_up(case)
     runs = [
-        r for r in read_records(folder.record_file).values() if r.run.seed == 0 and r.run.weight_decay == 1e-5
+        r
+        for r in read_record(folder.record_file).runs.values()
+        if r.run.seed == 0 and r.run.weight_decay == 1e-5
     ]
     finished = [r.run for r in runs if r.epochs == r.run.epochs]
     figures = report(folder)[1]
@@ -84,7 +89,7 @@ def test_the_cut_is_marked(made_up, report):
 
 @pytest.mark.parametrize("case", ["fast", "auto"])
 def test_probes_stay_off_the_temperature_axis(made_up, report, case):
-    assert any((r.run.temperature or 0) > 1e9 for r in read_records(made_up(case).record_file).values())
+    assert any((r.run.temperature or 0) > 1e9 for r in read_record(made_up(case).record_file).values())
     assert max(x for each in traces(report(made_up(case))[1]["temperature"]) for x in each["x"]) < 1e4
 
 
@@ -108,7 +113,7 @@ def test_runs_left_behind_by_an_edit_cost_but_are_not_candidates(tmp_path, repor
 
 
 def test_the_saving_is_the_epochs_that_pruned_runs_skipped(made_up, report):
-    short = [r for r in read_records(made_up("plain").record_file).values() if r.epochs < 8]
+    short = [r for r in read_record(made_up("plain").record_file).values() if r.epochs < 8]
     assert (
         f"Pruning {len(short)} runs saved {6 * len(short)} epochs. An exhaustive"
         in report(made_up("plain"))[0]

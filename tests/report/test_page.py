@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mtl_search
-from mtl_search.store.record import read_epochs, read_records, read_stints
+from mtl_search.store.record import read_epochs, read_record, read_stints
 from tests.support.browser import chromium, visiting
 from tests.support.made_up import ODD_TASKS, write_case
 from tests.support.searches import cli
@@ -37,7 +37,7 @@ def visit(folder):
 
 @pytest.fixture(scope="module")
 def records(folder):
-    return list(read_records(folder.record_file).values())
+    return list(read_record(folder.record_file).runs.values())
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ from mtl_search.report.tables.latex import as_latex
 from mtl_search.report.tables.markdown import as_markdown
 from mtl_search.report.tables.spreadsheet import as_csv
 from mtl_search.report.tables.text import as_text
-from mtl_search.store.record import read_records
+from mtl_search.store.record import read_record
 from tests.support.made_up import CASES, ODD_TASKS
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
@@ -54,7 +54,7 @@ def words_of(text, method):
 
 def test_the_table_holds_the_means_of_the_recorded_seeds(made_up, results):
     found = results("nine metrics")
-    records = read_records(made_up("nine metrics").record_file).values()
+    records = read_record(made_up("nine metrics").record_file).runs.values()
     tests = [r.tested.metrics for r in records if r.run.method == "gls" and r.run.seed > 0]
     reference = found["baseline"]["test"]
     columns = [

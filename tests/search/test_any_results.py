@@ -8,8 +8,8 @@ import pytest
 
 from mtl_search.analysis.edges import edge_warnings
 from mtl_search.search.cost import epochs_by_role, most_cost
-from mtl_search.search.decision import role
-from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search, tasks_of
+from mtl_search.search.state import role
+from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
 
 
 def random_case(seed):
@@ -52,7 +52,7 @@ def random_case(seed):
 def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(first_seed):
     for seed in range(first_seed, first_seed + 50):
         study, method, evidence = random_case(seed)
-        outcome, costs = search(study, method, evidence), most_cost(study, tasks_of(study))
+        outcome, costs = search(study, method, evidence), most_cost(study, study.problem.metrics)
         needs = outcome.needs.values()
         for name, most in epochs_by_role(costs).items():
             assert sum(need.until for need in needs if role(study, need.run) == name) <= most, seed
@@ -78,7 +78,7 @@ def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(fir
 )
 def test_the_plan_is_within_half_again_of_an_ordinary_search(method, search_fields):
     study = make_study(methods=[method], baseline={"from": "elsewhere"}, **search_fields)
-    most = epochs_by_role(most_cost(study, tasks_of(study)))["search"]
+    most = epochs_by_role(most_cost(study, study.problem.metrics))["search"]
     assert most <= 1.5 * epochs_trained(search(study, method))
 
 

@@ -1,6 +1,8 @@
 import pytest
 
-from mtl_search.search.grids import cut_epoch, refined_temperatures, refined_weights, weight_grid
+from mtl_search.search.axes.ladder import refined_temperatures
+from mtl_search.search.axes.simplex import refined_weights, weight_grid
+from mtl_search.search.grids import cut_epoch
 
 PAPER = [5.0 * step for step in range(1, 11)]
 

@@ -161,10 +161,10 @@ def test_the_order_in_which_results_arrive_changes_no_decision(study, salt, seed
 @given(studies, st.integers())
 def test_no_search_trains_more_than_its_plan(study, salt):
     state = simulate(study, noise(salt))
-    planned = epochs_by_role(most_cost(state.study, list(study["problem"]["metrics"])))
+    planned = epochs_by_role(most_cost(state.study, state.scoring.directions))
     assert all(epochs <= planned[role] for role, epochs in build_results(state)["epochs"].items())
 
 
 def test_the_plan_is_what_the_dearest_search_trains():
     state = simulate(bowl_study(), bowl)
-    assert epochs_by_role(most_cost(state.study, ["a", "b"])) == build_results(state)["epochs"]
+    assert epochs_by_role(most_cost(state.study, state.scoring.directions)) == build_results(state)["epochs"]

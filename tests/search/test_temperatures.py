@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mtl_search
-from mtl_search.search.temperatures import EQUAL_WEIGHTS, anchor
+from mtl_search.search.axes.ladder import EQUAL_WEIGHTS, anchor
 from tests.support.assumed import Assumed, make_study, search
 from tests.support.searches import bowl_study, logged_epochs, optuna_trials, write_study
 

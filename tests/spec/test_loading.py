@@ -39,11 +39,10 @@ def test_the_defaults_are_the_papers():
     assert (study.methods, study.final_seeds, study.baseline) == (list(DEFAULT_METHODS), 5, "train")
     assert study.search.lr == [1e-3, 5e-4, 1e-4, 5e-5, 1e-5]
     assert study.search.temperature.grid == [5, 10, 15, 20, 25, 30, 35, 40, 45, 50]
-    assert (study.search.prune.at, study.search.prune.keep, study.search.prune.methods) == (
-        0.25,
-        2,
-        ["uw-so"],
-    )
+    assert (study.search.prune.at, study.search.prune.keep) == (0.25, 2)
+    assert [name for name, each in study.active_methods().items() if study.search.prune.cuts(each)] == [
+        "uw-so"
+    ]
 
 
 SAVED = {

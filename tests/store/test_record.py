@@ -4,7 +4,7 @@ import pytest
 
 from mtl_search import InputError, RunConfig
 from mtl_search.core.records import Epoch, RunRecord
-from mtl_search.store.record import RecordWriter, read_epochs, read_records
+from mtl_search.store.record import RecordWriter, read_epochs, read_record
 
 RUN = RunConfig(method="ew", lr=0.1, weight_decay=0.0, seed=0, epochs=3)
 EPOCHS = [
@@ -21,10 +21,10 @@ def test_epochs_come_back_whole_however_many_have_been_joined(tmp_path, joined):
         writer.append(record, EPOCHS[:joined])
         writer.save(record)
         writer.append(record, EPOCHS[joined:])
-        assert read_records(file) == {}
+        assert read_record(file).runs == {}
         writer.commit()
     assert read_epochs(file, RUN) == EPOCHS
-    read = read_records(file)[RUN.key]
+    read = read_record(file).runs[RUN.key]
     assert (read.val().tolist(), read.seconds) == ([epoch.val for epoch in EPOCHS], 4.5)
 
 

@@ -4,10 +4,11 @@ import re
 
 import pytest
 
-from mtl_search.search.grids import refined_temperatures, refined_weights, weight_grid
+from mtl_search.search.axes.ladder import refined_temperatures
+from mtl_search.search.axes.simplex import refined_weights, weight_grid
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study
-from mtl_search.spec.search_space import read_method
+from mtl_search.spec.methods import method_name
 from mtl_search.spec.task_checks import check_tasks
 from tests.support.shared import shared_path
 
@@ -49,7 +50,7 @@ def test_given_settings_are_those_that_the_paper_prints():
     assert len(printed) == 70
     given = [study(name).search.given for name in TABLES]
     for index, (method, lr, decay) in enumerate(printed):
-        settings = given[index // 8][read_method(method.replace("Scalar", "scalarization"))]
+        settings = given[index // 8][method_name(method.replace("Scalar", "scalarization"))]
         assert (settings.lr, settings.weight_decay) == (lr, decay), (TABLES[index // 8], method)
     assert [each["uw-so"].temperature for each in given] == [20, 28, 48, 22, 3, 2, 3, 2, 100]
 

@@ -61,10 +61,15 @@ class Assumed:
         assert math.isfinite(self.score(run, until)), "a lost run has no losses"
         return np.array([[loss / (epoch + 1) for loss in self.first_losses] for epoch in range(until)])
 
+    def decision(self, question):
+        return None
+
 
 def search(study, method, evidence=None):
     tasks = tasks_of(study)
-    return run_method(study, method, tasks, evidence or Assumed(tuple(range(1, len(tasks) + 1))))
+    return run_method(
+        study, study.declared_methods()[method], tasks, evidence or Assumed(tuple(range(1, len(tasks) + 1)))
+    )
 
 
 def epochs_trained(outcome):

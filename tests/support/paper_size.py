@@ -34,12 +34,15 @@ def write_search(path, study, *, overrides=(), workers=2, fate=lambda run: None,
     hanging = set()
     with closing(RecordWriter(folder.record_file)) as writer:
         while True:
-            decision = decide(study, directions, writer.records, given)
+            decision = decide(study, directions, writer.record, given)
+            for outcome in decision.outcomes():
+                for question, answer in outcome.decisions.items():
+                    writer.decided(question, answer)
             if not (ready := [need for need in decision.ready() if need.run not in hanging]):
                 break
             for need in ready:
                 now, worker = heapq.heappop(free)
-                record = writer.records.get(need.run.key) or RunRecord(need.run, need.stage, now)
+                record = writer.record.runs.get(need.run.key) or RunRecord(need.run, need.stage, now)
                 stint, first = writer.begin_stint(need.run, worker, now, record.epochs), record.epochs
                 _train(writer, record, need, decision.scoring, fate(need.run), logs_weights)
                 record.updated = now + EPOCH_SECONDS * (record.epochs - first)

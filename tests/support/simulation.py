@@ -3,10 +3,9 @@
 import math
 import random
 
-from mtl_search.core.records import Epoch, RunRecord, Tested
+from mtl_search.core.records import Epoch, Record, RunRecord, Tested
 from mtl_search.core.references import References
 from mtl_search.search.decision import decide
-from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import load_study
 
 
@@ -25,13 +24,16 @@ def simulate(study_fields, error, order=None):
     study = load_study(study_fields).study
     directions = study.problem.directions()
     given = References(study.baseline, study.baseline) if isinstance(study.baseline, dict) else None
-    records = {}
-    while ready := (decision := decide(study, directions, records, given)).ready():
+    kept = Record()
+    records = kept.runs
+    while ready := (decision := decide(study, directions, kept, given)).ready():
+        for outcome in decision.outcomes():
+            kept.decisions |= outcome.decisions
         for need in order.sample(ready, order.randint(1, len(ready))) if order else ready:
             record = records.setdefault(need.run.key, RunRecord(need.run, need.stage))
             until = order.choice([record.epochs + 1, need.until]) if order else need.until
             _train(record, until, need.tested, error, decision.scoring)
-    return SearchState(study, records, decision)
+    return decision
 
 
 def _train(record, until, tested, error, scoring):

@@ -18,7 +18,7 @@ from mtl_search.execution.cluster.remote.calls import Caller, Machine, answer_mt
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, News, Setup
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment
-from mtl_search.store.checkpoints import Checkpoint
+from mtl_search.store.checkpoints import Checkpoint, read_manifest
 
 _WHAT_A_WORKER_NEEDS = (
     "Only your code is sent to workers. Each needs its packages, and the data at the same path."
@@ -150,7 +150,7 @@ class Connection:
         self._report(self, ending)
 
     def _send_checkpoint(self, folder: Path) -> bool:
-        if transfer.read_manifest(folder) is None:
+        if read_manifest(folder) is None:
             return False
         with tempfile.SpooledTemporaryFile(transfer.CHUNK_BYTES, dir=str(folder)) as archive:
             if transfer.pack(folder, archive) is None:

@@ -1,32 +1,16 @@
 """A checkpoint as one ZIP archive, to travel between the driver and a worker."""
 
-import json
 import shutil
 import zipfile
 from collections.abc import Container
 from pathlib import Path
 from typing import IO
 
-from mtl_search.store.checkpoints import MANIFEST
+from mtl_search.store.checkpoints import MANIFEST, read_manifest, snapshots
 from mtl_search.store.files import sync, write_atomically
 
 CHUNK_BYTES = 16 << 20
 """The most that one call carries, which bounds the memory of the scheduler in between."""
-
-
-def read_manifest(folder: Path) -> bytes | None:
-    try:
-        return (folder / MANIFEST).read_bytes()
-    except FileNotFoundError:
-        return None
-
-
-def snapshots(manifest: bytes | None) -> set[str]:
-    """None for a damaged manifest, which travels as it is, to be found out where it is loaded."""
-    try:
-        return set(json.loads(manifest or b"")["content"]["files"])
-    except (ValueError, KeyError, TypeError):
-        return set()
 
 
 def pack(folder: Path, archive: IO[bytes], *, without: Container[str] = ()) -> bytes | None:

@@ -1,23 +1,23 @@
-"""Carries the user's entry file, and the neighbours that it imports, to workers."""
+"""Carries the user's entry files, and the neighbours that they import, to workers."""
 
-import ast
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mtl_search.core.entries import entry_file, imported_names, package_root
 from mtl_search.core.errors import InputError
 from mtl_search.core.trainer import ProblemSource
 
 
 @dataclass(frozen=True)
 class UserCode:
-    """A problem with its Python files, by their paths below `root`, as they were when the driver started."""
+    """A problem with its Python files, as they were when the driver started. All lie below `root`."""
 
     source: ProblemSource
     root: Path
     files: Mapping[str, bytes]
+    imports_from_folder: bool
 
     def install(self, copy: Path) -> ProblemSource:
         """The problem as this machine can load it: in place if it has the same files, or else from `copy`."""
@@ -26,34 +26,62 @@ class UserCode:
         for name, content in self.files.items():
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
             (copy / name).write_bytes(content)
+        source = self.source
+        folder = copy / Path(source.folder).relative_to(self.root)
+        folder.mkdir(parents=True, exist_ok=True)
         _link_the_rest(self.root, copy)
-        place, _, name = self.source.entry.rpartition(":")
-        if not place.endswith(".py"):
-            return replace(self.source, folder=str(copy))
-        folder = self.source.folder if os.access(self.source.folder, os.X_OK) else str(copy)
-        return replace(self.source, entry=f"{copy / Path(place).name}:{name}", folder=folder)
+
+        if not self.imports_from_folder and os.access(source.folder, os.X_OK):
+            folder = Path(source.folder)
+
+        def copied(entry: str) -> str:
+            return (
+                str(copy / Path(os.path.normpath(entry)).relative_to(self.root))
+                if entry_file(entry)
+                else entry
+            )
+
+        methods = (
+            replace(run, method_class=run.method_class and copied(run.method_class)) for run in source.methods
+        )
+        return replace(source, entry=copied(source.entry), folder=str(folder), methods=tuple(methods))
 
 
 def gather(source: ProblemSource) -> UserCode:
     """Imports are read, not run: the driver may have neither the data nor the time for them."""
-    place = source.entry.rpartition(":")[0]
-    if place.endswith(".py"):
-        root, due = Path(place).parent, [Path(place)]
+    folder = Path(os.path.normpath(source.folder))
+    files: dict[Path, bytes] = {}
+    entries = {source.entry, *(run.method_class for run in source.methods if run.method_class)}
+    for entry in entries:
+        try:
+            files |= _needed_by(entry, folder)
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be read to send it to the workers: {error.strerror}"
+            ) from None
+    root = Path(os.path.commonpath([folder, *(package_root(file) for file in files)]))
+    by_name = {file.relative_to(root).as_posix(): content for file, content in files.items()}
+    roots = [package_root(file) for entry in entries if (file := entry_file(os.path.normpath(entry)))]
+    is_elsewhere = not all(any(map(file.is_relative_to, roots)) for file in files)
+    return UserCode(replace(source, folder=str(folder)), root, by_name, is_elsewhere)
+
+
+def _needed_by(entry: str, folder: Path) -> dict[Path, bytes]:
+    if (file := entry_file(os.path.normpath(entry))) is None:
+        places, due = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
     else:
-        root = Path(source.folder)
-        due = list(_files_of(place.partition(".")[0], root))
-    files: dict[str, bytes] = {}
+        root = package_root(file)
+        places, due = {folder, file.parent, root}, [file]
+        due += _files_of(file.relative_to(root).parts[0], root) if root != file.parent else ()
+    files: dict[Path, bytes] = {}
     seen: set[str] = set()
     while due:
         file = due.pop()
-        try:
-            content = files[file.relative_to(root).as_posix()] = file.read_bytes()
-        except OSError as error:
-            raise InputError(f"{file} cannot be read to send it to the workers: {error.strerror}") from None
-        for name in set(_imported_names(content)) - seen:
+        files[file] = file.read_bytes()
+        for name in set(imported_names(files[file])) - seen:
             seen.add(name)
-            due += _files_of(name, root)
-    return UserCode(source, root, files)
+            due += (each for place in places for each in _files_of(name, place))
+    return files
 
 
 def _files_of(name: str, root: Path) -> Iterator[Path]:
@@ -63,26 +91,6 @@ def _files_of(name: str, root: Path) -> Iterator[Path]:
     if (root / f"{name}.py").is_file():
         yield root / f"{name}.py"
     yield from (file for file in (root / name).rglob("[!.]*.py") if file.is_file())
-
-
-def _imported_names(content: bytes) -> Iterator[str]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(content)
-    except (SyntaxError, ValueError):
-        # The worker says what is wrong with the file, if it is imported at all.
-        return
-    for node in ast.walk(tree):
-        match node:
-            case ast.Import(names=names):
-                yield from (each.name.partition(".")[0] for each in names)
-            case ast.ImportFrom(module=str(module), level=0):
-                yield module.partition(".")[0]
-            case ast.Call(
-                func=ast.Name(id="import_module") | ast.Attribute(attr="import_module"),
-                args=[ast.Constant(str(module)) | ast.JoinedStr([ast.Constant(str(module)), *_]), *_],
-            ):
-                yield module.partition(".")[0]
 
 
 def _holds(file: Path, content: bytes) -> bool:

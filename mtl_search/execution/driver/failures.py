@@ -1,7 +1,7 @@
 """Decides whether a crash is retried, fails its run, or stops the search."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from mtl_search.core.errors import SearchError
 from mtl_search.core.records import RunRecord
@@ -16,10 +16,14 @@ _FAILED_PROBES_THAT_STOP = 2
 class Failure:
     """A run that is out of retries. `epoch` is how many epochs it had behind it."""
 
-    run: RunConfig
+    need: Need
     epoch: int
     report: str
     call: Call | None
+
+    @property
+    def run(self) -> RunConfig:
+        return self.need.run
 
 
 class Failures:
@@ -67,11 +71,11 @@ class Failures:
 
     def choose_probe(self, candidates: Sequence[Need]) -> int:
         """The index of a candidate that makes the failing call and is least like every suspect."""
-        suspects = [failure.run.as_dict() for failure in self.suspects.values()]
+        suspects = [asdict(failure.run) for failure in self.suspects.values()]
         call = next(iter(self.suspects.values())).call
 
         def merit(index: int) -> tuple[bool, int, int]:
-            fields = candidates[index].run.as_dict()
+            fields = asdict(candidates[index].run)
             differences = sum(all(value != each[name] for each in suspects) for name, value in fields.items())
             return _makes(candidates[index], call), differences, index
 

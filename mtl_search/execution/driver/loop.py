@@ -11,8 +11,8 @@ from mtl_search.execution.driver.stopping import Stop
 from mtl_search.execution.executor import Executor, Log
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment, Trained
 from mtl_search.search.bracket import Need
-from mtl_search.search.decision import decide, role
-from mtl_search.search.state import SearchState
+from mtl_search.search.decision import decide
+from mtl_search.search.state import SearchState, role
 from mtl_search.store.folder import Manifest, SearchFolder
 from mtl_search.store.record import RecordWriter
 
@@ -42,9 +42,8 @@ class Driver:
         self._folder, self._manifest, self._study = folder, manifest, manifest.loaded.study
         self._writer, self._executor, self._observer, self._stop = writer, executor, observer, stop
         self._recorder = Recorder(writer)
-        self._failures = Failures(self._study.execution.retries, writer.records)
+        self._failures = Failures(self._study.execution.retries, writer.record.runs)
         self._attempts: dict[str, Attempt] = {}
-        self._suspected: dict[str, Need] = {}
         self._queue: deque[Need] = deque()
         self._is_pausing = False
         self._has_news = False
@@ -75,28 +74,30 @@ class Driver:
             if not all(isinstance(event, Trained) for event in events):
                 self._writer.commit()
         self._upkeep()
-        if self._stop.reason is not None and not self.state.decision.finished:
+        if self._stop.reason is not None and not self.state.finished:
             raise self._stop.reason
         if self._failures.suspects:
             raise self._failures.systematic_error()
 
     def _decide(self) -> SearchState:
-        records = self._writer.records
-        decision = decide(self._study, self._manifest.info.metrics, records, self._manifest.given)
-        busy = self._attempts.keys() | self._suspected.keys()
-        ready = (need for need in decision.ready() if need.run.key not in busy)
+        state = decide(self._study, self._manifest.info.metrics, self._writer.record, self._manifest.given)
+        for outcome in state.outcomes():
+            for question, decision in outcome.decisions.items():
+                self._writer.decided(question, decision)
+        busy = self._attempts.keys() | self._failures.suspects.keys()
+        ready = (need for need in state.ready() if need.run.key not in busy)
         self._queue = deque(sorted(ready, key=lambda need: not self._failures.is_retry(need.run)))
         # Without a baseline nothing else can ever be ranked.
-        if any(baseline.done and baseline.winner is None for baseline in decision.baselines.values()):
+        if any(baseline.done and baseline.winner is None for baseline in state.baselines.values()):
             self._queue.clear()
         self._has_news = False
-        return SearchState(self._study, records, decision)
+        return state
 
     def _upkeep(self) -> None:
         started = time.thread_time()
-        self._writer.commit()
         if self._has_news:
             self.state = self._decide()
+        self._writer.commit()
         delete_spent_checkpoints(self._folder, self.state, self._attempts)
         self._observer.update(self.state, self._executor.workers())
         spent = time.thread_time() - started
@@ -107,7 +108,7 @@ class Driver:
 
     def _dispatch(self) -> None:
         while not self._is_pausing and self._can_dispatch() and self._executor.free_workers():
-            is_probe = self._suspected and not self._failures.is_retry(self._queue[0].run)
+            is_probe = self._failures.suspects and not self._failures.is_retry(self._queue[0].run)
             index = self._failures.choose_probe(list(self._queue)) if is_probe else 0
             need = self._queue[index]
             del self._queue[index]
@@ -121,7 +122,7 @@ class Driver:
             until=need.until,
             tested=need.tested,
             keeps_weights=keeps_weights,
-            scoring=self.state.decision.scoring,
+            scoring=self.state.scoring,
             folder=str(self._folder.run_folder(need.run, keeps_weights=keeps_weights)),
             checkpoint_seconds=self._study.execution.checkpoint_seconds,
         )
@@ -154,16 +155,14 @@ class Driver:
         if self._stop.reason is not None:
             return
         run = attempt.need.run
-        if self._failures.crashed(Failure(run, attempt.epochs, event.report, event.call)):
+        if self._failures.crashed(Failure(attempt.need, attempt.epochs, event.report, event.call)):
             self._observer.warn(f"retrying {run.describe()}: {event.report.splitlines()[-1]}")
             self._queue.appendleft(attempt.need)
-        else:
-            self._suspected[run.key] = attempt.need
 
     def _settle_suspects(self, *, nothing_else_to_try: bool) -> bool:
         confirmed = list(self._failures.confirmed(nothing_else_to_try=nothing_else_to_try))
         for failure in confirmed:
-            self._recorder.failed(self._suspected.pop(failure.run.key), failure.report)
+            self._recorder.failed(failure.need, failure.report)
             self._observer.warn(f"{failure.run.describe()} failed, and the search goes on:\n{failure.report}")
             self._writer.commit()
             self._has_news = True

@@ -14,17 +14,16 @@ from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.problems.base import absolute
 from mtl_search.spec.study import BaselineFolder
 from mtl_search.store.folder import Manifest, SearchFolder
-from mtl_search.store.record import RecordWriter, read_records
+from mtl_search.store.record import RecordWriter, has_epochs, read_record
 
 
-def manifest_with_results(folder: SearchFolder) -> Manifest | None:
+def holds_results(folder: SearchFolder) -> bool:
     """A folder in which no epoch has been trained binds a study to nothing."""
     if not folder.record_file.exists() and (folder.optuna_file.exists() or folder.weights.exists()):
         raise InputError(
             f"{folder.shown} has lost its record.db. Restore it, or start anew with another --out."
         )
-    has_results = any(record.epochs for record in read_records(folder.record_file).values())
-    return folder.read() if has_results else None
+    return has_epochs(folder.record_file)
 
 
 def refuse_changed_study(folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy) -> None:
@@ -36,16 +35,13 @@ def next_manifest(
     folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy, info: ProblemInfo, log: Log
 ) -> Manifest:
     """What search.json should say now that the problem is loaded."""
-    stored = folder.read() if folder.holds_a_search() else None
     if earlier is not None:
         before = earlier.info
         if before.metrics != info.metrics:
             _refuse(folder, loaded, [f"metrics: {before.metrics} -> {info.metrics}"])
         if before.fingerprint != info.fingerprint:
             _refuse(folder, loaded, [f"the data or the network: {before.fingerprint} -> {info.fingerprint}"])
-        edited = [
-            name for name in {**before.code, **info.code} if before.code.get(name) != info.code.get(name)
-        ]
+        edited = [name for name, digest in info.code.items() if before.code.get(name, digest) != digest]
         if edited:
             log.warn(
                 f"your code has changed since this search last ran ({', '.join(edited)}). Its old runs are kept; "
@@ -57,15 +53,13 @@ def next_manifest(
                 "rounding on another machine, start anew with another --out."
             )
         # Recorded rows follow the order that the tasks and metrics first had.
-        info = replace(info, metrics=before.metrics)
-    search_id, storage = (stored.search_id, stored.storage) if stored else (uuid.uuid4().hex, None)
-    return Manifest(search_id, loaded, info, _given_references(loaded, info, earlier), storage)
+        info = replace(info, metrics=before.metrics, code={**before.code, **info.code})
+    return Manifest(uuid.uuid4().hex, loaded, info, _given_references(loaded, info, earlier), None)
 
 
-def start_afresh(folder: SearchFolder, manifest: Manifest, writer: RecordWriter) -> None:
+def start_afresh(folder: SearchFolder, stored: Manifest, manifest: Manifest, writer: RecordWriter) -> None:
     """With no epoch on record, drop what earlier attempts left; their checkpoints only if the study is another."""
     writer.forget_everything()
-    stored = folder.read()
     if stored.info != manifest.info or incomparable(stored.loaded.study, manifest.loaded.study):
         for path in (folder.checkpoints, folder.weights):
             shutil.rmtree(path, ignore_errors=True)
@@ -104,7 +98,7 @@ def _given_references(loaded: LoadedStudy, info: ProblemInfo, earlier: Manifest 
     if manifest.info.fingerprint != info.fingerprint:
         raise refusal("was trained on other data or another split, so it cannot be this search's baseline.")
     references = decide(
-        study, manifest.info.metrics, read_records(other.record_file), manifest.given
+        study, manifest.info.metrics, read_record(other.record_file), manifest.given
     ).references
     if references.test is None:
         raise refusal("has not finished its baselines. Resume it first.")

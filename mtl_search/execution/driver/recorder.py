@@ -59,7 +59,7 @@ class Recorder:
         self._writer.save(record)
 
     def _record(self, need: Need) -> RunRecord:
-        record = self._writer.records.get(need.run.key)
+        record = self._writer.record.runs.get(need.run.key)
         if record is None:
             record = RunRecord(need.run, need.stage, started=time.time(), updated=time.time())
             self._writer.save(record)

@@ -43,7 +43,8 @@ class Session:
             _holding(folder),
             ExitStack() as stack,
         ):
-            earlier = opening.manifest_with_results(folder)
+            stored = folder.read() if folder.holds_a_search() else None
+            earlier = stored if opening.holds_results(folder) else None
             opening.refuse_changed_study(folder, earlier, self.loaded)
             if url := self.storage or (earlier.storage if earlier else None):
                 _try_storage(url)
@@ -51,18 +52,18 @@ class Session:
             # Optuna takes a second to import, which the workers' own start-up hides.
             from mtl_search.store.optuna.mirror import OptunaMirror
 
-            manifest = self._prepare(earlier, _describe(executor, self.stop))
-            if not folder.holds_a_search():
+            manifest = self._prepare(stored, earlier, _describe(executor, self.stop))
+            if stored is None:
                 folder.write(replace(manifest, storage=None))
             writer = stack.enter_context(closing(RecordWriter(folder.record_file)))
-            if earlier is None:
-                opening.start_afresh(folder, manifest, writer)
+            if stored is not None and earlier is None:
+                opening.start_afresh(folder, stored, manifest, writer)
             url = self.storage or manifest.storage
             mirror = OptunaMirror(folder.optuna_file, url, manifest.search_id, self.loaded.study.name)
             stack.enter_context(self._closing_mirror(mirror, executor))
             folder.write(manifest)
             if self.retry_failed:
-                _forget_failures(writer)
+                writer.forget_failures()
             views = TrialViews()
             watcher = _Watcher(self.observer, folder, lambda state: mirror.show(views.changed(state)))
             driver = Driver(
@@ -76,13 +77,15 @@ class Session:
             driver.run()
             return driver.state
 
-    def _prepare(self, earlier: Manifest | None, info: ProblemInfo) -> Manifest:
+    def _prepare(self, stored: Manifest | None, earlier: Manifest | None, info: ProblemInfo) -> Manifest:
         from mtl_search.store.optuna.url import parse_url, without_password
 
         check_tasks(self.loaded, info.metrics)
         for note in info.notes:
             self.observer.note(note)
         manifest = opening.next_manifest(self.folder, earlier, self.loaded, info, self.observer)
+        if stored is not None:
+            manifest = replace(manifest, search_id=stored.search_id, storage=stored.storage)
         return (
             replace(manifest, storage=without_password(parse_url(self.storage))) if self.storage else manifest
         )
@@ -163,11 +166,3 @@ def _holding(folder: SearchFolder) -> Iterator[None]:
                 if is_new:
                     with suppress(OSError):
                         folder.path.rmdir()
-
-
-def _forget_failures(writer: RecordWriter) -> None:
-    for record in list(writer.records.values()):
-        if record.failure is not None:
-            record.failure = None
-            writer.save(record)
-    writer.commit()

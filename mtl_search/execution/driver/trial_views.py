@@ -22,10 +22,10 @@ _READING = (
 )
 _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute `stage` says which step asked for it:
 
-- `grid`: learning rates, with temperatures or task weights, at the starting weight decay;
+- `grid`: learning rates, with the method's own settings, at the starting weight decay;
 - `refine`: a finer grid around the best of those;
 - `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
-- `race` and `rescue`: under `fast`, heats of growing length, and stand-ins for a heat that was lost;
+- `race` and `rescue`: under `fast`, rungs of growing length, and stand-ins for a rung that was lost;
 - `weight-decay` and `line:NAME`: one setting varied from the best so far.
 
 A short curve was cut, because others of its cohort were ahead."""
@@ -42,7 +42,7 @@ class TrialViews:
         self._shown: dict[str, tuple[object, ...]] = {}
 
     def changed(self, state: SearchState) -> list[TrialView]:
-        references = state.decision.references
+        references = state.references
         views = []
         for key, record in state.records.items():
             if record.run.task is None and references.val is None:
@@ -56,7 +56,7 @@ class TrialViews:
 
 
 def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialView:
-    run, scoring = record.run, state.decision.scoring
+    run, scoring = record.run, state.scoring
     curve = record.curve(scoring)
     attributes: dict[str, Any] = {
         "stage": record.stage,
@@ -70,7 +70,7 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
     attributes["best_epoch"] = scoring.chosen(healthy).stop - 1 if len(healthy) else -1
     if record.failure is not None:
         attributes["traceback"] = record.failure
-    test, reference = record.test(scoring), state.decision.references.test
+    test, reference = record.test(scoring), state.references.test
     if run.task is None and test and reference and math.isfinite(score := scoring.against(test, reference)):
         attributes["test_delta_m"] = score
     value = scoring.score(curve) if status in ("complete", "pruned") and len(curve) else None
@@ -91,7 +91,7 @@ def _params(state: SearchState, run: RunConfig) -> dict[str, Any]:
 
 
 def _study(state: SearchState, run: RunConfig) -> StudyView:
-    study, scoring = state.study, state.decision.scoring
+    study, scoring = state.study, state.scoring
     name = run.method if run.task is None else f"{SINGLE_TASK}/{run.task}"
     split = "test" if scoring.average_last else "validation"
     objective = f"{split} Δm (%)"

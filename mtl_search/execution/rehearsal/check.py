@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mtl_search.core.errors import InputError, SearchError
+from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.records import Epoch
-from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.core.run_config import RunConfig
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.messages import Ended
 from mtl_search.execution.rehearsal.runs import Rehearsal, rehearsing
@@ -35,20 +36,21 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
         deadline = time.monotonic() + _BUDGET_SECONDS
         runs = _runs_to_try(rehearsal)
         for index, run in enumerate(runs):
-            if index and time.monotonic() > deadline:
+            if index and (run.task or run.method in BUILT_IN) and time.monotonic() > deadline:
                 yield f"not checked, for lack of time: {'; '.join(map(_label, runs[index:]))}"
                 break
-            yield _check_run(rehearsal, replace(run, epochs=min(study.epochs, _EPOCHS)), placement)
+            warm_up = 0 if run.task else study.declared_methods()[run.method].warm_up
+            yield _check_run(rehearsal, replace(run, epochs=min(study.epochs, warm_up + _EPOCHS)), placement)
 
 
 def _runs_to_try(rehearsal: Rehearsal) -> list[RunConfig]:
-    study = rehearsal.study
-    methods = sorted(study.active_methods(), key=lambda method: method not in _MOST_STATE_FIRST)
-    first, *others = map(rehearsal.typical_run, methods)
-    baseline = rehearsal.typical_run(SINGLE_TASK)
-    baselines = [replace(baseline, task=task) for task in rehearsal.info.metrics if study.baseline == "train"]
-    lines = [run for name in study.search.lines for run in over_line(study, name, first)[1:]]
-    return [first, *baselines[:1], *others, *lines, *baselines[1:]]
+    """The user's own methods come first, and are tried whatever the time."""
+    study, baselines = rehearsal.study, rehearsal.baselines()
+    runs = list(map(rehearsal.typical_run, study.active_methods().values()))
+    runs.sort(key=lambda run: (run.method in BUILT_IN, run.method not in _MOST_STATE_FIRST))
+    first = max(1, sum(run.method not in BUILT_IN for run in runs))
+    lines = [run for name in study.search.lines for run in over_line(study, name, runs[0])[1:]]
+    return [*runs[:first], *baselines[:1], *runs[first:], *lines, *baselines[1:]]
 
 
 def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> str:
@@ -56,7 +58,7 @@ def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> st
     if whole.diverged:
         return _check_divergence(rehearsal, run, placement)
     _check_metrics(rehearsal, run, whole)
-    pause = run.epochs // 2
+    pause = max(run.epochs // 2, run.epochs - _EPOCHS // 2)
     if not pause:
         return f"ok: {_label(run)} trains and returns its metrics"
     paused = rehearsal.train(run, pause)
@@ -114,5 +116,4 @@ def _difference(expected: Ended, found: Ended) -> str:
 
 
 def _label(run: RunConfig) -> str:
-    name = run.method if run.task is None else f"{run.method} {run.task}"
-    return "".join([name, *(f" with {option}={value}" for option, value in run.options.items())])
+    return "".join([run.owner, *(f" with {option}={value}" for option, value in run.options.items())])

@@ -4,10 +4,12 @@ from dataclasses import replace
 from statistics import median
 
 from mtl_search.core.measurement import Measurement
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.execution.rehearsal.runs import Rehearsal
 
-_STRETCH_SECONDS = 3.0
+_STRETCH_SECONDS = 6.0
+_SHORTEST_STRETCH_SECONDS = 1.0
 _MOST_EPOCHS = 20
 # In an epoch this long, warming up no longer shows.
 _LONG_EPOCH_SECONDS = 30.0
@@ -15,22 +17,26 @@ _LONG_EPOCH_SECONDS = 30.0
 
 def measure_epochs(rehearsal: Rehearsal, device: str) -> Measurement:
     study = rehearsal.study
-    # A run saves no checkpoint after its last epoch, so this one must not get there.
+    # A run saves no checkpoint after its last epoch, so these must not get there.
     epochs = max(study.epochs, _MOST_EPOCHS + 1)
-    run = replace(rehearsal.typical_run(study.active_methods()[0]), epochs=epochs)
-    seconds = baseline_seconds = _epoch_seconds(rehearsal, run)
-    if study.baseline == "train":
-        baseline_seconds = _epoch_seconds(
-            rehearsal, replace(rehearsal.typical_run(SINGLE_TASK), epochs=epochs)
-        )
-    size = sum(path.stat().st_size for path in rehearsal.folder(run).glob("*/**/*") if path.is_file())
-    return Measurement(device, seconds, baseline_seconds, size)
+    runs = [*map(rehearsal.typical_run, study.active_methods().values()), *rehearsal.baselines()[:1]]
+    stretch = max(_SHORTEST_STRETCH_SECONDS, _STRETCH_SECONDS / len(runs))
+    seconds: dict[str, float] = {}
+    size = 0
+    for run in (replace(each, epochs=epochs) for each in runs):
+        # The paper's methods only weight the losses, and cost the same.
+        alike = next((seconds[name] for name in DEFAULT_METHODS if name in seconds), 0.0)
+        is_known = run.method in DEFAULT_METHODS and alike > _LONG_EPOCH_SECONDS
+        seconds[run.method] = alike if is_known else _epoch_seconds(rehearsal, run, stretch)
+        size = max(size, sum(p.stat().st_size for p in rehearsal.folder(run).glob("*/**/*") if p.is_file()))
+    first = seconds[runs[0].method]
+    return Measurement(device, first, seconds.get(SINGLE_TASK, first), size, seconds)
 
 
-def _epoch_seconds(rehearsal: Rehearsal, run: RunConfig) -> float:
+def _epoch_seconds(rehearsal: Rehearsal, run: RunConfig, stretch: float) -> float:
     first = rehearsal.train(run, 1).history[0].seconds
     if first > _LONG_EPOCH_SECONDS:
         return first
-    until = min(_MOST_EPOCHS, 2 + int(_STRETCH_SECONDS / max(first, 1e-3)))
+    until = min(_MOST_EPOCHS, 2 + int(stretch / max(first, 1e-3)))
     history = rehearsal.train(run, until).history
     return median(epoch.seconds for epoch in history[1:] or history)

@@ -8,16 +8,15 @@ from pathlib import Path
 from statistics import median_low
 
 from mtl_search.core.errors import SearchError
-from mtl_search.core.run_config import SINGLE_TASK, RunConfig
-from mtl_search.core.scoring import Scoring
+from mtl_search.core.methods import BASELINE, Method
+from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import ProblemInfo, ProblemSource
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.executor import Executor
 from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.execution.messages import Crashed, Ended, Segment
-from mtl_search.search.stages import starting_run
+from mtl_search.search.axes import axes_of
 from mtl_search.spec.loading import LoadedStudy
-from mtl_search.spec.search_space import Temperature
 from mtl_search.spec.study import Study
 from mtl_search.spec.task_checks import check_tasks, check_without_loading
 
@@ -29,28 +28,25 @@ class Rehearsal:
     executor: Executor
     scratch: Path
 
-    def typical_run(self, method: str) -> RunConfig:
-        """A run from the middle of the study's grids; for "single-task", of the first task."""
-        search, tasks = self.study.search, list(self.info.metrics)
-        grid = (search.temperature if isinstance(search.temperature, Temperature) else Temperature()).grid
-        return replace(
-            starting_run(self.study, method, tasks[0] if method == SINGLE_TASK else None),
-            lr=median_low(search.lr),
-            temperature=median_low(grid) if method == "uw-so" else None,
-            weights=dict.fromkeys(tasks, 1 / len(tasks)) if method == "scalarization" else None,
-        )
+    def typical_run(self, method: Method, task: str | None = None) -> RunConfig:
+        """A run from the middle of the study's grids."""
+        study = self.study
+        start = replace(study.starting_run(method, task), lr=median_low(study.search.lr))
+        return study.given_run(method, task) or axes_of(study, method, list(self.info.metrics)).typical(start)
+
+    def baselines(self) -> list[RunConfig]:
+        return [self.typical_run(BASELINE, task) for task in self.study.baseline_tasks(self.info.metrics)]
 
     def train(self, run: RunConfig, until: int, *, tested: bool = False) -> Ended:
         """Take a run to `until` epochs, from its checkpoint if it has one, just as a search would."""
         directions = self.info.metrics
         ones = {task: dict.fromkeys(metrics, 1.0) for task, metrics in directions.items()}
-        average_last = self.study.average_last if self.study.protocol == "fixed" else None
         segment = Segment(
             run=run,
             until=until,
             tested=tested,
             keeps_weights=False,
-            scoring=Scoring(directions, ones, average_last),
+            scoring=replace(self.study.scoring(directions), reference=ones),
             folder=str(self.folder(run, tested=tested)),
             checkpoint_seconds=float("inf"),
         )

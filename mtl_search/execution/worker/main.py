@@ -36,6 +36,8 @@ class _Worker:
             signal.signal(number, self._on_signal)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         problem = LoadedProblem(source)
+        # What the imports made stays, and walking it after every run would take longer than a small run.
+        gc.freeze()
         self.driver.send(READY)
         while True:
             message = self.driver.recv()
@@ -52,9 +54,8 @@ class _Worker:
                 )
                 self.was_signalled = False
                 self.driver.send(outcome)
-                # A trainer in a reference cycle would hold its GPU memory through the next run.
-                if self.device != "cpu":
-                    gc.collect()
+                # A trainer in a reference cycle would hold its memory through the next run.
+                gc.collect()
 
     def _on_signal(self, *_: object) -> None:
         self.was_signalled = True

@@ -14,6 +14,7 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,6 +23,7 @@ import numpy as np
 
 from mtl_search.core.entries import entry_file, entry_module, import_entry
 from mtl_search.core.errors import InputError
+from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, Host, ProblemInfo, ProblemSource, Trainer
 
@@ -37,10 +39,14 @@ class LoadedProblem:
         with suppress(OSError):
             os.chdir(source.folder)
         field = "problem.factory" if source.metrics is None else "problem.trainer"
-        is_a_module = entry_file(source.entry) is None and not source.entry.startswith("mtl_search.")
-        sys.path.insert(0 if is_a_module else len(sys.path), source.folder)
-        entry = import_entry(source.entry, field)
-        self._code_folder = Path(entry_module(source.entry, field).__file__ or source.folder).resolve().parent
+        self._source = source
+        self._classes = {run.method: run.method_class for run in source.methods if run.method_class}
+        entries = {source.entry: field} | {entry: f"methods: {name}" for name, entry in self._classes.items()}
+        has_modules = any(entry_file(each) is None and not each.startswith("mtl_search.") for each in entries)
+        sys.path.insert(0 if has_modules else len(sys.path), source.folder)
+        entry, *_ = (import_entry(*each) for each in entries.items())
+        files = (entry_module(*each).__file__ for each in entries.items())
+        self._code_folders = [Path(file).resolve().parent for file in files if file]
         self._host: Host
         if source.metrics is not None:
             self._host = _UserLoop(source.entry, entry, source.options, source.metrics)
@@ -50,27 +56,38 @@ class LoadedProblem:
             self._host = torch_host(entry, source.options, source.training)
 
     def describe(self) -> ProblemInfo:
+        self._check_methods()
         return replace(self._host.describe(), code=self._digests(), versions=_versions())
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:
-        return self._host.trainer(run, device)
+        return self._host.trainer(replace(run, method_class=self._classes.get(run.method)), device)
+
+    def _check_methods(self) -> None:
+        """A loop of the user's own need not use our classes, or torch."""
+        if (
+            self._source.metrics is not None
+            and not self._classes
+            and "mtl_search.weighting" not in sys.modules
+        ):
+            return
+        for run in self._source.methods:
+            built_in = BUILT_IN.get(run.method)
+            if built_in and (missing := [name for name in built_in.packages if not find_spec(name)]):
+                raise InputError(
+                    f"methods: {run.method} needs {' and '.join(missing)}. Install mtl-search's `gradients` extra."
+                )
 
     def _digests(self) -> dict[str, str]:
-        """Of the entry's file and the neighbours that it has imported."""
-        if self._code_folder.is_relative_to(_PACKAGE):
-            return {}
+        """Of the entries' files and the neighbours that they have imported."""
         digests = {}
         for module in list(sys.modules.values()):
             name = vars(module).get("__file__") if isinstance(module, ModuleType) else None
             if not isinstance(name, str) or not os.path.isabs(name):  # noqa: PTH117
                 continue
             file = Path(os.path.realpath(name))
-            if (
-                file.is_relative_to(self._code_folder)
-                and not file.is_relative_to(_PACKAGE)
-                and file.is_file()
-            ):
-                relative = file.relative_to(self._code_folder)
+            folder = next(filter(file.is_relative_to, self._code_folders), None)
+            if folder and not file.is_relative_to(_PACKAGE) and file.is_file():
+                relative = file.relative_to(folder)
                 if not {"site-packages", "dist-packages"} & set(relative.parts):
                     digests[relative.as_posix()] = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
         return dict(sorted(digests.items()))

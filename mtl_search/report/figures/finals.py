@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import EPOCH_SECONDS, Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.scoring import Scoring
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, INK, Figure, Json, View, axis
+from mtl_search.report.figures.parts import INK, Figure, Json, View, axis, colours
 from mtl_search.report.tables.layout import shown_metrics
 
 _MOST_TASKS_AS_BARS = 5
+_COSTS_THAT_DIFFER = 2
 _GAIN_SCALE = [[0, "#e08214"], [0.5, "#ffffff"], [1, "#4393c3"]]
 
 
@@ -20,38 +21,63 @@ def seed_scores(results: Results) -> Figure | None:
     comparison = results["comparison"]
     if comparison["ranked_by"] != "test_delta_m":
         return None
-    data = []
+    data, colour_of = [], colours(results["methods"])
     for row, name in enumerate(comparison["ranking"]):
         method = results["methods"][name]
         seeds, summary = method["seeds"], method["test_delta_m"]
         dots = {
             "x": summary["values"],
             "y": [row - 0.12] * len(seeds),
-            "marker": {"color": COLOURS[name], "size": 9, "line": {"color": "#ffffff", "width": 1}},
+            "marker": {"color": colour_of[name], "size": 9, "line": {"color": "#ffffff", "width": 1}},
             "hovertext": [f"seed {each['seed']}: {wording.points(each['test_delta_m'])}%" for each in seeds],
-            "name": name,
+            "name": parts.text(name),
         }
         mean = {
             "x": [summary["mean"]],
             "y": [row + 0.18],
             "marker": {"color": INK, "symbol": "square", "size": 5},
-            "hovertext": f"{name}: {wording.mean_and_spread(summary)}",
-            "name": f"{name} mean",
+            "hovertext": parts.text(f"{name}: {wording.mean_and_spread(summary)}"),
+            "name": parts.text(f"{name} mean"),
         }
         if summary["std"] is not None:
             mean["error_x"] = {"type": "data", "array": [summary["std"]], "thickness": 1.2, "width": 0}
         data += [{"type": "scatter", "mode": "markers", "hoverinfo": "text", **each} for each in (dots, mean)]
-    yaxis = axis(range=[len(data) / 2 - 0.4, -0.6], showgrid=False, **parts.ticks(comparison["ranking"]))
-    layout = parts.layout(axis("test Δm (%)"), yaxis, showlegend=False)
+    layout = _row_layout(axis("test Δm (%)"), comparison["ranking"])
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
     return Figure("seeds", "Δm for each final seed", caption, [View("", data, layout)])
+
+
+def epoch_costs(results: Results) -> Figure | None:
+    times, colour_of = results[EPOCH_SECONDS], colours(results["methods"])
+    names = sorted(times.keys() & {*results["methods"], SINGLE_TASK}, key=lambda name: (times[name], name))
+    if not names or max(times[name] for name in names) <= _COSTS_THAT_DIFFER * times[names[0]]:
+        return None
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "x": [times[name] for name in names],
+        "marker": {"color": [colour_of[name] for name in names]},
+        "hoverinfo": "x",
+    }
+    caption = "With its validation, as the median over each method's runs on this search's workers."
+    return Figure(
+        "costs", "What an epoch costs", caption, [View("", [bars], _row_layout(axis("seconds"), names))]
+    )
+
+
+def _row_layout(xaxis: Json, methods: Sequence[str]) -> Json:
+    yaxis = axis(
+        range=[len(methods) - 0.4, -0.6], showgrid=False, **parts.ticks([*map(parts.label, methods)])
+    )
+    return parts.layout(xaxis, yaxis, showlegend=False, height=max(380, 80 + 24 * len(methods)))
 
 
 def task_gains(results: Results) -> Figure | None:
     shown = shown_metrics(results)
     if (reference := shown.pop(SINGLE_TASK)) is None:
         return None
-    scoring, tasks = Scoring(results["metrics"]), list(results["metrics"])
+    scoring = Scoring(results["metrics"])
+    tasks = scoring.scored_tasks
     gains = {
         name: [-scoring.against(metrics, reference, task) for task in tasks]
         for name, metrics in shown.items()
@@ -64,8 +90,8 @@ def task_gains(results: Results) -> Figure | None:
         f"The mean change of a task's {split} metrics against its single-task reference, in percent. "
         "Unlike Δm, above 0 is better."
     )
-    is_wide = len(tasks) > _MOST_TASKS_AS_BARS
-    view = _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains)
+    is_wide = len(tasks) > _MOST_TASKS_AS_BARS or len(gains) > parts.MOST_LINES
+    view = _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains, colours(results["methods"]))
     return Figure("tasks", "Each task's gain or loss", caption, [view], is_wide=is_wide)
 
 
@@ -73,14 +99,14 @@ def _hover(method: str, task: str, gain: float) -> str:
     return parts.text(f"{method}, {task}: {wording.points(gain)}%")
 
 
-def _gain_bars(tasks: Sequence[str], gains: Mapping[str, list[float]]) -> View:
+def _gain_bars(tasks: Sequence[str], gains: Mapping[str, list[float]], colour_of: Mapping[str, str]) -> View:
     data: list[Json] = [
         {
             "type": "bar",
-            "name": method,
+            "name": parts.label(method),
             "x": list(range(len(tasks))),
             "y": values,
-            "marker": {"color": COLOURS[method]},
+            "marker": {"color": colour_of[method]},
             "hovertext": [_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)],
             "hoverinfo": "text",
         }
@@ -109,6 +135,6 @@ def _gain_grid(tasks: Sequence[str], gains: Mapping[str, list[float]]) -> View:
         "xgap": 2,
         "ygap": 1,
     }
-    xaxis = axis(side="top", showgrid=False, **parts.ticks(list(gains)))
+    xaxis = axis(side="top", showgrid=False, **parts.ticks([*map(parts.label, gains)]))
     yaxis = axis(autorange="reversed", showgrid=False, **parts.ticks([parts.label(task) for task in tasks]))
-    return View("", [heat], parts.layout(xaxis, yaxis, height=100 + 20 * len(tasks)))
+    return View("", [heat], parts.layout(xaxis, yaxis, height=max(240, 100 + 20 * len(tasks))))

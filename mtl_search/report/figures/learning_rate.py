@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, Figure, Json, View, axis
+from mtl_search.report.figures.parts import Figure, Json, View, axis, colours
 from mtl_search.report.figures.trials import (
     Trial,
     best_of,
@@ -18,31 +18,33 @@ from mtl_search.report.figures.trials import (
 from mtl_search.search.state import SearchState
 
 
-def learning_rate_scores(state: SearchState) -> Figure | None:
+def learning_rate_scores(state: SearchState, ranking: Sequence[str]) -> Figure | None:
     data: list[Json] = []
     shown: list[Trial] = []
-    for method in state.decision.methods:
+    colour_of = colours(state.methods)
+    for method in state.methods:
         cohorts = by_learning_rate(in_first_stages(state, searched_trials(state, method)))
         bests = [best_of(cohorts[lr]) for lr in sorted(cohorts)]
         shown += bests
         is_first = True
         for status in ("complete", "pruned", "running"):
             if chosen := [each for each in bests if each.status == status and each.score is not None]:
-                trace = markers(chosen, [each.run.lr for each in chosen], COLOURS[method], name=method)
+                trace = markers(chosen, [each.run.lr for each in chosen], colour_of[method])
                 trace["mode"] = "lines+markers" if status == "complete" else "markers"
-                data.append(trace | {"legendgroup": method, "showlegend": is_first})
+                data.append(trace | parts.in_legend(method, ranking) | {"showlegend": is_first})
                 is_first = False
     if not data:
         return None
     rates = sorted({each.run.lr for each in shown})
     xaxis = axis("learning rate", type="log", tickvals=rates, ticktext=[wording.setting(lr) for lr in rates])
-    scores = [each.score for each in shown if each.score is not None]
+    drawn = ranking[: parts.MOST_LINES]
+    scores = [each.score for each in shown if each.score is not None and each.run.method in drawn]
     layout = parts.score_layout(
         xaxis, score_title(state), scores, showlegend=True, legend={"tracegroupgap": 0}
     )
     caption = (
         "Each method's best run at each learning rate, at the starting weight decay. A point is hollow where no "
-        f"run at that rate trained to the end.{lost_note(shown)}"
+        f"run at that rate trained to the end.{lost_note(shown)}{parts.hidden_note(ranking)}"
     )
     return Figure("learning-rate", "Δm against learning rate", caption, [View("", data, layout)])
 
@@ -68,12 +70,13 @@ def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View
     scores = {
         p: each.score for p, each in bests.items() if each.status == "complete" and each.score is not None
     }
+    colour = colours(state.methods)[method]
     heat = {
         "type": "heatmap",
         "z": [[scores.get((x, y)) for x in range(len(rates))] for y in range(len(decays))],
         "zmin": min(scores.values(), default=0.0),
         "zmax": parts.without_outliers(list(scores.values())) + 1e-9,
-        "colorscale": [[0, parts.faded(COLOURS[method], 0.55)], [1, parts.faded(COLOURS[method], 0.08)]],
+        "colorscale": [[0, parts.faded(colour, 0.55)], [1, parts.faded(colour, 0.08)]],
         "showscale": False,
         "hoverinfo": "skip",
         "xgap": 3,
@@ -91,7 +94,7 @@ def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View
     frames = [
         {"type": "rect", "x0": x - 0.5, "x1": x + 0.5, "y0": y - 0.5, "y1": y + 0.5, "line": {"width": 2}}
         for (x, y), each in bests.items()
-        if each.run == state.decision.methods[method].winner
+        if each.run == state.methods[method].winner
     ]
     layout = parts.layout(
         _grid_axis("learning rate", rates),

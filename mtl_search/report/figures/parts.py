@@ -4,28 +4,25 @@ import html
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
+from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import count, printable
 
 Json = dict[str, Any]
 
 # Paul Tol's "muted" scheme, which stays distinct with every common kind of colour blindness.
-COLOURS = {
-    "ew": "#88CCEE",
-    "rlw": "#DDCC77",
-    "dwa": "#999933",
-    "gls": "#44AA99",
-    "imtl-l": "#117733",
-    "uw": "#CC6677",
-    "uw-o": "#AA4499",
-    "uw-so": "#332288",
-    "scalarization": "#882255",
-    SINGLE_TASK: "#AAAAAA",
-}
+_OF_THE_PAPER = "#88CCEE #DDCC77 #999933 #44AA99 #117733 #CC6677 #AA4499 #332288 #882255"
+_OF_THE_OTHERS = (
+    "#EE7733 #0077BB #CC3311 #000000 #EE3377 #009988 #8C564B #33BBEE #F0B400 #7E57C2 #66A61E #FF9DA7 #225555 "
+    "#B5A4E3 #664400 #9ED9A0 #FFB380 #5F7DA8"
+)
+MOST_LINES = 9
+"""So many methods can be told apart in one plot."""
 INK = "#1f2430"
 GREY = "#767c88"
 
@@ -52,6 +49,26 @@ class Figure:
     views: list[View]
     choice: str = ""
     is_wide: bool = False
+
+
+def colours(methods: Iterable[str]) -> dict[str, str]:
+    """The paper's methods have theirs in every report, and the others take theirs in the study's order."""
+    fixed = dict(zip(DEFAULT_METHODS, _OF_THE_PAPER.split(), strict=True)) | {SINGLE_TASK: "#AAAAAA"}
+    others = (method for method in dict.fromkeys(methods) if method not in fixed)
+    return fixed | dict(zip(others, cycle(_OF_THE_OTHERS.split())))
+
+
+def in_legend(method: str, ranking: Sequence[str]) -> Json:
+    """What names a method's trace. Beyond the best few it is hidden, until a click on the legend."""
+    rank = ranking.index(method)
+    visible = rank < MOST_LINES or "legendonly"
+    return {"name": label(method), "legendgroup": method, "legendrank": rank, "visible": visible}
+
+
+def hidden_note(ranking: Sequence[str]) -> str:
+    return f" The best {MOST_LINES} methods are drawn: click the legend for others." * (
+        len(ranking) > MOST_LINES
+    )
 
 
 def text(words: str) -> str:

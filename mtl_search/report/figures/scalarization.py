@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, GREY, Figure, Json, View, axis
+from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours
 from mtl_search.report.figures.trials import (
     Trial,
     by_learning_rate,
@@ -38,7 +38,7 @@ def scalarization_weights(state: SearchState) -> Figure | None:
 
 
 def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
-    tasks = list(state.decision.scoring.directions)
+    tasks = list(state.scoring.directions)
     ranked = sorted(trials, key=lambda each: (-len(each.curve), each.score))[:_MOST_LINES]
     scores = [each.score for each in ranked if each.status == "complete" and each.score is not None]
     heaviest = max(weight for each in ranked for weight in (each.run.weights or {}).values())
@@ -54,13 +54,13 @@ def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
         if trial.status == "complete" and trial.score is not None:
             share = (trial.score - score_range[0]) / (score_range[1] - score_range[0])
             x, y = [*x, score_x], [*y, share * weight_range[1]]
-            colour = parts.faded(COLOURS[_METHOD], round(0.12 + 0.88 * (1 - rank / len(scores)) ** 4, 2))
+            colour = parts.faded(colours(())[_METHOD], round(0.12 + 0.88 * (1 - rank / len(scores)) ** 4, 2))
             line = {"color": colour, "width": 1.3 if rank else 4}
         hover = {"hovertext": trial.hover(), "hoverinfo": "text", "meta": trial.status}
         data.append({"type": "scatter", "mode": "lines", "x": x, "y": parts.drawn(y), "line": line, **hover})
     ends = {"type": "scatter", "mode": "markers", "x": [score_x] * len(scores), "y": scores, "yaxis": "y2"}
     data.append(
-        {**ends, "marker": {"color": COLOURS[_METHOD], "size": 5}, "hoverinfo": "y", "cliponaxis": False}
+        {**ends, "marker": {"color": colours(())[_METHOD], "size": 5}, "hoverinfo": "y", "cliponaxis": False}
     )
     xaxis = axis(
         tickvals=[*range(len(tasks)), score_x],

@@ -9,7 +9,7 @@ from plotly.colors import sample_colorscale
 
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, GREY, Figure, Json, View, axis
+from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours
 from mtl_search.report.figures.trials import (
     SYMBOLS,
     Trial,
@@ -73,7 +73,7 @@ def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
             "type": "scatter",
             "mode": "lines",
             "x": [_temperature(each) for each in reached],
-            "y": [state.decision.scoring.score(each.curve[:cut]) for each in reached],
+            "y": [state.scoring.score(each.curve[:cut]) for each in reached],
             "line": {"color": GREY, "dash": "dot", "width": 1},
             "hoverinfo": "skip",
             "showlegend": False,
@@ -85,7 +85,7 @@ def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
         data += [at_cut, rings]
     for status, name, colour in (
         ("running", "still running", GREY),
-        ("complete", "finished", COLOURS[_METHOD]),
+        ("complete", "finished", colours(())[_METHOD]),
     ):
         if chosen := [each for each in trials if each.status == status]:
             data.append(markers(chosen, [_temperature(each) for each in chosen], colour, name=name))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, Figure, Json, View, axis
+from mtl_search.report.figures.parts import Figure, Json, View, axis, colours
 from mtl_search.report.figures.trials import describe
 from mtl_search.search.state import SearchState
 from mtl_search.store.record import Stint
@@ -23,13 +23,14 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
     length = max(start + each.ended - each.started for start, each in placed)
     unit, seconds = next((each for each in _UNITS if length >= 3 * each[1]), _UNITS[-1])
     workers = sorted({each.worker for each in stints}, key=lambda name: re.sub(r"\d+", _zero_filled, name))
+    colour_of = colours([*state.methods, *(record.run.method for record in state.records.values())])
     bars: dict[tuple[str, bool], Json] = {}
     for start, stint in placed:
         record = state.records[stint.run]
         method, status = record.run.method, state.status(record)
         kind = (method, status == "complete")
         if kind not in bars:
-            bars[kind] = _empty_bars(*kind)
+            bars[kind] = _empty_bars(*kind, colour_of[method])
         bars[kind]["base"].append(start / seconds)
         bars[kind]["x"].append((stint.ended - stint.started) / seconds)
         bars[kind]["y"].append(workers.index(stint.worker))
@@ -47,7 +48,7 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
             autorange="reversed", showgrid=False, showticklabels=len(workers) <= _MOST_WORKERS_NAMED, **names
         ),
         barmode="overlay",
-        height=150 + 26 * min(len(workers), _MOST_WORKERS_NAMED),
+        height=150 + 2 * len(bars) + 26 * min(len(workers), _MOST_WORKERS_NAMED),
         shapes=[{**line, "x0": each / seconds, "x1": each / seconds} for each in breaks],
         showlegend=True,
         legend={"orientation": "h", "y": 1, "yanchor": "bottom", "tracegroupgap": 0, "traceorder": "normal"},
@@ -77,10 +78,10 @@ def _zero_filled(number: re.Match[str]) -> str:
     return number[0].zfill(12)
 
 
-def _empty_bars(method: str, is_complete: bool) -> Json:
-    marker: Json = {"color": COLOURS[method], "line": {"color": "#ffffff", "width": 0.3}}
+def _empty_bars(method: str, is_complete: bool, colour: str) -> Json:
+    marker: Json = {"color": colour, "line": {"color": "#ffffff", "width": 0.3}}
     if not is_complete:
         marker["pattern"] = {"shape": "/", "size": 5, "solidity": 0.35}
     columns: Json = {"base": [], "x": [], "y": [], "hovertext": []}
     look = {"type": "bar", "orientation": "h", "width": 0.8, "marker": marker, "hoverinfo": "text"}
-    return {**look, **columns, "name": method, "legendgroup": method}
+    return {**look, **columns, "name": parts.label(method), "legendgroup": method}

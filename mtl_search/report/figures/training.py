@@ -8,7 +8,7 @@ import numpy as np
 
 from mtl_search.core.scoring import Floats
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import COLOURS, Figure, Json, View, axis
+from mtl_search.report.figures.parts import Figure, Json, View, axis, colours
 from mtl_search.search.state import SearchState
 from mtl_search.store.record import read_epochs
 
@@ -22,25 +22,32 @@ Logs = Mapping[str, Mapping[str, Floats]]
 """Row -> method -> epoch × task."""
 
 
-def task_weights(state: SearchState, record_file: Path) -> Figure | None:
+def task_weights(state: SearchState, ranking: Sequence[str], record_file: Path) -> Figure | None:
     logs = _read_logs(state, record_file)
     if not logs:
         return None
-    tasks = list(state.decision.scoring.directions)
+    tasks = list(state.scoring.directions)
     stride = math.ceil(sum(values.size for row in logs.values() for values in row.values()) / _MOST_POINTS)
     pages = [range(len(tasks))[start:][:_TASKS_IN_A_VIEW] for start in range(0, len(tasks), _TASKS_IN_A_VIEW)]
-    caption = "Each method's winning run, as the trainer logged it epoch by epoch."
+    caption = "Each method's winning run, as the trainer logged it epoch by epoch." + parts.hidden_note(
+        ranking
+    )
     if stride > 1:
         caption += f" One epoch in {stride} is drawn."
-    views = [_view(logs, tasks, page, stride) for page in pages]
+    looks = {
+        method: parts.in_legend(method, ranking) | {"line": {"color": colour, "width": 1.6}}
+        for method, colour in colours(state.methods).items()
+        if method in ranking
+    }
+    views = [_view(logs, looks, tasks, page, stride) for page in pages]
     choice = "Tasks" if len(views) > 1 else ""
     return Figure("task-weights", "Task weights and weighted losses", caption, views, choice, is_wide=True)
 
 
 def _read_logs(state: SearchState, record_file: Path) -> Logs:
     logs: dict[str, dict[str, Floats]] = {}
-    tasks = len(state.decision.scoring.directions)
-    for method, outcome in state.decision.methods.items():
+    tasks = len(state.scoring.directions)
+    for method, outcome in state.methods.items():
         # Settings that are given have final seeds and no run of the search's own.
         records = [state.records.get(run.key) for run in (outcome.winner, *outcome.seeds) if run is not None]
         record = next((each for each in records if each and state.status(each) == "complete"), None)
@@ -51,12 +58,12 @@ def _read_logs(state: SearchState, record_file: Path) -> Logs:
     return {row: logs[row] for row in _ROWS if row in logs}
 
 
-def _view(logs: Logs, tasks: Sequence[str], page: range, stride: int) -> View:
+def _view(logs: Logs, looks: Mapping[str, Json], tasks: Sequence[str], page: range, stride: int) -> View:
     data: list[Json] = []
     layout = parts.layout(
         {},
         {},
-        height=90 + 210 * len(logs),
+        height=90 + 2 * len(looks) + 210 * len(logs),
         showlegend=True,
         legend={"orientation": "h", "y": -0.3 / len(logs), "tracegroupgap": 0},
         annotations=[_heading(tasks[task], _span(column, len(page))) for column, task in enumerate(page)],
@@ -78,21 +85,18 @@ def _view(logs: Logs, tasks: Sequence[str], page: range, stride: int) -> View:
             )
             for method, each in by_method.items():
                 place = {"xaxis": f"x{number}", "yaxis": f"y{number}", "showlegend": method not in listed}
-                data.append(_line(method, each[::stride, task], stride) | place)
+                data.append(_line(each[::stride, task], stride) | looks[method] | place)
                 listed.add(method)
     return View(", ".join(tasks[task] for task in page), data, layout)
 
 
-def _line(method: str, values: Floats, stride: int) -> Json:
+def _line(values: Floats, stride: int) -> Json:
     return {
         "type": "scatter",
         "mode": "lines" if len(values) > 1 else "markers",
-        "name": method,
-        "legendgroup": method,
         "x0": 1,
         "dx": stride,
         "y": parts.drawn(values.tolist()),
-        "line": {"color": COLOURS[method], "width": 1.6},
     }
 
 

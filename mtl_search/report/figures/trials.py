@@ -43,7 +43,7 @@ class Trial:
 
 def searched_trials(state: SearchState, method: str) -> list[Trial]:
     """Neither final seeds nor runs that an edit of the study left behind. Empty until Δm has its reference."""
-    outcome, scoring = state.decision.methods.get(method), state.decision.scoring
+    outcome, scoring = state.methods.get(method), state.scoring
     if outcome is None or scoring.reference is None:
         return []
     trials = []
@@ -57,7 +57,7 @@ def searched_trials(state: SearchState, method: str) -> list[Trial]:
 
 
 def in_first_stages(state: SearchState, trials: Iterable[Trial]) -> list[Trial]:
-    """The runs that differ in nothing but learning rate, temperature and task weights."""
+    """The runs that differ in nothing but the learning rate and their method's own settings."""
     start = state.study.search.weight_decay.start
     return [each for each in trials if each.run.weight_decay == start and not each.run.options]
 
@@ -103,4 +103,4 @@ def describe(run: RunConfig) -> str:
     if len(run.weights or ()) > _MOST_WEIGHTS_NAMED:
         del settings["weights"]
     listed = ", ".join(f"{name} {wording.setting(value)}" for name, value in settings.items())
-    return text(f"{run.method}{'' if run.task is None else ' ' + run.task}: {listed}")
+    return text(f"{run.owner}: {listed}")

@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from mtl_search.analysis.plan import build_plan
 from mtl_search.analysis.results import Results
-from mtl_search.analysis.status import format_duration
 from mtl_search.core.words import count
 from mtl_search.report import wording
-from mtl_search.report.figures.parts import COLOURS
+from mtl_search.report.figures.parts import colours
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.markup import Html, prose, tag
 from mtl_search.search.state import SearchState
@@ -35,8 +34,8 @@ def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Se
     )
 
 
-def swatch(method: str) -> Html:
-    return tag("span", class_="swatch", style=f"background: {COLOURS[method]}")
+def swatch(colour: str) -> Html:
+    return tag("span", class_="swatch", style=f"background: {colour}")
 
 
 def _card(heading: str, *content: Html) -> Html:
@@ -48,7 +47,7 @@ def _choice(results: Results) -> Iterator[Html]:
         yield tag("p", "No winner" if results["finished"] else "No winner yet", class_="big")
         return
     method = results["methods"][ranking[0]]
-    yield tag("p", swatch(ranking[0]), ranking[0], class_="big")
+    yield tag("p", swatch(colours(results["methods"])[ranking[0]]), ranking[0], class_="big")
     if method["test_delta_m"]:
         facts = [("test Δm", f"{wording.mean_and_spread(method['test_delta_m'])} %")]
     else:
@@ -72,10 +71,10 @@ def _cost(
     epochs = sum(results["epochs"].values())
     yield tag("p", count(epochs, "epoch"), "" if results["finished"] else " so far", class_="big")
     seconds = sum(record.seconds for record in state.records.values())
-    facts = [("runs", f"{len(state.records):,}"), ("training time", format_duration(seconds))]
+    facts = [("runs", f"{len(state.records):,}"), ("training time", wording.duration(seconds))]
     if stints:
         elapsed = max(start + each.ended - each.started for start, each in without_breaks(stints)[0])
-        facts.append(("elapsed", format_duration(elapsed)))
+        facts.append(("elapsed", wording.duration(elapsed)))
     yield _facts(facts)
     yield tag("p", " ".join(_savings(loaded, state, epochs)))
 
@@ -87,8 +86,8 @@ def _savings(loaded: LoadedStudy, state: SearchState, epochs: int) -> Iterator[s
         yield f"Pruning {count(len(pruned), 'run')} saved {count(skipped, 'epoch')}."
     else:
         yield "No run was pruned."
-    if state.decision.finished and state.study.search.strategy not in ("given", "exhaustive"):
-        unpruned = build_plan(loaded, state.decision.scoring.directions)["unpruned_epochs"]
+    if state.finished and state.study.search.strategy not in ("given", "exhaustive"):
+        unpruned = build_plan(loaded, state.scoring.directions)["unpruned_epochs"]
         if unpruned and (most := sum(unpruned.values())) > epochs:
             yield f"An exhaustive search trains up to {most:,}, {most / max(1, epochs):.2f}× as many."
     if left := sum(record.epochs for key, record in state.records.items() if key not in state.needs):

@@ -1,18 +1,26 @@
 """Puts the report together."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from pathlib import Path
 
 from plotly.offline import get_plotlyjs
 
-from mtl_search.analysis.reading import read_state
-from mtl_search.analysis.results import Results, build_results
+from mtl_search.analysis.reading import read_search
+from mtl_search.analysis.results import Results, timed_results
 from mtl_search.core.words import count
 from mtl_search.report import wording
-from mtl_search.report.figures import finals, learning_rate, scalarization, temperature, timeline, training
-from mtl_search.report.figures.parts import COLOURS, Figure
+from mtl_search.report.figures import (
+    finals,
+    learning_rate,
+    method_settings,
+    scalarization,
+    temperature,
+    timeline,
+    training,
+)
+from mtl_search.report.figures.parts import Figure, colours
 from mtl_search.report.page.answer import answer, swatch
 from mtl_search.report.page.markup import Html, tag
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, ranked_methods, rows_of
@@ -38,19 +46,21 @@ def write_report(folder: SearchFolder, output: Path) -> None:
 
 
 def _page(folder: SearchFolder) -> str:
-    state, stints = read_state(folder), read_stints(folder.record_file)
-    results = build_results(state)
+    (manifest, state), stints = read_search(folder), read_stints(folder.record_file)
+    results = timed_results(state)
+    ranking = ranked_methods(results)
     wanted = {
-        "The winners": [finals.seed_scores(results), finals.task_gains(results)],
+        "The winners": [finals.seed_scores(results), finals.epoch_costs(results), finals.task_gains(results)],
         "The search": [
             temperature.temperature_scores(state),
             temperature.temperature_curves(state),
-            learning_rate.learning_rate_scores(state),
-            learning_rate.weight_decay_grid(state, ranked_methods(results)),
+            learning_rate.learning_rate_scores(state, ranking),
+            method_settings.grid_scores(state, ranking),
+            learning_rate.weight_decay_grid(state, ranking),
             scalarization.scalarization_weights(state),
         ],
         "Training": [
-            training.task_weights(state, folder.record_file),
+            training.task_weights(state, ranking, folder.record_file),
             timeline.worker_timeline(state, stints),
         ],
     }
@@ -59,7 +69,7 @@ def _page(folder: SearchFolder) -> str:
     body = tag(
         "main",
         _header(results),
-        answer(folder.read().loaded, state, results, stints),
+        answer(manifest.loaded, state, results, stints),
         tag("section", tag("h2", "Results"), *_tables(results), id="results"),
         *(
             tag("section", tag("h2", heading), tag("div", *map(_figure, drawn), class_="figures"))
@@ -96,28 +106,25 @@ def _header(results: Results) -> Html:
 def _tables(results: Results) -> Iterator[Html]:
     layout = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
     for grid in layout.grids:
-        yield tag("div", _table(grid), class_="table")
+        yield tag("div", _table(grid, colours(results["methods"])), class_="table")
     for note in layout.notes:
         yield tag("p", note, class_="caption")
-    legend = "Δm is the mean change of all metrics against single-task runs, and lower is better."
-    yield tag(
-        "p", f"{wording.title(results)}. {legend} ± is the standard deviation over seeds.", class_="caption"
-    )
+    yield tag("p", f"{wording.title(results)}. {wording.legend(results)}", class_="caption")
 
 
-def _table(grid: Grid) -> Html:
+def _table(grid: Grid, colour_of: Mapping[str, str]) -> Html:
     spans = [
         tag("th", group, colspan=str(span), class_="group" if group else "") for group, span in groups(grid)
     ]
     names = [tag("th", column.name, class_=_alignment(column)) for column in grid]
-    rows = (tag("tr", *(_cell(column, cell) for column, cell in row)) for row in rows_of(grid))
+    rows = (tag("tr", *(_cell(column, cell, colour_of) for column, cell in row)) for row in rows_of(grid))
     return tag(
         "table", tag("thead", *(tag("tr", *row) for row in (spans, names) if row)), tag("tbody", *rows)
     )
 
 
-def _cell(column: Column, cell: Cell) -> Html:
-    colour = [swatch(cell.text)] if column.name == "method" and cell.text in COLOURS else []
+def _cell(column: Column, cell: Cell, colour_of: Mapping[str, str]) -> Html:
+    colour = [swatch(colour_of[cell.text])] if column.name == "method" and cell.text in colour_of else []
     return tag(
         "td", *colour, tag("strong", cell.text) if cell.is_best else cell.text, class_=_alignment(column)
     )

@@ -57,7 +57,7 @@ def as_latex(results: Results) -> str:
     layout = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
     caption = [
         f"{wording.title(results)}.",
-        "Lower Δm is better; ± is the standard deviation over seeds.",
+        wording.legend(results),
         *(f"{note}." for note in layout.notes),
         wording.verdict(results).replace("`", ""),
         *wording.caveats(results),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import EPOCH_SECONDS, Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import printable
 from mtl_search.report import wording
@@ -71,6 +71,9 @@ def lay_out(results: Results, fits: Fits) -> Layout:
     ranks = range(1, len(results["comparison"]["ranking"]) + 1)
     labels = [Column("#", _cells([*map(str, ranks), *[""] * (len(rows) - len(ranks))])), methods]
     scores, settings = list(_score_columns(results, rows)), list(_setting_columns(results, rows))
+    if times := results.get(EPOCH_SECONDS):
+        texts = [wording.seconds(times[name]) if name in times else MISSING for name in rows]
+        scores.append(Column("s/epoch", _cells(texts)))
     # Until some row has metrics, they would be a page of dashes.
     metrics = list(_metric_columns(results)) if any(shown_metrics(results).values()) else []
     others = {name: _other_settings(results["methods"][name]["best"]) for name in rows[:-1]}

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import EPOCH_SECONDS, Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import printable, spreadsheet_text
 from mtl_search.report import wording
@@ -17,17 +17,18 @@ Row = dict[tuple[str, ...], Any]
 
 def as_csv(results: Results) -> str:
     shown = shown_metrics(results)
-    parts = [
+    parts: list[list[Row]] = [
         [_standing(results, name) for name in shown],
         [_settings(results, name) for name in shown],
         [_metrics(results, name, metrics) for name, metrics in shown.items()],
+        [{(EPOCH_SECONDS, "time"): results.get(EPOCH_SECONDS, {}).get(name)} for name in shown],
     ]
     columns = list(dict.fromkeys(key for part in parts for row in part for key in row))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_field(key[0]) for key in columns)
-    for standing, settings, metrics in zip(*parts, strict=True):
-        row = standing | settings | metrics
+    for standing, settings, metrics, time in zip(*parts, strict=True):
+        row = standing | settings | metrics | time
         writer.writerow(_field(row.get(key)) for key in columns)
     return text.getvalue()
 

@@ -15,16 +15,13 @@ _GAP = "  "
 def as_text(results: Results, width: int = 80) -> str:
     layout = lay_out(results, lambda grid: grid_width(grid) <= width)
     winners, *metrics = ("\n".join(_lines(grid)) for grid in layout.grids)
-    legend = "Δm is the mean change against single-task runs; lower is better."
-    if " ± " in winners:
-        legend += " ± is the standard deviation over seeds."
     remarks = [*wording.caveats(results), *(f"warning: {warning}" for warning in wording.warnings(results))]
     parts = [
         _wrap(wording.title(results), width),
         winners,
         "\n".join(_wrap(note, width, "  ") for note in layout.notes),
         *metrics,
-        _wrap(legend, width),
+        _wrap(wording.legend(results), width),
         "\n".join(_wrap(remark, width, "  ") for remark in remarks),
         _wrap(wording.verdict(results), width),
     ]

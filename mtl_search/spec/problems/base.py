@@ -6,12 +6,18 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
+from mtl_search.core.entries import entry_file
 from mtl_search.core.trainer import Directions, ProblemSource
 from mtl_search.spec.section import Count, Positive, Section
 
 
 def absolute(path: str, folder: Path) -> Path:
     return (folder / Path(path).expanduser()).absolute()
+
+
+def absolute_entry(entry: str, folder: Path) -> str:
+    file = entry_file(entry)
+    return entry if file is None else f"{absolute(str(file), folder)}:{entry.rpartition(':')[2]}"
 
 
 class ProblemSpec(Section):

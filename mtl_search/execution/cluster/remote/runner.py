@@ -16,6 +16,7 @@ from mtl_search.execution.cluster.user_code import UserCode
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment, Trained
+from mtl_search.store.checkpoints import read_manifest, snapshots
 from mtl_search.store.files import disk_full, is_disk_full
 
 REPLY_SECONDS = 1.0
@@ -81,7 +82,7 @@ class Runner:
         if has_checkpoint:
             with self._archive.open("rb") as archive:
                 transfer.unpack(archive, self._folder)
-        self._drivers_manifest = transfer.read_manifest(self._folder)
+        self._drivers_manifest = read_manifest(self._folder)
         self._pausing.clear()
         self._segments.put(replace(segment, folder=str(self._folder)))
 
@@ -97,7 +98,7 @@ class Runner:
                 if not message.history:
                     self._drivers_manifest = None
         # Packed only when asked for, so a slow network skips checkpoints and never holds training up.
-        if self._has_begun and transfer.read_manifest(self._folder) != self._drivers_manifest:
+        if self._has_begun and read_manifest(self._folder) != self._drivers_manifest:
             self._pack(news)
         if any(isinstance(message, Ended | Crashed) for message in news.messages):
             self._has_begun = False
@@ -117,7 +118,7 @@ class Runner:
 
     def _pack(self, news: News) -> None:
         with self._archive.open("wb") as archive:
-            packed = transfer.pack(self._folder, archive, without=transfer.snapshots(self._drivers_manifest))
+            packed = transfer.pack(self._folder, archive, without=snapshots(self._drivers_manifest))
         if packed is not None:
             self._drivers_manifest = packed
             news.size, news.chunk = self._archive.stat().st_size, self.read(0)

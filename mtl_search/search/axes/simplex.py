@@ -1,14 +1,16 @@
-"""Moves between scalarization's weights, for any number of tasks, without listing their grid."""
+"""Task weights that sum to 1: their grid, and moves between them that need not list it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import combinations, pairwise, product
+from typing import Any, Self
 
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.grids import tidy
+from mtl_search.search.axes.base import Axes, Span
+from mtl_search.search.grids import steps_within, tidy
 from mtl_search.spec.search_space import Scalarization
 
 _MOST_GROUPS = 8
@@ -17,6 +19,66 @@ _LEVELS_PER_DOUBLING = 4
 _MOST_DOUBLINGS = 20
 _FACTORS = (2.0, 2**0.5, 2**0.25)
 _MOST_REPEATS = 8
+
+
+@dataclass(frozen=True)
+class SimplexAxis(Axes):
+    """`RunConfig.weights`."""
+
+    steps: Scalarization
+    tasks: Sequence[str]
+    is_raced: bool
+
+    def describe(self) -> Any:
+        return [self.steps.step, self.steps.refine_step]
+
+    def grid(self, run: RunConfig) -> list[RunConfig]:
+        return [replace(run, weights=weights) for weights in weight_grid(self.tasks, self.steps.step)]
+
+    @property
+    def size(self) -> int:
+        return self.steps.points(len(self.tasks))
+
+    def refinement(self, centre: RunConfig) -> list[RunConfig]:
+        assert centre.weights is not None
+        if not self.steps.refine_step:
+            return [centre]
+        grid = refined_weights(centre.weights, self.steps.step, self.steps.refine_step)
+        return [replace(centre, weights=weights) for weights in grid]
+
+    def typical(self, run: RunConfig) -> RunConfig:
+        return replace(run, weights=dict.fromkeys(self.tasks, 1 / len(self.tasks)))
+
+    def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
+        assert winner.weights is not None
+        task = min(winner.weights, key=winner.weights.__getitem__)
+        shares = [run.weights[task] for run in tried if run.weights]
+        if self.is_raced:
+            # A race tries few of the grid's points, so only the grid's own ends count.
+            units = WeightSpace.of(self.steps, self.tasks).units
+            shares = [tidy(1 / units), tidy(1 - (len(self.tasks) - 1) / units)] if units else []
+        yield Span(
+            f"weight of {task}", winner.weights[task], shares, "Use finer `search.scalarization` steps."
+        )
+
+
+def weight_grid(tasks: Sequence[str], step: float) -> Iterator[dict[str, float]]:
+    """All positive weights in steps of `step` that sum to 1."""
+    units = round(1 / step)
+    for cuts in combinations(range(1, units), len(tasks) - 1):
+        shares = (high - low for low, high in pairwise((0, *cuts, units)))
+        yield {task: tidy(share / units) for task, share in zip(tasks, shares, strict=True)}
+
+
+def refined_weights(
+    centre: Mapping[str, float], step: float, refine_step: float
+) -> Iterator[dict[str, float]]:
+    """The weights that sum to 1 and lie less than `step` from `centre` in every task."""
+    reach = steps_within(1 / round(1 / step), refine_step)
+    for offsets in product(range(-reach, reach + 1), repeat=len(centre) - 1):
+        if abs(sum(offsets)) <= reach:
+            moves = zip(centre.items(), (*offsets, -sum(offsets)), strict=True)
+            yield {task: tidy(weight + offset * refine_step) for (task, weight), offset in moves}
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
-"""Places UW-SO's temperatures from the task losses of short runs with equal weights."""
+"""Temperatures: the study's grid, or a ladder that is placed from the task losses."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from statistics import median_low
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search import grids
+from mtl_search.search.axes.base import Axes, Span
+from mtl_search.search.grids import steps_within, tidy
 from mtl_search.spec.search_space import Temperature
-from mtl_search.spec.study import Study
 
 EQUAL_WEIGHTS = 1e16
 """A temperature at which the weights are equal in float32, for any loss above 1e-8."""
@@ -24,13 +25,67 @@ _NO_LOSS = 1e-30
 _FIRST_OF_A_GRID = 5
 
 
-def is_placed(study: Study) -> bool:
-    """Whether the search chooses the temperatures. `fast` takes the default grid for `auto`."""
-    temperature, default = study.search.temperature, Temperature()
-    if temperature == "auto":
-        return True
-    is_default = sorted(temperature.grid) == default.grid and temperature.refine_step == default.refine_step
-    return is_default and study.search.strategy == "fast"
+@dataclass(frozen=True)
+class LadderAxis(Axes):
+    """`RunConfig.temperature`."""
+
+    temperatures: Temperature | Literal["auto"]
+    is_raced: bool
+
+    @property
+    def written(self) -> Temperature:
+        """The study's grid; for `auto`, the default one, which is as large."""
+        return Temperature() if self.temperatures == "auto" else self.temperatures
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the search chooses the temperatures. A race takes the default grid for `auto`."""
+        written, default = self.written, Temperature()
+        is_default = (sorted(written.grid), written.refine_step) == (default.grid, default.refine_step)
+        return self.temperatures == "auto" or (is_default and self.is_raced)
+
+    def describe(self) -> Any:
+        return "auto" if self.is_placed else [sorted(self.written.grid), self.written.refine_step]
+
+    def grid(self, run: RunConfig) -> list[RunConfig]:
+        return at_temperatures(run, sorted(self.written.grid))
+
+    @property
+    def size(self) -> int:
+        return len(self.written.grid)
+
+    def refinement(self, centre: RunConfig) -> list[RunConfig]:
+        grid, step = self.written.grid, self.written.refine_step
+        assert centre.temperature is not None
+        return (
+            at_temperatures(centre, refined_temperatures(grid, centre.temperature, step))
+            if step
+            else [centre]
+        )
+
+    def typical(self, run: RunConfig) -> RunConfig:
+        return replace(run, temperature=median_low(self.written.grid))
+
+    def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
+        values = [run.temperature for run in tried if run.temperature != EQUAL_WEIGHTS]
+        fix = "To look further, give `search.temperature` a grid around it."
+        fix = fix if self.is_placed else "Widen `search.temperature.grid`."
+        yield Span("temperature", winner.temperature, values, fix, is_grid=not self.is_placed)
+
+
+def at_temperatures(run: RunConfig, temperatures: Iterable[float]) -> list[RunConfig]:
+    return [replace(run, temperature=value) for value in temperatures]
+
+
+def refined_temperatures(grid: Sequence[float], centre: float, step: float) -> list[float]:
+    """Steps from `centre` towards its neighbours; at an edge, as far outward as inward, and above 0."""
+    below = [centre - value for value in grid if value < centre]
+    above = [value - centre for value in grid if value > centre]
+    if not below and not above:
+        return [centre]
+    down, up = min(min(below or above), centre), min(above or below)
+    offsets = range(-steps_within(down, step), steps_within(up, step) + 1)
+    return [tidy(centre + offset * step) if offset else centre for offset in offsets]
 
 
 def anchor(losses: Floats) -> float:
@@ -56,7 +111,7 @@ class Ladder:
     @classmethod
     def around(cls, centre: float, first_steps: Sequence[int]) -> Self:
         """Steps of 1.26x, from 1/256 of `centre` to 1024 times it."""
-        values = {step: grids.tidy(centre * _STEP**step) for step in _STEPS}
+        values = {step: tidy(centre * _STEP**step) for step in _STEPS}
         return cls(list(values.values()), [values[step] for step in first_steps], values[_WARM_STEP])
 
     @classmethod
@@ -65,7 +120,7 @@ class Ladder:
         grid, values = sorted(temperature.grid), set(temperature.grid)
         if temperature.refine_step:
             for centre in grid:
-                values.update(grids.refined_temperatures(grid, centre, temperature.refine_step))
+                values.update(refined_temperatures(grid, centre, temperature.refine_step))
         targets = np.geomspace(grid[0], grid[-1], _FIRST_OF_A_GRID)
         spread_out = {grid[int(abs(np.log(np.array(grid) / target)).argmin())] for target in targets}
         return cls(sorted(values), grid if len(grid) <= _FIRST_OF_A_GRID else sorted(spread_out), grid[-1])

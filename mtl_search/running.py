@@ -1,0 +1,96 @@
+"""Runs a study's search on local workers or a Dask cluster."""
+
+import re
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mtl_search.analysis.results import Results, timed_results
+from mtl_search.core.errors import InputError, Interrupted, SearchError
+from mtl_search.execution import cluster
+from mtl_search.execution.devices import place_workers
+from mtl_search.execution.driver.session import Session
+from mtl_search.execution.driver.stopping import Stop, parse_duration
+from mtl_search.execution.executor import Executor
+from mtl_search.execution.local.executor import LocalExecutor
+from mtl_search.report.progress import Progress
+from mtl_search.spec.loading import LoadedStudy
+from mtl_search.spec.task_checks import check_without_loading
+from mtl_search.store.folder import SearchFolder
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Those of `mtl-search run`, and the two that only Python has."""
+
+    workers: int | None
+    devices: str | Sequence[str] | None
+    scheduler: str | None
+    storage: str | None
+    max_time: str | float | None
+    retry_failed: bool
+    client: Any = None
+    quiet: bool = False
+
+
+def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flags) -> Results:
+    """The results, with their times."""
+    stop = Stop(None if flags.max_time is None else parse_duration(flags.max_time))
+    check_without_loading(loaded)
+    folder = SearchFolder(_default_folder(loaded.study.name) if out is None else out)
+    dask = flags.scheduler if flags.client is None else flags.client
+    if dask is not None and (flags.workers is not None or flags.devices is not None):
+        raise InputError(
+            "--workers and --devices place local workers. A Dask cluster brings its own: drop them."
+        )
+    execution = loaded.study.execution
+    placements = place_workers(flags.devices, flags.workers, execution.threads) if dask is None else []
+
+    def start_executor() -> Executor:
+        if dask is None:
+            return LocalExecutor(loaded.source(), placements, execution.silence_seconds)
+        return cluster.connect(dask, loaded.source(), execution, progress)
+
+    with closing(Progress(quiet=flags.quiet)) as progress:
+        for note in loaded.notes:
+            progress.note(note)
+        session = Session(
+            loaded=loaded,
+            folder=folder,
+            start_executor=start_executor,
+            observer=progress,
+            stop=stop,
+            storage=flags.storage,
+            retry_failed=flags.retry_failed,
+        )
+        try:
+            found = timed_results(session.run())
+        except (Interrupted, SearchError) as error:
+            error.args = (f"{error}\n{_how_to_resume(folder, flags)}",)
+            raise
+    _refuse_empty(found, loaded)
+    return found
+
+
+def _default_folder(name: str) -> Path:
+    return Path("runs") / (re.sub(r"[^\w.-]+", "-", name).strip(".-") or "search")
+
+
+def _how_to_resume(folder: SearchFolder, flags: Flags) -> str:
+    if not folder.holds_a_search():
+        return "Nothing has been trained yet. Run the same command to start again."
+    words = []
+    for name in ("workers", "devices", "scheduler"):
+        if (value := getattr(flags, name)) is not None:
+            words += [f"--{name}", str(value) if isinstance(value, int | str) else ",".join(value)]
+    return f"Resume with: {folder.resume_command(*words)}"
+
+
+def _refuse_empty(found: Results, loaded: LoadedStudy) -> None:
+    measure = "test_delta_m" if loaded.study.final_seeds else "best"
+    if not found["finished"] or all(method[measure] is None for method in found["methods"].values()):
+        first_error = [failed["error"] for failed in found["failed"][:1]]
+        raise SearchError("\n".join(["the search ended without a result.", *found["warnings"], *first_error]))

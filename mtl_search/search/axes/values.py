@@ -1,0 +1,35 @@
+"""Hyperparameters that each take one of a list of values."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search.axes.base import Axes, Span
+
+
+@dataclass(frozen=True)
+class ValueAxes(Axes):
+    """Every combination is tried. With no list at all there is one point: the run itself."""
+
+    values: Mapping[str, Sequence[Any]]
+
+    def describe(self) -> Any:
+        return list(self.values.items())
+
+    def grid(self, run: RunConfig) -> list[RunConfig]:
+        points = product(*self.values.values())
+        return [replace(run, params=dict(zip(self.values, point, strict=True))) for point in points]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.values.values()))
+
+    def typical(self, run: RunConfig) -> RunConfig:
+        return replace(run, params={name: each[(len(each) - 1) // 2] for name, each in self.values.items()})
+
+    def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
+        for name, values in self.values.items():
+            yield Span(name, winner.params[name], values, "Widen its `grid` under `methods`.")

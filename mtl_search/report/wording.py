@@ -140,7 +140,7 @@ def caveats(results: Results) -> Iterator[str]:
             for task, metrics in results["metrics"].items()
             if metrics and task not in results["baseline"]["best"]
         ]
-        yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured by this search."
+        yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured here."
     if results["baseline"]["source"] == "search":
         yield "The single-task values are those of another search."
     if results["strategy"] == "given":

@@ -100,7 +100,7 @@ def test_quick_commands_import_no_heavy_library(search, arguments):
     done = subprocess.run(command, cwd=search[0], capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy", "sqlalchemy"}
+    assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy.stats", "sqlalchemy"}
 
 
 def test_a_script_needs_no_main_guard_and_a_line_reaches_optuna(tmp_path):

@@ -58,13 +58,13 @@ NETWORKS = {
 
 
 @pytest.mark.parametrize("name", NETWORKS)
-def test_every_parameter_learns_and_the_loss_on_one_batch_falls(name):
+def test_every_parameter_learns_and_a_step_lowers_the_loss_as_its_gradient_predicts(name):
+    # Batch norm over a few pixels makes the deep ones so rough that only a minute step, in float64, is predictable.
     make, shape = NETWORKS[name]
     torch.manual_seed(0)
-    network, images = make(), torch.rand(shape)
+    network, images, fall = make().double(), torch.rand(shape).double(), 1e-10
     dense = name not in ("resnet18", "lenet")
     labels = torch.zeros((shape[0], *shape[2:]) if dense else shape[:1], dtype=torch.long)
-    optimiser = torch.optim.Adam(network.parameters(), lr=1e-4 if dense else 1e-3, fused=True)
 
     def loss():
         torch.manual_seed(1)  # The same dropout each time.
@@ -73,9 +73,11 @@ def test_every_parameter_learns_and_the_loss_on_one_batch_falls(name):
     first = loss()
     first.backward()
     assert all(each.grad is not None for each in network.parameters())
-    optimiser.step()
     with torch.no_grad():
-        assert loss() < first
+        rate = fall / sum(each.grad.norm().item() ** 2 for each in network.parameters())
+        for each in network.parameters():
+            each.sub_(each.grad, alpha=rate)
+        assert (first - loss()).item() / fall == pytest.approx(1, abs=0.5)
 
 
 def test_deeplab_equals_torchvisions_parts_at_stride_8():

@@ -107,12 +107,14 @@ def _axis(run: Run, tasks: Collection[str]) -> dict[str, Any]:
 def _keywords(kind: type[nn.Module], given: Mapping[str, Any], run: Run, tasks: int) -> dict[str, Any]:
     """What the study gives, checked against the class, and what the class takes from the run."""
     named, takes_any = _signature(kind)
-    automatic = {"tasks": tasks}
+    automatic: dict[str, Any] = {"tasks": tasks}
     if is_from(kind, "mtl_search"):
         automatic["seed"] = run.seed
     keywords = dict(given)
     if is_from(kind, "torchjd"):
-        automatic |= {"shape": tasks, "n_tasks": tasks}
+        from mtl_search.weighting.torchjd_adapters import automatic_keywords
+
+        automatic |= automatic_keywords(tasks)
         for name, value in given.items():
             if isinstance(value, list | tuple) and name in named and "Tensor" in str(named[name].annotation):
                 keywords[name] = torch.tensor(value, dtype=torch.float32)

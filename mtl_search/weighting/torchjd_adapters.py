@@ -10,15 +10,34 @@ import torch
 from torch import Tensor, nn
 from torchjd import Stateful
 from torchjd.aggregation import Aggregator, WeightedAggregator
+from torchjd.linalg import DualConeProjector
 from torchjd.scalarization import DWA, FAMO
 
 from mtl_search.weighting.adapters import ModuleAdapter, is_from
 from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.gradients.base import GradientWeighting
+from mtl_search.weighting.gradients.solvers import ShortestStep
 
 
 def adapt_torchjd(module: nn.Module) -> Weighting:
     return AggregatorAdapter(module) if isinstance(module, Aggregator) else ScalarizerAdapter(module)
+
+
+def automatic_keywords(tasks: int) -> dict[str, Any]:
+    """What TorchJD's own classes get if they take it."""
+    return {"shape": tasks, "n_tasks": tasks, "projector": _Projector()}
+
+
+class _Projector(DualConeProjector):
+    """Solves the problem of TorchJD's default projector, which needs quadprog, a package under the GPL."""
+
+    def __call__(self, U: Tensor, G: Tensor) -> Tensor:
+        gramian = G.cpu().double()
+        gramian = gramian / gramian.trace() if gramian.trace() >= 1e-4 else torch.zeros_like(gramian)
+        gramian += 1e-4 * torch.eye(len(G))
+        solver = ShortestStep(gramian)
+        steps = np.apply_along_axis(solver.weights, -1, (-U.cpu().double() @ gramian).numpy())
+        return U + torch.from_numpy(steps).to(U)
 
 
 class _KeepsAttributes(nn.Module):

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torchjd import scalarization as torchjd
 
-from mtl_search.weighting import DWA, EW, GLS, IMTLL, RLW, UW, UWO, UWSO, Scalarization
+from mtl_search.weighting import DWA, EW, FAMO, GLS, IMTLL, RLW, STCH, UW, UWO, UWSO, Scalarization
 
 LOSSES = [1.5, 0.04, 0.3]
 
@@ -94,3 +94,37 @@ def test_dwa_leaves_batches_with_no_target_out_of_its_means():
 
 def test_gls_does_not_underflow_for_forty_tasks():
     assert GLS()(torch.full((40,), 0.05)).item() == pytest.approx(0.05)
+
+
+def test_famo_follows_torchjd_through_training():
+    ours, theirs = FAMO(3, gamma=0.01), torchjd.FAMO(3, weight_decay=0.01)
+    steps = torch.rand(30, 2, 3, generator=torch.Generator().manual_seed(0)) + 0.1
+    for before, after in steps:
+        weights = total_and_weights(ours, before)[1]
+        torch.testing.assert_close(weights, total_and_weights(theirs, before)[1], rtol=1e-3, atol=0)
+        ours.after_step(after)
+        theirs.update(after)
+    assert ours.logits.abs().max() > 0.05
+
+
+def test_famo_weights_the_others_as_if_an_absent_task_were_not_there():
+    three, four = FAMO(3), FAMO(4)
+    for after in ([1.0, 0.05, 0.1], [1.4, 0.01, 0.3], LOSSES):
+        expected = [0, *total_and_weights(three, LOSSES)[1].tolist()]
+        assert total_and_weights(four, [0.0, *LOSSES])[1].tolist() == pytest.approx(expected, rel=1e-3)
+        three.after_step(torch.tensor(after))
+        four.after_step(torch.tensor([0.0, *after]))
+
+
+def test_stch_sums_logarithms_for_five_epochs_and_then_favours_the_task_that_lags():
+    method = STCH(2, mu=0.5)
+    for epoch in [[[9.0, 9.0]]] * 4 + [[[1.0, 4.0], [3.0, 0.0]]]:
+        for losses in epoch:
+            weights = total_and_weights(method, losses)[1]
+            assert weights.tolist() == pytest.approx([loss and 1 / loss for loss in losses])
+        method.end_epoch()
+    # n is (2, 4), so the ratios are (1/2, 1/4), and their squares have the shares (0.8, 0.2).
+    total, weights = total_and_weights(method, [1.0, 1.0])
+    assert total.item() == pytest.approx(math.log(1 / 4 + 1 / 16), rel=1e-4)
+    assert weights.tolist() == pytest.approx([1.6, 0.4], rel=1e-4)
+    assert total_and_weights(method, [0.0, 2.0])[1].tolist() == pytest.approx([0, 0.5], rel=1e-4)

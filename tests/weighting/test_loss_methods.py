@@ -1,4 +1,4 @@
-"""What holds for every method."""
+"""What holds for every method that weights losses, on losses that come from no network."""
 
 import copy
 import io
@@ -8,17 +8,15 @@ import pytest
 import torch
 
 from mtl_search import weighting
-from mtl_search.core.methods import DEFAULT_METHODS
-from mtl_search.core.run_config import RunConfig
+from mtl_search.core.methods import BUILT_IN
+from tests.support.methods import GRADIENT_METHODS, built_in, run_of
 
-
-def run_of(method, **changes):
-    return RunConfig(**{"method": method, "lr": 0.1, "weight_decay": 0, "seed": 0, "epochs": 4, **changes})
+LOSS_METHODS = [name for name in BUILT_IN if name not in GRADIENT_METHODS]
 
 
 def create(method, tasks, seed=0):
-    weights = {str(task): 1 / tasks for task in range(tasks)}
-    return weighting.create(run_of(method, seed=seed, temperature=2.0, weights=weights), list(weights))
+    names = [str(task) for task in range(tasks)]
+    return built_in(method, names, seed=seed, weights=dict.fromkeys(names, 1 / tasks))
 
 
 def train(method, steps, first_step=0):
@@ -30,6 +28,7 @@ def train(method, steps, first_step=0):
         for parameter in method.parameters():
             parameter.data -= 0.1 * parameter.grad
         method.zero_grad()
+        method.after_step(losses * 0.9 + 0.01)
         totals.append(total.item())
         if step % 3 == 2:
             method.end_epoch()
@@ -47,7 +46,7 @@ HARD_LOSSES = {
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-@pytest.mark.parametrize("name", DEFAULT_METHODS)
+@pytest.mark.parametrize("name", LOSS_METHODS)
 def test_totals_and_gradients_stay_finite(name, dtype):
     for case, values in HARD_LOSSES.items():
         method = create(name, len(values))
@@ -55,27 +54,29 @@ def test_totals_and_gradients_stay_finite(name, dtype):
             losses = torch.tensor(values, dtype=dtype, requires_grad=True)
             total = method(losses)
             total.backward()
+            method.after_step(losses / 2)
             method.end_epoch()
             assert total.shape == ()
             results = [total, losses.grad, *(each.grad for each in method.parameters())]
             assert all(each.isfinite().all() for each in results), case
 
 
-@pytest.mark.parametrize("name", DEFAULT_METHODS)
+@pytest.mark.parametrize("name", LOSS_METHODS)
 def test_a_module_cast_to_half_precision_stays_finite(name):
     method = create(name, 2).half()
     for step in range(9):
         assert method(torch.tensor([60_000.0, 0.5]).half()).isfinite()
+        method.after_step(torch.tensor([50_000.0, 0.4]).half())
         if step % 3 == 2:
             method.end_epoch()
 
 
-@pytest.mark.parametrize("name", DEFAULT_METHODS)
+@pytest.mark.parametrize("name", LOSS_METHODS)
 def test_a_nan_is_not_hidden(name):
     assert create(name, 2)(torch.tensor([math.nan, 1.0])).isnan()
 
 
-@pytest.mark.parametrize("name", DEFAULT_METHODS)
+@pytest.mark.parametrize("name", LOSS_METHODS)
 def test_the_state_dict_holds_everything_even_in_mid_epoch(name):
     first, second, file = create(name, 3), create(name, 3, seed=99), io.BytesIO()
     train(first, STEPS[:7])
@@ -85,7 +86,7 @@ def test_the_state_dict_holds_everything_even_in_mid_epoch(name):
     assert train(second, STEPS[7:], 7) == train(first, STEPS[7:], 7)
 
 
-@pytest.mark.parametrize("name", DEFAULT_METHODS)
+@pytest.mark.parametrize("name", LOSS_METHODS)
 def test_calls_in_evaluation_mode_leave_no_trace(name):
     method = create(name, 3)
     untouched = copy.deepcopy(method)
@@ -97,11 +98,6 @@ def test_rlw_depends_on_the_runs_seed_and_leaves_the_global_generator_alone():
     before = torch.get_rng_state()
     assert train(create("rlw", 3, seed=1), STEPS) != train(create("rlw", 3, seed=2), STEPS)
     assert torch.equal(torch.get_rng_state(), before)
-
-
-def test_each_name_gives_its_class():
-    classes = [type(create(name, 2)).__name__.lower() for name in DEFAULT_METHODS]
-    assert classes == [name.replace("-", "") for name in DEFAULT_METHODS]
 
 
 def test_weights_are_matched_to_tasks_by_name():
@@ -120,6 +116,8 @@ def test_a_single_task_run_takes_its_plain_loss():
     [
         (lambda: weighting.UWSO(0), "`temperature` must be positive"),
         (lambda: weighting.DWA(2, temperature=math.nan), "`temperature` must be positive"),
+        (lambda: weighting.STCH(2, warm_up=0), "`warm_up` must be a whole number"),
+        (lambda: weighting.FAMO(2, gamma=-1), "`gamma` must be finite and not negative"),
         (lambda: weighting.UW(0), "`tasks` must be at least 1"),
         (lambda: weighting.Scalarization([1, -1]), "not negative"),
         (lambda: weighting.UW(3)(torch.ones(1)), r"length 3, found the shape \(1,\)"),

@@ -10,12 +10,14 @@ from typing import Any, BinaryIO, Literal
 
 from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.results import tested_seeds, winning_settings
+from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
 from mtl_search.core.words import count
 from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.methods import method_name
-from mtl_search.spec.problems.user import TrainerSpec
+from mtl_search.spec.problems.command import CommandSpec
+from mtl_search.spec.problems.user import OwnLoopSpec
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.outputs import check_output, writing
@@ -133,17 +135,33 @@ def _snapshot(folder: SearchFolder, record: RunRecord) -> Path:
 
 
 def _weights(state: SearchState, snapshot: Path) -> _Weights:
-    if not isinstance(state.study.problem, TrainerSpec):
+    if not isinstance(state.study.problem, OwnLoopSpec):
         return _Weights("state_dict", snapshot / _MODEL_FILE, "the network's state dict, for torch.load")
+    writer = "save()"
+    if isinstance(state.study.problem, CommandSpec):
+        snapshot, writer = _scripts_state(snapshot), "the script"
     files = _files(snapshot)
     if not files:
         raise InputError(f"{snapshot} is empty: the trainer's save() wrote nothing to export.")
     if len(files) == 1:
-        return _Weights("file", files[0], f"a copy of {files[0].name}, the one file that save() wrote")
+        return _Weights("file", files[0], f"a copy of {files[0].name}, the one file that {writer} wrote")
     if snapshot / _MODEL_FILE in files:
-        described = f"a copy of the {_MODEL_FILE} that save() wrote; its other files stay in {snapshot}"
+        described = f"a copy of the {_MODEL_FILE} that {writer} wrote; its other files stay in {snapshot}"
         return _Weights("file", snapshot / _MODEL_FILE, described)
-    return _Weights("zip", snapshot, f"a zip archive of the {len(files)} files that save() wrote")
+    return _Weights("zip", snapshot, f"a zip archive of the {len(files)} files that {writer} wrote")
+
+
+def _scripts_state(snapshot: Path) -> Path:
+    saved = json.loads((snapshot / SAVED_LOG).read_bytes())
+    if not _files(snapshot / SAVED_STATE):
+        raise InputError("the script left no weights: it can hand them over in the folder {checkpoint}.")
+    if len(saved["lines"]) != saved["epoch"] + 1:
+        raise InputError(
+            f"this seed was best after {count(saved['epoch'] + 1, 'epoch')}, but the script had trained "
+            f"{len(saved['lines'])} before its checkpoint could be copied. Export another seed with --seed, or run "
+            "the script yourself with the settings in `mtl-search results`."
+        )
+    return snapshot / SAVED_STATE
 
 
 def _files(folder: Path) -> list[Path]:

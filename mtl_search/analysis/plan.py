@@ -39,6 +39,7 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     return {
         "name": study.name,
         "strategy": study.search.strategy,
+        "restarts": study.problem.restarts,
         "epochs": epochs_by_role(costs),
         "unpruned_epochs": None if unpruned is None else epochs_by_role(unpruned),
         "methods": by_name,

@@ -3,6 +3,7 @@
 import ast
 import importlib
 import importlib.util
+import os
 import sys
 import traceback
 import warnings
@@ -75,6 +76,34 @@ def imported_names(source: bytes) -> Iterator[str]:
                 args=[ast.Constant(str(module)) | ast.JoinedStr([ast.Constant(str(module)), *_]), *_],
             ):
                 yield module.partition(".")[0]
+
+
+def source_files(entry: str, folder: Path) -> dict[Path, bytes]:
+    """The entry's file and the neighbours that it imports, for a study in `folder`. Imports are read, not run."""
+    if (file := entry_file(os.path.normpath(entry))) is None:
+        places, due = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
+    else:
+        root = package_root(file)
+        places, due = {folder, file.parent, root}, [file]
+        due += _files_of(file.relative_to(root).parts[0], root) if root != file.parent else ()
+    files: dict[Path, bytes] = {}
+    seen: set[str] = set()
+    while due:
+        file = due.pop()
+        files[file] = file.read_bytes()
+        for name in set(imported_names(files[file])) - seen:
+            seen.add(name)
+            due += (each for place in places for each in _files_of(name, place))
+    return files
+
+
+def _files_of(name: str, root: Path) -> Iterator[Path]:
+    """A top-level module, or all of a package."""
+    if name == "mtl_search" or not name.isidentifier():
+        return
+    if (root / f"{name}.py").is_file():
+        yield root / f"{name}.py"
+    yield from (file for file in (root / name).rglob("[!.]*.py") if file.is_file())
 
 
 @cache

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
+from mtl_search.core.command import Command
 from mtl_search.core.run_config import RunConfig
 
 Split = Literal["val", "test"]
@@ -42,7 +43,7 @@ class ProblemSource:
     `entry` is "file.py:name" or "package.module:name": a trainer class where `metrics` is declared with it,
     otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
     the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
-    with its `method_class` as an entry.
+    with its `method_class` as an entry. A `command` takes the place of `entry`.
     """
 
     entry: str
@@ -51,6 +52,12 @@ class ProblemSource:
     training: Mapping[str, Any] = field(default_factory=dict)
     metrics: Directions | None = None
     methods: tuple[RunConfig, ...] = ()
+    command: Command | None = None
+
+    def entries(self) -> list[str]:
+        """All of the user's code that is named."""
+        own = [self.entry] if self.command is None else self.command.entries(Path(self.folder))
+        return list(dict.fromkeys([*own, *(run.method_class for run in self.methods if run.method_class)]))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,8 @@ def print_plan(plan: Plan) -> None:
     lines = [
         f"\nEpochs: {epochs['baseline']:,} baseline, {epochs['search']:,} search, {epochs['final']:,} final."
     ]
+    if plan["restarts"]:
+        lines.append("The command takes no {checkpoint}, so a paused run starts again. That is counted.")
     if plan["unpruned_epochs"] is None:
         lines.append("No unpruned search to compare with: its weight grid could not be trained.")
     if measured := plan.get("measured"):

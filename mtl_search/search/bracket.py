@@ -5,9 +5,11 @@ and what was asked for is the work that is ready. The next call starts again fro
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 from mtl_search.core.records import Decision
@@ -53,6 +55,14 @@ class Allowance(NamedTuple):
     runs: int
     epochs: int
     rungs: Sequence[int]
+    before: int = 0
+    """The most epochs that its runs have from earlier stages."""
+
+    def with_restarts(self) -> int:
+        """The epochs, where a run that goes on from a pause starts again."""
+        rungs = sorted(set(self.rungs))
+        factor = max(total / rung for total, rung in zip(accumulate(rungs), rungs, strict=True))
+        return math.ceil(factor * (self.epochs + self.before)) - self.before
 
 
 class Bracket:
@@ -62,6 +72,8 @@ class Bracket:
         self.needs: dict[str, Need] = {}
         self.allowances: dict[str, Allowance] = {}
         self.decisions: dict[str, Decision] = {}
+        self.resumed: Counter[str] = Counter()
+        """By stage, the epochs that runs had behind them when they went on from a pause."""
         self.stage = ""
         self._evidence = evidence
         self._waiting = False
@@ -92,6 +104,7 @@ class Bracket:
             need = self.needs.get(run.key) or self.needs.setdefault(run.key, Need(run, stage, {}))
             if until > need.until:
                 need.continued = need.until > 0
+                self.resumed[stage] += need.until
                 need.until, need.pruned = until, False
                 # A baseline is scored on test while its weights are at hand.
                 need.tested = run.task is not None or stage == FINAL

@@ -90,8 +90,11 @@ def _by_stage(study: Study, name: str, outcome: Outcome, *, is_baseline: bool = 
         for stage, until in need.stages.items():
             epochs[stage] += until - reached
             reached = until
+    restarts = study.problem.restarts
+    epochs.update(+outcome.resumed if restarts else {})
     for stage, allowance in outcome.allowances.items():
-        runs[stage], epochs[stage] = allowance.runs, allowance.epochs
+        runs[stage] = allowance.runs
+        epochs[stage] = allowance.with_restarts() if restarts else allowance.epochs
 
     def role(stage: str) -> Role:
         return "baseline" if is_baseline else "final" if stage == FINAL else "search"

@@ -116,7 +116,7 @@ def _has_one_candidate(study: Study, method: Method) -> bool:
 def _outcome(tune: Callable[[Bracket], RunConfig], evidence: Evidence, seeds: int) -> Outcome:
     """However far the search of one method or baseline gets."""
     bracket = Bracket(evidence)
-    outcome = Outcome(bracket.needs, bracket.allowances, bracket.decisions)
+    outcome = Outcome(bracket.needs, bracket.allowances, bracket.decisions, bracket.resumed)
     try:
         with suppress(NoWinner):
             outcome.winner = winner = tune(bracket)

@@ -97,7 +97,11 @@ def _race(bracket: Bracket, study: Study, space: "_Space") -> RunConfig:
     short_runs = int(_FIRST_RUNG_SPENT * budget) // short
     later_runs = (budget - short_runs * short) // share_of(_RUNGS[0].at, study.epochs)
     lengths = [short, *(share_of(rung.at, study.epochs) for rung in _RUNGS)]
-    race = Race(bracket, stages.RACE, Allowance(short_runs + later_runs, budget, lengths))
+    race = Race(
+        bracket,
+        stages.RACE,
+        Allowance(short_runs + later_runs, budget, lengths, len(study.search.lr) * short),
+    )
     rescue = _Rescue(bracket, study)
 
     def neighbours(leader: RunConfig, rung: Sequence[RunConfig]) -> Iterator[RunConfig]:
@@ -188,9 +192,9 @@ class _Rescue:
 
     def __init__(self, bracket: Bracket, study: Study, *, most: int = _RESCUES, paused_at: int = 0) -> None:
         self._bracket, self._study, self._most = bracket, study, min(most, _RESCUES)
-        budget = self._most * (study.epochs - paused_at)
-        rungs = [paused_at, study.epochs]
-        self._race = Race(bracket, stages.RESCUE, Allowance(0 if paused_at else self._most, budget, rungs))
+        budget = self._most * (study.epochs - (0 if study.problem.restarts else paused_at))
+        allowance = Allowance(0 if paused_at else self._most, budget, [study.epochs])
+        self._race = Race(bracket, stages.RESCUE, allowance)
 
     def reserves(self, entrants: Sequence[RunConfig]) -> list[RunConfig]:
         """The slowest entrant at each lower learning rate, from the lowest."""

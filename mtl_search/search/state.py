@@ -1,5 +1,6 @@
 """A search at one moment: its results so far and what follows from them."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -33,6 +34,7 @@ class Outcome:
     needs: dict[str, Need]
     allowances: dict[str, Allowance]
     decisions: dict[str, Decision]
+    resumed: Counter[str]
     stage: str = ""
     winner: RunConfig | None = None
     seeds: list[RunConfig] = field(default_factory=list)

@@ -16,6 +16,7 @@ from mtl_search.core.text import choose_encoding, decode_text, guess_note
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.spec import limits
 from mtl_search.spec.bundled import bundled_studies
+from mtl_search.spec.command_checks import spare_values
 from mtl_search.spec.places import FieldPath, Places
 from mtl_search.spec.problems.base import absolute, absolute_entry
 from mtl_search.spec.section import normalise_word
@@ -36,7 +37,13 @@ class LoadedStudy:
 
     def source(self) -> ProblemSource:
         runs = (run for method in self.study.active_methods().values() for run in self._runs_to_build(method))
-        return replace(self.study.problem.source(self.folder), methods=tuple(runs))
+        source = self.study.problem.source(self.folder)
+        spare, silence = tuple(spare_values(self.study).items()), self.study.execution.silence_seconds
+        splits = ("test",) if self.study.protocol == "fixed" else ("val", "test")
+        command = source.command and replace(
+            source.command, spare=spare, silence_seconds=silence, splits=splits
+        )
+        return replace(source, methods=tuple(runs), command=command)
 
     def entries(self) -> dict[FieldPath, str]:
         """The user's code, by the field that names it."""
@@ -62,6 +69,8 @@ class LoadedStudy:
         fields = self.study.problem.model_dump()
         paths = [fields[name] for name in self.study.problem.path_fields if fields[name]]
         paths += [entry.rpartition(":")[0] for entry in self.entries().values()]
+        command = self.study.problem.source(self.folder).command
+        paths += [word for word in command.words if word.endswith((".py", ".sh"))] if command else []
         return [path for path in paths if not Path(path).is_absolute() and (self.folder / path).exists()]
 
 

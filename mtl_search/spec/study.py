@@ -14,7 +14,7 @@ from mtl_search.spec import limits
 from mtl_search.spec.methods import Methods, declaration, unknown_method
 from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
-from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
+from mtl_search.spec.problems.user import FactorySpec, OwnLoopSpec
 from mtl_search.spec.search_space import Search, Temperature
 from mtl_search.spec.section import (
     Count,
@@ -98,7 +98,7 @@ class Study(Section):
                 )
             if self.own_value(name) is None:
                 place = (
-                    "problem.options" if isinstance(self.problem, FactorySpec | TrainerSpec) else "problem"
+                    "problem.options" if isinstance(self.problem, FactorySpec | OwnLoopSpec) else "problem"
                 )
                 message = f"a line starts from the study's own value. Set `{name}` under `{place}`."
                 raise error_at("search", "lines", name, message=message)
@@ -140,13 +140,13 @@ class Study(Section):
         return self
 
     def _options(self) -> Mapping[str, Any]:
-        return self.problem.options if isinstance(self.problem, FactorySpec | TrainerSpec) else {}
+        return self.problem.options if isinstance(self.problem, FactorySpec | OwnLoopSpec) else {}
 
     def own_value(self, name: str) -> Any:
         """The value that the line `name` starts from."""
         if name in self._options():
             return self._options()[name]
-        if isinstance(self.problem, FactorySpec | TrainerSpec) and name != "batch_size":
+        if isinstance(self.problem, FactorySpec | OwnLoopSpec) and name != "batch_size":
             return None
         fixed = ("kind", "loss_scales", "schedule", "mixed_precision", "compile", *self.problem.path_fields)
         return None if name in fixed else self.problem.model_dump(mode="json").get(name)

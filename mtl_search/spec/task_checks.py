@@ -4,15 +4,19 @@ import math
 from collections.abc import Iterable
 
 from mtl_search.core.entries import entry_file
+from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
+from mtl_search.spec.command_checks import command_faults
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.places import FieldPath, Places
 from mtl_search.spec.problems.base import absolute_entry
+from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.search_space import Search
 from mtl_search.spec.section import suggest
 
+_MOST_FAULTS = 12
 _WITHOUT_A_GRID = "remove scalarization from `methods`, or use `search.strategy: fast`"
 
 
@@ -23,6 +27,12 @@ def check_without_loading(loaded: LoadedStudy) -> None:
         if file is not None and not file.is_file():
             message = f"{file} does not exist. Paths are relative to the study file."
             raise loaded.places.error(*field, message=message)
+    if isinstance(problem := loaded.study.problem, CommandSpec):
+        faults = list(command_faults(loaded.study, problem))[:_MOST_FAULTS]
+        if faults:
+            raise InputError(
+                "\n".join(loaded.places.describe(("problem", "command"), each) for each in faults)
+            )
     if directions := loaded.study.problem.directions():
         check_tasks(loaded, directions)
 

@@ -1,11 +1,11 @@
 """Carries the user's entry files, and the neighbours that they import, to workers."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mtl_search.core.entries import entry_file, imported_names, package_root
+from mtl_search.core.entries import entry_file, package_root, source_files
 from mtl_search.core.errors import InputError
 from mtl_search.core.trainer import ProblemSource
 
@@ -48,13 +48,12 @@ class UserCode:
 
 
 def gather(source: ProblemSource) -> UserCode:
-    """Imports are read, not run: the driver may have neither the data nor the time for them."""
     folder = Path(os.path.normpath(source.folder))
     files: dict[Path, bytes] = {}
-    entries = {source.entry, *(run.method_class for run in source.methods if run.method_class)}
+    entries = source.entries()
     for entry in entries:
         try:
-            files |= _needed_by(entry, folder)
+            files |= source_files(entry, folder)
         except OSError as error:
             raise InputError(
                 f"{error.filename} cannot be read to send it to the workers: {error.strerror}"
@@ -62,35 +61,10 @@ def gather(source: ProblemSource) -> UserCode:
     root = Path(os.path.commonpath([folder, *(package_root(file) for file in files)]))
     by_name = {file.relative_to(root).as_posix(): content for file, content in files.items()}
     roots = [package_root(file) for entry in entries if (file := entry_file(os.path.normpath(entry)))]
-    is_elsewhere = not all(any(map(file.is_relative_to, roots)) for file in files)
+    is_elsewhere = source.command is not None or not all(
+        any(map(file.is_relative_to, roots)) for file in files
+    )
     return UserCode(replace(source, folder=str(folder)), root, by_name, is_elsewhere)
-
-
-def _needed_by(entry: str, folder: Path) -> dict[Path, bytes]:
-    if (file := entry_file(os.path.normpath(entry))) is None:
-        places, due = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
-    else:
-        root = package_root(file)
-        places, due = {folder, file.parent, root}, [file]
-        due += _files_of(file.relative_to(root).parts[0], root) if root != file.parent else ()
-    files: dict[Path, bytes] = {}
-    seen: set[str] = set()
-    while due:
-        file = due.pop()
-        files[file] = file.read_bytes()
-        for name in set(imported_names(files[file])) - seen:
-            seen.add(name)
-            due += (each for place in places for each in _files_of(name, place))
-    return files
-
-
-def _files_of(name: str, root: Path) -> Iterator[Path]:
-    """A top-level module, or all of a package."""
-    if name == "mtl_search" or not name.isidentifier():
-        return
-    if (root / f"{name}.py").is_file():
-        yield root / f"{name}.py"
-    yield from (file for file in (root / name).rglob("[!.]*.py") if file.is_file())
 
 
 def _holds(file: Path, content: bytes) -> bool:

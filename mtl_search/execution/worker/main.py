@@ -35,7 +35,7 @@ class _Worker:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._on_signal)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
-        problem = LoadedProblem(source)
+        problem = LoadedProblem(source, heartbeat=lambda: self.driver.send(READY))
         # What the imports made stays, and walking it after every run would take longer than a small run.
         gc.freeze()
         self.driver.send(READY)

@@ -21,11 +21,13 @@ from typing import Any
 
 import numpy as np
 
-from mtl_search.core.entries import entry_file, entry_module, import_entry
+from mtl_search.core.entries import entry_file, entry_module, import_entry, source_files
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, Host, ProblemInfo, ProblemSource, Trainer
+from mtl_search.execution.worker.command.process import ScriptError
+from mtl_search.execution.worker.command.trainer import CommandHost
 
 _TRAINER_METHODS = ("train_epoch", "evaluate", "save", "load")
 _VERSIONED = ("mtl-search", "torch", "torchvision", "numpy", "pandas", "scikit-learn")
@@ -35,61 +37,73 @@ _PACKAGE = Path(__file__).parents[2]
 class LoadedProblem:
     """The `Host` of any problem. The user's code runs in the study's folder and can import from it."""
 
-    def __init__(self, source: ProblemSource) -> None:
+    def __init__(self, source: ProblemSource, heartbeat: Callable[[], None] = lambda: None) -> None:
         with suppress(OSError):
             os.chdir(source.folder)
-        field = "problem.factory" if source.metrics is None else "problem.trainer"
         self._source = source
         self._classes = {run.method: run.method_class for run in source.methods if run.method_class}
-        entries = {source.entry: field} | {entry: f"methods: {name}" for name, entry in self._classes.items()}
-        has_modules = any(entry_file(each) is None and not each.startswith("mtl_search.") for each in entries)
+        self._code_folders: list[Path] = []
+        has_modules = any(
+            entry_file(each) is None and not each.startswith("mtl_search.") for each in source.entries()
+        )
         sys.path.insert(0 if has_modules else len(sys.path), source.folder)
-        entry, *_ = (import_entry(*each) for each in entries.items())
-        files = (entry_module(*each).__file__ for each in entries.items())
-        self._code_folders = [Path(file).resolve().parent for file in files if file]
         self._host: Host
-        if source.metrics is not None:
-            self._host = _UserLoop(source.entry, entry, source.options, source.metrics)
+        if source.command is not None:
+            self._host = CommandHost(source, heartbeat)
+        elif source.metrics is not None:
+            self._host = _UserLoop(
+                source.entry, self._import(source.entry, "problem.trainer"), source.options, source.metrics
+            )
         else:
             # By name, since this package must not import torch.
             torch_host = importlib.import_module("mtl_search.training.host").TorchHost
-            self._host = torch_host(entry, source.options, source.training)
+            self._host = torch_host(
+                self._import(source.entry, "problem.factory"), source.options, source.training
+            )
+        for name, entry in self._classes.items():
+            self._import(entry, f"methods: {name}")
 
     def describe(self) -> ProblemInfo:
-        self._check_methods()
-        return replace(self._host.describe(), code=self._digests(), versions=_versions())
+        runs = self._methods_to_check()
+        for run in runs:
+            _check_packages(run.method)
+        info = self._host.describe()
+        for run in filter(_is_the_users, runs):
+            importlib.import_module("mtl_search.weighting.rehearse").check_method(run, list(info.metrics))
+        return replace(info, code=self._digests(), versions=_versions())
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:
         return self._host.trainer(replace(run, method_class=self._classes.get(run.method)), device)
 
-    def _check_methods(self) -> None:
+    def _import(self, entry: str, field: str) -> Any:
+        if file := entry_module(entry, field).__file__:
+            self._code_folders.append(Path(file).resolve().parent)
+        return import_entry(entry, field)
+
+    def _methods_to_check(self) -> list[RunConfig]:
         """A loop of the user's own need not use our classes, or torch."""
-        if (
-            self._source.metrics is not None
-            and not self._classes
-            and "mtl_search.weighting" not in sys.modules
-        ):
-            return
-        for run in self._source.methods:
-            built_in = BUILT_IN.get(run.method)
-            if built_in and (missing := [name for name in built_in.packages if not find_spec(name)]):
-                raise InputError(
-                    f"methods: {run.method} needs {' and '.join(missing)}. Install mtl-search's `gradients` extra."
-                )
+        is_ours = self._source.metrics is None or "mtl_search.weighting" in sys.modules
+        return [
+            run for run in self._source.methods if run.method_class or (is_ours and run.method in BUILT_IN)
+        ]
 
     def _digests(self) -> dict[str, str]:
         """Of the entries' files and the neighbours that they have imported."""
-        digests = {}
+        folder, command = Path(self._source.folder), self._source.command
+        scripts = (source_files(entry, folder) for entry in (command.entries(folder) if command else ()))
+        digests = {
+            os.path.relpath(file, folder): _digest(code) for each in scripts for file, code in each.items()
+        }
         for module in list(sys.modules.values()):
             name = vars(module).get("__file__") if isinstance(module, ModuleType) else None
             if not isinstance(name, str) or not os.path.isabs(name):  # noqa: PTH117
                 continue
             file = Path(os.path.realpath(name))
-            folder = next(filter(file.is_relative_to, self._code_folders), None)
-            if folder and not file.is_relative_to(_PACKAGE) and file.is_file():
-                relative = file.relative_to(folder)
+            home = next(filter(file.is_relative_to, self._code_folders), None)
+            if home and not file.is_relative_to(_PACKAGE) and file.is_file():
+                relative = file.relative_to(home)
                 if not {"site-packages", "dist-packages"} & set(relative.parts):
-                    digests[relative.as_posix()] = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
+                    digests[relative.as_posix()] = _digest(file.read_bytes())
         return dict(sorted(digests.items()))
 
 
@@ -123,6 +137,28 @@ class _UserLoop:
         return self._make(run, device, **deepcopy({**self._options, **run.options}))
 
 
+def _check_packages(method: str) -> None:
+    if method in BUILT_IN and (
+        missing := [name for name in BUILT_IN[method].packages if not find_spec(name)]
+    ):
+        raise InputError(
+            f"methods: {method} needs {' and '.join(missing)}. Install mtl-search's `gradients` extra: "
+            "in a clone, pip install '.[gradients]'."
+        )
+
+
+def _is_the_users(run: RunConfig) -> bool:
+    """Whether the class, or any of its settings, comes from the study."""
+    method = BUILT_IN.get(run.method)
+    if method is None or run.method_options:
+        return True
+    return any(value not in method.grid.get(name, ()) for name, value in run.params.items())
+
+
+def _digest(code: bytes) -> str:
+    return hashlib.sha256(code).hexdigest()[:16]
+
+
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _VERSIONED:
@@ -133,6 +169,8 @@ def _versions() -> dict[str, str]:
 
 def user_traceback(error: BaseException) -> str:
     """The traceback without our own frames above the code that raised."""
+    if isinstance(error, ScriptError):
+        return str(error)
     frames = error.__traceback__
     own = (str(_PACKAGE / "execution"), str(_PACKAGE / "store"))
     while frames and frames.tb_next and frames.tb_frame.f_code.co_filename.startswith(own):

@@ -13,6 +13,7 @@ from mtl_search.core.scoring import Floats
 from mtl_search.core.trainer import Host, Trainer
 from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
 from mtl_search.execution.worker.call_log import CallLog
+from mtl_search.execution.worker.command.trainer import CommandTrainer
 from mtl_search.execution.worker.epochs import evaluate, train_one_epoch
 from mtl_search.execution.worker.problem import user_traceback
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
@@ -30,7 +31,7 @@ def train_segment(
 ) -> Ended | Crashed:
     """Raises only `MtlSearchError`, which stops the whole search."""
     checkpoint = Checkpoint(Path(segment.folder))
-    calls = CallLog()
+    calls, trainer = CallLog(), None
     try:
         progress, notice = _restore(segment, checkpoint)
         report(Began(segment.run.key, worker, list(progress.history), notice))
@@ -50,6 +51,9 @@ def train_segment(
         if is_full:
             raise disk_full(checkpoint.folder.parents[1], error) from None
         return Crashed(segment.run.key, user_traceback(error), calls.current)
+    finally:
+        if isinstance(trainer, CommandTrainer):
+            trainer.close()
 
 
 def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | None]:

@@ -30,6 +30,11 @@ class ProblemSpec(Section):
     reading_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that say only how a file is written. The fingerprint stands for them too."""
 
+    @property
+    def restarts(self) -> bool:
+        """Whether a paused run has to train its first epochs again."""
+        return False
+
     @abstractmethod
     def directions(self) -> Directions | None:
         """Each task's metrics, or None where only loading the problem can tell."""

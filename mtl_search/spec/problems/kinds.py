@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from mtl_search.spec.problems.base import ProblemSpec
+from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.problems.digits import DigitsSpec
 from mtl_search.spec.problems.table import TableSpec
 from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
@@ -20,7 +21,7 @@ KINDS: dict[str, type[ProblemSpec]] = {
     "cityscapes": CityscapesSpec,
     "celeba": CelebaSpec,
 }
-_WAYS_IN = ("kind", "factory", "trainer")
+_OWN: dict[str, type[ProblemSpec]] = {"factory": FactorySpec, "trainer": TrainerSpec, "command": CommandSpec}
 
 
 def _read_problem(data: Any) -> ProblemSpec:
@@ -31,12 +32,12 @@ def _read_problem(data: Any) -> ProblemSpec:
     if not isinstance(data, Mapping):
         raise ValueError("expected fields such as `{kind: digits}`")
     keys = {normalise_word(key): key for key in data}
-    ways = [way for way in _WAYS_IN if way in keys]
+    ways = [way for way in ("kind", *_OWN) if way in keys]
     if len(ways) != 1:
         found = ", ".join(map(str, ways or data)) or "nothing"
-        raise ValueError(f"give exactly one of `kind`, `factory` and `trainer`; found {found}")
+        raise ValueError(f"give exactly one of `kind`, `factory`, `trainer` and `command`; found {found}")
     if ways != ["kind"]:
-        return (FactorySpec if ways == ["factory"] else TrainerSpec).model_validate(data)
+        return _OWN[ways[0]].model_validate(data)
     written = str(data[keys["kind"]])
     kind = normalise_word(written).replace("-", "")
     if kind not in KINDS:
@@ -52,6 +53,7 @@ AnyProblem = Annotated[
     | CityscapesSpec
     | CelebaSpec
     | FactorySpec
-    | TrainerSpec,
+    | TrainerSpec
+    | CommandSpec,
     BeforeValidator(_read_problem),
 ]

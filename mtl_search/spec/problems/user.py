@@ -35,18 +35,29 @@ class FactorySpec(TorchProblemSpec):
         return ProblemSource(entry=entry, folder=str(folder), options=self.options, training=self.training())
 
 
-class TrainerSpec(ProblemSpec):
-    """A class that follows the `Trainer` protocol."""
+class OwnLoopSpec(ProblemSpec):
+    """A problem that the user's own code trains."""
 
-    trainer: Entry
     metrics: dict[str, TaskMetrics] = Field(min_length=1, description="Task, then metric, then min or max.")
-    options: dict[str, JsonValue] = Field({}, description="Keyword arguments of the trainer.")
+    options: dict[str, JsonValue] = Field(
+        {}, description="Keywords of a trainer, or placeholders of a command."
+    )
 
     def directions(self) -> Directions:
         return self.metrics
 
-    def source(self, folder: Path) -> ProblemSource:
+    def loop_options(self) -> dict[str, Any]:
         # Only the loop can scale its own losses.
-        options = {**self.options, "loss_scales": self.loss_scales} if self.loss_scales else self.options
+        return {**self.options, "loss_scales": self.loss_scales} if self.loss_scales else self.options
+
+
+class TrainerSpec(OwnLoopSpec):
+    """A class that follows the `Trainer` protocol."""
+
+    trainer: Entry
+
+    def source(self, folder: Path) -> ProblemSource:
         entry = absolute_entry(self.trainer, folder)
-        return ProblemSource(entry=entry, folder=str(folder), options=options, metrics=self.metrics)
+        return ProblemSource(
+            entry=entry, folder=str(folder), options=self.loop_options(), metrics=self.metrics
+        )

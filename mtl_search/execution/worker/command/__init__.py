@@ -1,0 +1,1 @@
+"""Puts a script of the user's own behind the `Trainer` protocol."""

@@ -1,0 +1,95 @@
+"""One start of a user's script."""
+
+import os
+import shlex
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+_KEPT_BYTES = 4000
+_SHOWN_LINES = 20
+
+
+class ScriptError(Exception):
+    """The script broke off, or broke the protocol. Its run has crashed."""
+
+
+class Script:
+    """What it prints goes to standard error, and the end of that is kept for errors."""
+
+    def __init__(self, arguments: Sequence[str], scratch: Path) -> None:
+        self._arguments, self._output = arguments, b""
+        self._guard = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("guard.py")), str(scratch), *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            bufsize=0,
+            env=_environment(),
+            # So that it outlives a worker that is killed with its group, and can clear up.
+            start_new_session=True,
+        )
+        self._echo = threading.Thread(target=self._pass_output_on, daemon=True)
+        self._echo.start()
+
+    def status(self) -> int | None:
+        """None while it runs."""
+        return self._guard.poll()
+
+    def stop(self) -> None:
+        assert self._guard.stdin is not None
+        with suppress(OSError, ValueError), self._guard.stdin as pipe:
+            pipe.write(b".")
+        self._guard.wait()
+        self._echo.join(5)
+
+    @contextmanager
+    def frozen(self) -> Iterator[list[Path]]:
+        """Hold it still, with its children. Gives the files that they have open for writing."""
+        processes, writing = [], []
+        with suppress(psutil.Error):
+            processes = (
+                psutil.Process(self._guard.pid).children(recursive=True) if self.status() is None else []
+            )
+        for process in processes:
+            with suppress(psutil.Error):
+                process.suspend()
+                writing += [
+                    Path(each.path) for each in process.open_files() if getattr(each, "mode", "w") != "r"
+                ]
+        try:
+            yield writing
+        finally:
+            for process in processes:
+                with suppress(psutil.Error):
+                    process.resume()
+
+    def error(self, fault: str) -> ScriptError:
+        self.stop()
+        lines = self._output.decode(errors="replace").strip().splitlines()[-_SHOWN_LINES:]
+        output = "".join(f"\n  | {line}" for line in lines) or " none"
+        return ScriptError(f"{shlex.join(self._arguments)}\nIts last output:{output}\nThe script {fault}")
+
+    def _pass_output_on(self) -> None:
+        assert self._guard.stdout is not None
+        with self._guard.stdout as pipe:
+            while chunk := pipe.read(1 << 16):
+                self._output = (self._output + chunk)[-_KEPT_BYTES:]
+                with suppress(OSError):
+                    os.write(2, chunk)
+
+
+def _environment() -> dict[str, str]:
+    """`python` is that of the active environment, and with none active, the one that runs the search."""
+    places = [os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)]
+    is_active = os.environ.keys() & {"VIRTUAL_ENV", "CONDA_PREFIX"}
+    return {
+        **os.environ,
+        "PATH": os.pathsep.join(places if is_active else places[::-1]),
+        "PYTHONUNBUFFERED": "1",
+    }

@@ -72,12 +72,18 @@ class _Lines:
             if not line:
                 continue
             if not in_header:
-                yield _tidy(line)
+                yield self._row(line)
             elif line.lower().startswith("@attribute"):
                 yield self._attribute(line)
             elif line.lower().startswith("@data"):
                 in_header = False
                 yield line
+
+    def _row(self, line: str) -> str:
+        """Weka also takes spaces between values, and a comma after the last."""
+        if "," not in re.sub(_QUOTED, "", line) and line[0] != "{" and len(self.names) > 1:
+            return _SPACED_COMMA.sub(lambda found: found[1] or ",", line)
+        return _tidy(line.removesuffix(",") if line.count(",") == len(self.names) else line)
 
     def _attribute(self, line: str) -> str:
         found = _ATTRIBUTE.fullmatch(line)

@@ -87,6 +87,7 @@ FORMS = {
     "zip": lambda: zipped({"data/t.csv": CLEAN, "__MACOSX/._t.csv": "x"}),
     "ARFF": dense,
     "spaced ARFF": lambda: dense(between=" ,\t").replace("\n", " % remark\r\n").encode("cp1252"),
+    "ARFF with tabs": lambda: dense(between="\t"),
     "sparse ARFF": sparse,
     "gzipped ARFF": lambda: gzip.compress(dense().encode()),
     "workbook": lambda: as_workbook({"Data": ROWS}),

@@ -17,6 +17,7 @@ def main() -> None:
         ["regret"],
         ["wall_clock", mnist],
         ["step_time", mnist],
+        ["gradient_step"],
         ["worker_share"],
         ["driver_cost"],
         ["quick_commands"],

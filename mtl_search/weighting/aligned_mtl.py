@@ -23,5 +23,5 @@ class AlignedMTL(GramianWeighting):
         one_of("scale_mode", scale_mode, ("min", "median", "rmse"))
         self._weighting = AlignedMTLWeighting(scale_mode=scale_mode)
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         return self._weighting(gramian)

@@ -21,7 +21,7 @@ class CAGrad(GramianWeighting):
         super().__init__()
         self.c = within("c", c)
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         solver = ShortestStep(gramian)
         products = gramian.numpy().mean(1)
         radius = self.c * np.sqrt(max(products.mean(), 0.0))

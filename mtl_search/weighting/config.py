@@ -16,7 +16,7 @@ class ConFIG(GramianWeighting):
     def __init__(self) -> None:
         super().__init__()
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         norms = gramian.diagonal().sqrt()
         direction: Tensor = torch.linalg.pinv(gramian / norms.outer(norms), rtol=1e-12, hermitian=True).sum(1)
         direction /= norms

@@ -20,5 +20,5 @@ class FairGrad(GramianWeighting):
         super().__init__()
         self.alpha = positive("alpha", alpha)
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         return torch.from_numpy(fair_weights(gramian, self.alpha))

@@ -1,5 +1,6 @@
 """Gradient vaccine (Wang et al. 2021)."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,23 +23,23 @@ class GradVac(GramianWeighting):
         super().__init__(tasks)
         self._weighting = GradVacWeighting(beta=within("beta", beta, 1))
         # Not a buffer, which would follow the module to another device or precision.
-        self._targets = torch.zeros(tasks, tasks, dtype=torch.float64, device="cpu")
+        self._targets = np.zeros((tasks, tasks))
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         # TorchJD's epsilon suits gradients of about length 1, and the weights do not depend on a common factor.
         gramian = gramian / gramian.diagonal().min()
-        pairs = present.unsqueeze(1), present
+        pairs = np.ix_(present, present)
         # TorchJD would start afresh whenever the number of tasks at hand changes.
-        targets = self._targets[pairs]
+        targets = torch.from_numpy(self._targets[pairs])
         self._weighting.register_buffer("_phi_t", targets)
         self._weighting._state_key = (len(present), gramian.dtype)
         weights = self._weighting(gramian)
         self._weighting.reset()
-        self._targets[pairs] = targets
+        self._targets[pairs] = targets.numpy()
         return weights
 
     def get_extra_state(self) -> Tensor:
-        return self._targets
+        return torch.tensor(self._targets)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._targets.copy_(state)
+        self._targets[:] = state.cpu().numpy()

@@ -17,6 +17,6 @@ class IMTLG(GramianWeighting):
         super().__init__()
         self._weighting = IMTLGWeighting()
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         # TorchJD returns zeros for very long gradients, and the weights do not depend on a common factor.
         return self._weighting(gramian / gramian.trace())

@@ -22,13 +22,13 @@ class MGDA(GramianWeighting):
         super().__init__()
         self.normalization = one_of("normalization", normalization, ("none", "l2", "loss", "loss+"))
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         solver = ShortestStep(gramian)
         divisors = solver.norms if self.normalization in ("l2", "loss+") else np.ones(len(gramian))
         if self.normalization in ("loss", "loss+"):
-            divisors = divisors * (np.abs(losses.numpy()) + EPSILON)
+            divisors = divisors * (np.abs(losses.tolist()) + EPSILON)
         if not np.isfinite(divisors).all():
-            return torch.full_like(losses, torch.nan)
+            return torch.full_like(gramian[0], torch.nan)
         # The hull's shortest vector points the same way as the shortest one with all products at least 1.
         weights = solver.weights(divisors)
         return torch.from_numpy(weights / (weights @ divisors))

@@ -19,7 +19,7 @@ class NashMTL(GramianWeighting):
         super().__init__()
         self.max_norm = None if max_norm is None else positive("max_norm", max_norm)
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         weights = torch.from_numpy(fair_weights(gramian, alpha=1))
         if self.max_norm is None:
             return weights

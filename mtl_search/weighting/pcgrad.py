@@ -17,5 +17,5 @@ class PCGrad(GramianWeighting):
         super().__init__()
         self._weighting = PCGradWeighting()
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         return self._weighting(gramian)

@@ -17,7 +17,7 @@ class UPGrad(GramianWeighting):
     def __init__(self) -> None:
         super().__init__()
 
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         solver = ShortestStep(gramian)
         corrections = sum(solver.weights(-products) for products in gramian.numpy())
         return torch.from_numpy((1 + corrections) / len(gramian))

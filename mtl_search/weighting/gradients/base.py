@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -51,7 +52,7 @@ class GradientWeighting(LateBuffers, ABC):
         The next call of the method adds its own part, and makes the update of the whole batch.
         """
         losses = self._checked(losses)
-        with torch.autocast(losses.device.type, enabled=False):
+        with _outside_autocast(losses.device):
             gradients = task_gradients(losses, leaves_of(losses), losses.new_ones(()))
         total = losses.detach()
         if self._kept is not None:
@@ -91,8 +92,12 @@ class GradientWeighting(LateBuffers, ABC):
         self.task_weights = None
         if shared := self._shared.find(gradients, values):
             sparse = _sparse_dimensions(gradients, shared)
-            jacobian = self._shared.jacobian(gradients, shared).div_(scale.masked_fill(scale == 0, 1.0))
-            result = self._shared.split(self._update(jacobian, values) * scale, shared)
+            jacobian = self._shared.jacobian(gradients, shared)
+            if scale.is_cpu and scale.item() == 1:  # only there is it free to look
+                update = self._update(jacobian, values)
+            else:
+                update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), values) * scale
+            result = self._shared.split(update, shared)
             result |= {leaf: result[leaf].to_sparse(dimensions) for leaf, dimensions in sparse.items()}
             if own:
                 with torch.enable_grad():
@@ -120,6 +125,14 @@ class GradientWeighting(LateBuffers, ABC):
         return update
 
 
+def _outside_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return (
+        torch.autocast(device.type, enabled=False)
+        if torch.is_autocast_enabled(device.type)
+        else nullcontext()
+    )
+
+
 def _sparse_dimensions(gradients: list[Gradients], shared: list[Tensor]) -> dict[Tensor, int]:
     """The parameters whose gradients are all sparse, and whose optimiser may take no other."""
     sparse = {leaf: each.sparse_dim() for task in gradients for leaf, each in task.items() if each.is_sparse}
@@ -143,6 +156,6 @@ class _Update(torch.autograd.Function):
         work, ctx.work = ctx.work, None
         if work is None:
             raise RuntimeError("`backward` can be called only once on the result of a gradient method.")
-        with torch.no_grad(), torch.autocast(scale.device.type, enabled=False):
+        with torch.no_grad(), _outside_autocast(scale.device):
             gradients = work(scale)
         return None, None, *(gradients.get(each) for each in ctx.receivers)

@@ -1,6 +1,8 @@
 """The base class of methods whose update is a weighted sum of the tasks' gradients."""
 
+import math
 from abc import abstractmethod
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -12,27 +14,33 @@ class GramianWeighting(GradientWeighting):
     """sum w_k g_k, where w depends on the gradients only through their inner products."""
 
     @abstractmethod
-    def weigh(self, gramian: Tensor, losses: Tensor, present: Tensor) -> Tensor:
+    def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         """The weights of the tasks that have a gradient, whose indices are `present`.
 
-        `gramian` holds their inner products, which are finite, and `losses` their losses, in float64 on the CPU.
+        `gramian` holds their inner products, which are finite, in float64 on the CPU, and `losses` their losses.
         """
 
     def aggregate(self, jacobian: Tensor, losses: Tensor) -> Tensor:
         gramian = _gramian(jacobian)
-        present = gramian.diagonal().nonzero().flatten()
-        weights = gramian.new_zeros(len(gramian))
-        if not gramian.isfinite().all():
-            weights.fill_(torch.nan)
-        elif len(present):
-            found = self.weigh(gramian[present][:, present], losses.cpu().double()[present], present)
-            weights[present] = found.double()
-        self.task_weights = weights.to(jacobian)
-        return self.task_weights @ jacobian
+        squares = gramian.diagonal().tolist()
+        present = [task for task, square in enumerate(squares) if square]
+        if not math.isfinite(sum(squares)):
+            weights = gramian.new_full([len(squares)], math.nan)
+        elif len(present) == len(squares):
+            weights = self.weigh(gramian, losses, present)
+        else:
+            weights = gramian.new_zeros(len(squares))
+            if present:
+                weights[present] = self.weigh(gramian[present][:, present], losses[present], present).double()
+        self.task_weights = weights = weights.to(jacobian)
+        return weights @ jacobian
 
 
 def _gramian(jacobian: Tensor) -> Tensor:
     """In float64, as it squares the gap between the tasks' scales, and in pieces, so as not to copy all of J."""
-    entries = 2**16 if jacobian.is_cpu else 2**24
-    pieces = (jacobian.cpu() if jacobian.is_mps else jacobian).split(max(entries // len(jacobian), 1), dim=1)  # type: ignore[no-untyped-call]
-    return torch.stack([(wide := piece.double()) @ wide.T for piece in pieces]).sum(0).cpu()
+    if jacobian.is_mps:  # which has no float64
+        jacobian = jacobian.cpu()
+    tasks, columns = jacobian.shape
+    width = (2**17 if jacobian.is_cpu else 2**24) // tasks
+    pieces = (jacobian[:, start : start + width].double() for start in range(0, columns, width))
+    return reduce(torch.add, (piece @ piece.T for piece in pieces)).cpu()

@@ -1,6 +1,7 @@
 """Each task's gradient, from the autograd graph of a vector of losses."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -54,9 +55,9 @@ def _starts(losses: Tensor, scale: Tensor) -> list[tuple[int, Any, Tensor]]:
         node = below[0]
     if node.name() != "StackBackward0" or len(node.next_functions) != len(losses):
         return [(task, losses, seed) for task, seed in enumerate(torch.diag(scale.expand(len(losses))))]
-    seeds = scale.expand(len(losses))
+    seeds: Iterable[Tensor] = [scale] * len(losses)
     if node is not losses.grad_fn:
-        (seeds,) = torch.autograd.grad(losses, [GradientEdge(node, 0)], seeds)
+        (seeds,) = torch.autograd.grad(losses, [GradientEdge(node, 0)], scale.expand(len(losses)))
     return [
         (task, GradientEdge(*edge), seed)
         for task, (edge, seed) in enumerate(zip(node.next_functions, seeds, strict=True))

@@ -2,6 +2,7 @@ import pytest
 import torch
 from sklearn import metrics
 from torchmetrics import MeanAbsoluteError, R2Score
+from torchmetrics.classification import BinaryAUROC
 
 from mtl_search.core.errors import InputError
 from mtl_search.training import Task
@@ -82,3 +83,19 @@ def test_a_function_needs_batches_that_can_be_joined():
         scorer.update(torch.ones(2, length), torch.ones(2, length))
     with pytest.raises(InputError, match="tensors of one shape"):
         scorer.compute()
+
+
+def test_auc_takes_float_labels_and_ranks_logits_across_batches():
+    """The second batch lies within 0 to 1, which torchmetrics alone would take for probabilities."""
+    logits, labels = torch.tensor([-2.0, 1.1, 0.9, 0.1]), torch.tensor([0.0, 1.0, 0.0, 1.0])
+    scorer = scorer_of(maximize={"auc": BinaryAUROC(), "binned": BinaryAUROC(thresholds=100)})
+    for batch in zip(logits.split(2), labels.split(2), strict=True):
+        scorer.update(*batch)
+    assert scorer.compute()["auc"] == pytest.approx(metrics.roc_auc_score(labels, logits))
+
+
+def test_a_function_gets_lists_and_dicts_of_the_whole_split():
+    scorer = scorer_of(minimize={"size": lambda found, true: 10 * len(found) + len(true["x"])})
+    for _ in range(2):
+        scorer.update([{"boxes": None}] * 2, {"x": torch.ones(3)})
+    assert scorer.compute() == {"size": 46}

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import itertools
+import math
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,13 +39,20 @@ class StreamSource(Source):
         self._stream = Stream(data, self.collate, place.problem.loader_workers)
         with draws_undone():
             self._survey()
-        if place.split != "train":
-            self.samples()  # an endless one is refused before any training
+        # So that an endless one is refused before any training.
+        if place.split != "train" and self._samples is None:
+            self.samples()
+        elif place.split != "train":
+            most = 2 * self.samples() + 64
+            if self._read(COUNTING_SECONDS / 10, most)[0] > most:
+                raise self._too_long()
 
     def samples(self) -> int:
         if self._samples is None:
-            with draws_undone():
-                self._samples = self._count()
+            count, has_ended = self._read(COUNTING_SECONDS)
+            if not has_ended:
+                raise self._endless(count)
+            self._samples = count
         return self._samples
 
     def in_order(
@@ -52,13 +60,11 @@ class StreamSource(Source):
     ) -> Iterator[tuple[Any, Any]]:
         # A length may be an estimate, and each worker has its own last batch.
         far_too_many = 2 * self.samples() // batch_size + self._stream.workers + 2
-        batches = itertools.islice(self._batches(batch_size, self.collate), most_batches)
-        for number, batch in enumerate(batches):
+        for number, batch in enumerate(
+            itertools.islice(self._batches(batch_size, self.collate), most_batches)
+        ):
             if number > far_too_many:
-                raise InputError(
-                    f"{self.place} goes on far beyond its length of {self.samples()} items. "
-                    "Evaluation reads it to its end, so let __iter__ stop there."
-                )
+                raise self._too_long()
             yield self.place.unpack(batch, tasks, device)
 
     def pair(self, tasks: Sequence[str], device: torch.device) -> tuple[Any, Any]:
@@ -75,23 +81,35 @@ class StreamSource(Source):
         workers = self._stream.workers
         return iter(DataLoader(_Anew(self.data), size, collate_fn=collate, num_workers=workers, **options))
 
-    def _count(self) -> int:
-        reseed("counting")
+    def _read(self, seconds: float, most: float = math.inf) -> tuple[int, bool]:
+        """Count items for a while. Also tells whether the stream has ended."""
         count, processor, clock = 0, time.process_time(), time.monotonic()
-        for size in self._batches(64, len):
-            count += size
-            # By the clock too, as a stream may wait for the disk or for its workers.
-            if max(time.process_time() - processor, (time.monotonic() - clock) / 2) > COUNTING_SECONDS:
-                fix = (
-                    "Set problem.steps_per_epoch in the study"
-                    if self.place.split == "train"
-                    else "Evaluation reads all of it, so take a fixed part: `list(itertools.islice(stream, n))`"
-                )
-                raise InputError(
-                    f"{self.place} has no __len__ and has not ended after {count} items, so it may be endless. "
-                    f"{fix}. If it does end, you can give it a __len__ instead."
-                )
-        return count
+        with draws_undone():
+            reseed("counting")
+            for size in self._batches(64, len):
+                count += size
+                # By the clock too, as a stream may wait for the disk or for its workers.
+                if (
+                    max(time.process_time() - processor, (time.monotonic() - clock) / 2) > seconds
+                    or count > most
+                ):
+                    return count, False
+        return count, True
+
+    def _endless(self, count: int) -> InputError:
+        fix = "Set problem.steps_per_epoch in the study"
+        if self.place.split != "train":
+            fix = "Evaluation reads all of it, so take a fixed part: `list(itertools.islice(stream, n))`"
+        return InputError(
+            f"{self.place} has no __len__ and has not ended after {count} items, so it may be endless. "
+            f"{fix}. If it does end, you can give it a __len__ instead."
+        )
+
+    def _too_long(self) -> InputError:
+        return InputError(
+            f"{self.place} goes on far beyond its length of {self.samples()} items. "
+            "Evaluation reads it to its end, so let __iter__ stop there."
+        )
 
     def _survey(self) -> None:
         first, again = self._first_items(), self._first_items()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import tested_seeds, winning_settings
+from mtl_search.analysis.results import winning_settings
 from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
@@ -96,7 +96,7 @@ def _is_description(file: Path) -> bool:
 
 def _choose_seed(state: SearchState, name: str, outcome: Outcome, seed: int | None) -> tuple[RunRecord, str]:
     study, scoring = state.study, state.scoring
-    records = {record.run.seed: record for record, _ in tested_seeds(state, outcome)}
+    records = {record.run.seed: record for record, _ in state.tested_seeds(outcome)}
     if not study.final_seeds:
         raise InputError(
             "only final seeds keep their weights, and this search has `final_seeds: 0`. "

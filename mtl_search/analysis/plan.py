@@ -90,13 +90,13 @@ def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCo
 def _full_grid_epochs(study: Study, name: str, directions: Directions) -> int:
     """Every combination of the study's grids, with no refinement, and then the fresh seeds."""
     method = study.declared_methods().get(name, BASELINE)
-    start = study.starting_run(method)
+    start = study.starting_run(method, name if method is BASELINE else None)
     runs = (
         len(study.search.lr)
         * len(over_weight_decays(study, start))
         * axes_of(study, method, list(directions)).size
     )
+    runs *= math.prod(len(over_line(study, line, start)) for line in study.lines_of(start))
     if method is BASELINE:
-        return len(study.baseline_tasks(directions)) * (runs + study.baseline_seeds) * study.epochs
-    runs *= math.prod(len(over_line(study, line, start)) for line in study.search.lines)
+        return len(study.baseline_tasks(directions)) * (runs + study.reference_seeds) * study.epochs
     return (runs + study.final_seeds) * study.epochs

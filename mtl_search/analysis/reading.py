@@ -17,4 +17,6 @@ def read_search(folder: SearchFolder) -> tuple[Manifest, SearchState]:
         raise InputError(
             f"{folder.record_file} cannot be read ({error}). Check its permissions and disk."
         ) from None
-    return manifest, decide(manifest.loaded.study, manifest.info.metrics, record, manifest.given)
+    return manifest, decide(
+        manifest.loaded.study, manifest.info.metrics, record, manifest.given, manifest.info.facts
+    )

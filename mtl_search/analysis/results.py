@@ -5,11 +5,15 @@ from collections.abc import Sequence
 from statistics import fmean, median
 from typing import Any
 
-from mtl_search.analysis.comparison import compare
-from mtl_search.analysis.warnings import chosen_on_test, lost_runs, search_warnings
-from mtl_search.core.records import RunRecord
+from mtl_search.analysis.comparison import compare, mean_ranks
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
+from mtl_search.diagnosis import other_network
+from mtl_search.diagnosis.checks import all_findings
+from mtl_search.diagnosis.chosen_on_test import was_chosen_on_test
+from mtl_search.diagnosis.lost_runs import what_went_first
+from mtl_search.diagnosis.lost_seeds import lost_seeds
+from mtl_search.diagnosis.observed import Observed
 from mtl_search.search.state import ROLES, Outcome, SearchState, role
 from mtl_search.spec.study import Study
 
@@ -24,6 +28,10 @@ def build_results(state: SearchState) -> Results:
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
     methods = {name: _method(state, outcome) for name, outcome in state.methods.items()}
+    for name, rank in mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds)).items():
+        methods[name]["mean_rank"] = rank
+    lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
+    findings = all_findings(state)
     return {
         "name": study.name,
         "finished": state.finished,
@@ -32,17 +40,19 @@ def build_results(state: SearchState) -> Results:
         "final_seeds": study.final_seeds,
         "epochs": epochs,
         "metrics": state.scoring.directions,
-        "baseline": {
-            "source": _baseline_source(state),
-            "val": state.references.val,
-            "test": state.references.test,
-            "best": {task: each.winner and each.winner.settings() for task, each in state.baselines.items()},
-        },
+        "baseline": _baseline(state),
         "methods": methods,
         "comparison": compare(methods),
-        "diverged": [record.run.as_dict() for record in lost_runs(state) if record.diverged],
-        "failed": [{**r.run.as_dict(), "error": r.failure} for r in lost_runs(state) if not r.diverged],
-        "warnings": search_warnings(state),
+        "diverged": [
+            {**record.run.as_dict(), "first": what_went_first(record, state.scoring)}
+            for record in lost
+            if record.diverged
+        ],
+        "failed": [
+            {**record.run.as_dict(), "error": record.failure} for record in lost if not record.diverged
+        ],
+        "warnings": list(map(str, findings)),
+        "findings": [finding._asdict() for finding in findings],
     }
 
 
@@ -60,21 +70,33 @@ def epoch_seconds(state: SearchState) -> dict[str, float]:
     return {method: median(seconds) for method, seconds in by_method.items()}
 
 
-def tested_seeds(state: SearchState, outcome: Outcome) -> list[tuple[RunRecord, MetricValues]]:
-    """The final seeds that have a finite test score, each with its test metrics."""
-    seeds = []
-    for run in outcome.seeds:
-        record = state.records.get(run.key)
-        test = record.test(state.scoring) if record and state.references.val else None
-        if record and test and all(math.isfinite(v) for metrics in test.values() for v in metrics.values()):
-            seeds.append((record, test))
-    return seeds
-
-
 def winning_settings(study: Study, winner: RunConfig) -> dict[str, Any]:
     """With the value of each of the study's lines, also where its own value won."""
-    lines = {name: study.own_value(name) for name in study.search.lines}
+    lines = {name: study.own_value(name) for name in study.lines_of(winner)}
     return {**winner.settings(), **lines, **winner.options}
+
+
+def _baseline(state: SearchState) -> dict[str, Any]:
+    """`test_delta_m` is the references' own noise: each fresh seed of all baselines, against their mean."""
+    test, by_seed = state.references.test, dict[int, dict[str, Any]]()
+    for outcome in state.baselines.values():
+        for record, metrics in state.tested_seeds(outcome):
+            by_seed.setdefault(record.run.seed, {}).update(metrics)
+    whole = [each for each in by_seed.values() if test and each.keys() == state.baselines.keys()]
+    return {
+        "source": _baseline_source(state),
+        "val": state.references.val,
+        "test": test,
+        "best": {
+            task: each.winner and winning_settings(state.study, each.winner)
+            for task, each in state.baselines.items()
+        },
+        "test_delta_m": _summary([state.scoring.against({**test, **each}, test) for each in whole])
+        if test and whole
+        else None,
+        "test_metrics": _test_metrics(whole) if whole else None,
+        "other_network": other_network.note(Observed(state.study, state.scoring, state.facts)),
+    }
 
 
 def _baseline_source(state: SearchState) -> str:
@@ -89,12 +111,12 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
     seeds = [
         {
             "seed": record.run.seed,
-            "best_epoch": scoring.chosen(record.curve(scoring)).stop - 1,
+            "best_epoch": scoring.best_epoch(record.curve(scoring)),
             "val_delta_m": record.score(scoring, study.epochs),
             "test_delta_m": scoring.against(test, reference) if reference else None,
             "test": test,
         }
-        for record, test in tested_seeds(state, outcome)
+        for record, test in state.tested_seeds(outcome)
     ]
     val_delta_m = val_metrics = None
     if winner is not None and winner.key in outcome.needs:
@@ -110,7 +132,11 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         "test_delta_m": _summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
         "test_metrics": _test_metrics(_column(seeds, "test")) if seeds else None,
         "seeds": seeds,
-        "chosen_on_test": chosen_on_test(study, outcome),
+        "chosen_on_test": was_chosen_on_test(state, outcome),
+        "final_val_delta_m": _summary(_column(seeds, "val_delta_m")) if seeds else None,
+        "lost_seeds": lost_seeds(state, outcome),
+        "candidates": outcome.candidates,
+        "mean_rank": None,
     }
 
 

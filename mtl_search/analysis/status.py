@@ -1,12 +1,12 @@
 """How far a search has got."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median_high
 
 from mtl_search.analysis.results import epoch_seconds
+from mtl_search.core.records import UNSCORED
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search.cost import StageCost
 from mtl_search.search.state import Outcome, RunStatus, SearchState
@@ -67,9 +67,7 @@ def _standing(state: SearchState, name: str, outcomes: list[Outcome], most_epoch
         winner = outcomes[0].winner
         candidates = [r for r in searched if r.run == winner] if winner else searched
         scored = ((record.score(scoring, record.epochs), record.run) for record in candidates)
-        best = min(
-            (each for each in scored if math.isfinite(each[0])), key=lambda each: each[0], default=None
-        )
+        best = min((each for each in scored if each[0] < UNSCORED), key=lambda each: each[0], default=None)
     left = 0 if stage == "done" else max(0, most_epochs - epochs)
     if stage != "done" and all(each.winner for each in outcomes):
         asked = [need for each in outcomes for need in each.needs.values() if not need.met]

@@ -59,7 +59,7 @@ def results(
 
             print(as_csv(found), end="")
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
-            for remark in (*wording.caveats(found), *warnings, wording.verdict(found)):
+            for remark in (*wording.caveats(found), *warnings, wording.conclusion(found)):
                 print(printable(remark), file=sys.stderr)
 
 

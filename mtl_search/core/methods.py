@@ -23,7 +23,7 @@ class Method:
     options: Mapping[str, Any] = field(default_factory=dict)
     """Keywords that a study fixes."""
     warm_up: int = 0
-    """The first epochs, in which the values of `grid` make no difference."""
+    """The first epochs, in which the values of `grid` make no difference, or it weights all tasks equally."""
     needs_positive_losses: bool = False
     packages: tuple[str, ...] = ()
     """What it imports from the extra `gradients`."""
@@ -43,7 +43,7 @@ _AT = "mtl_search.weighting."
 _OF_THE_PAPER = (
     Method("ew", "EW", _AT + "ew:EW"),
     Method("rlw", "RLW", _AT + "rlw:RLW"),
-    Method("dwa", "DWA", _AT + "dwa:DWA", needs_positive_losses=True),
+    Method("dwa", "DWA", _AT + "dwa:DWA", warm_up=2, needs_positive_losses=True),
     Method("gls", "GLS", _AT + "gls:GLS", needs_positive_losses=True),
     Method("imtl-l", "IMTL-L", _AT + "imtl_l:IMTLL", needs_positive_losses=True),
     Method("uw", "UW", _AT + "uw:UW", needs_positive_losses=True),

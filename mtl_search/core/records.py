@@ -1,7 +1,9 @@
 """What is known about a search's runs."""
 
 import math
+import sys
 from array import array
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +12,12 @@ import numpy as np
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats, Scoring
 from mtl_search.core.trainer import MetricValues
+
+BatchLog = Mapping[str, Mapping[str, float]]
+"""What an epoch's mean losses hide, by kind and then by task. `Trainer` lists the kinds."""
+
+UNSCORED = sys.float_info.max
+"""The score of a sound run that has had a metric of NaN in every epoch so far."""
 
 
 class Epoch(NamedTuple):
@@ -20,9 +28,7 @@ class Epoch(NamedTuple):
     seconds: float
     weights: list[float]
     weighted_losses: list[float]
-
-    def is_finite(self) -> bool:
-        return all(map(math.isfinite, self.losses)) and all(map(math.isfinite, self.val))
+    batches: BatchLog | None = None
 
 
 class Tested(NamedTuple):
@@ -48,6 +54,8 @@ class RunRecord:
     tested: Tested | None = None
     diverged: bool = False
     failure: str | None = None
+    batches: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The largest of each number in its epochs' `BatchLog`s."""
     _curve: tuple[str, Floats] | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -60,10 +68,14 @@ class RunRecord:
         self.flat_val.extend(epoch.val)
         self.seconds += epoch.seconds
         self.epochs += 1
+        for kind, by_task in (epoch.batches or {}).items():
+            for task, value in by_task.items():
+                kept = self.batches.setdefault(kind, {})
+                kept[task] = max(value, kept.get(task, value))
         self._curve = None
 
     def clear_epochs(self) -> None:
-        self.epochs, self.seconds, self._curve = 0, 0.0, None
+        self.epochs, self.seconds, self.batches, self._curve = 0, 0.0, {}, None
         del self.flat_losses[:], self.flat_val[:]
 
     def losses(self) -> Floats:
@@ -88,20 +100,26 @@ class RunRecord:
             return math.inf
         if self.stopped and until == self.run.epochs:
             return math.inf
-        return scoring.score(self.curve(scoring)[:until])
+        score = scoring.score(self.curve(scoring)[:until])
+        return UNSCORED if score is None else score
 
     def chosen_val(self, scoring: Scoring) -> dict[str, dict[str, float]]:
         """The validation metrics that stand for the run."""
         return scoring.nest(self.run.task, self.val()[scoring.chosen(self.curve(scoring))].mean(axis=0))
 
+    def finite_test(self, scoring: Scoring) -> MetricValues | None:
+        test = self.test(scoring)
+        return (
+            test if test and all(math.isfinite(v) for each in test.values() for v in each.values()) else None
+        )
+
     def test(self, scoring: Scoring) -> MetricValues | None:
         """The test metrics, unless a new reference has since moved the best epoch."""
         if self.tested is None or self.stopped:
             return None
-        same_choice = (
-            self.tested.selector == scoring.selector(self.run.task)
-            or self.tested.epoch == scoring.chosen(self.curve(scoring)).start
-        )
+        same_choice = self.tested.selector == scoring.selector(
+            self.run.task
+        ) or self.tested.epoch == scoring.best_epoch(self.curve(scoring))
         return self.tested.metrics if same_choice else None
 
 

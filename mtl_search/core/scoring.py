@@ -58,7 +58,7 @@ class Scoring:
         """One score for each row: Δm in percent, or a single-task run's own score.
 
         A single-task run has no reference yet. With several metrics, the mean of their logarithms weighs
-        relative changes equally, as Δm does.
+        relative changes equally, as Δm does. A row with a metric that is not finite has the score NaN.
         """
         with np.errstate(all="ignore"):
             if task is None:
@@ -67,9 +67,11 @@ class Scoring:
                 terms = rows
             else:
                 terms = np.sign(rows) * np.log1p(np.abs(rows) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
+                # An error of exactly 0 would outweigh every other metric, and cannot be a reference.
+                terms = np.where(rows == 0, -np.log(_LOG_FLOOR) * self._signs[task], terms)
             # Unlike `sum`, this adds in one order, however many rows there are.
             means: Floats = np.cumsum(terms * self._signs[task], axis=1)[:, -1] / rows.shape[1]
-        return means
+        return np.where(np.isfinite(means), means, np.nan)
 
     @cached_property
     def _reference_row(self) -> Floats:
@@ -83,15 +85,20 @@ class Scoring:
             for task in (None, *self.directions)
         }
 
-    def chosen(self, curve: Floats) -> slice:
-        """The epochs that stand for a run: the earliest best one, or the last few."""
-        if self.average_last:
-            return slice(max(0, len(curve) - self.average_last), len(curve))
-        best = int(curve.argmin())
-        return slice(best, best + 1)
+    def chosen(self, curve: Floats) -> NDArray[np.intp]:
+        """The epochs that stand for a run: the earliest best one, or the last few. None has a score of NaN."""
+        scored = np.flatnonzero(~np.isnan(curve))
+        if self.average_last or not len(scored):
+            return scored[-(self.average_last or 0) :]
+        return scored[[curve[scored].argmin()]]
 
-    def score(self, curve: Floats) -> float:
-        return float(curve[-self.average_last :].mean() if self.average_last else curve.min())
+    def best_epoch(self, curve: Floats) -> int:
+        """The last of those, or -1."""
+        return int(self.chosen(curve).max(initial=-1))
+
+    def score(self, curve: Floats) -> float | None:
+        chosen = self.chosen(curve)
+        return float(curve[chosen].mean()) if len(chosen) else None
 
     def against(self, values: MetricValues, reference: MetricValues, task: str | None = None) -> float:
         """Δm of one set of metrics, over all tasks or one."""

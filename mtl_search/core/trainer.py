@@ -20,7 +20,10 @@ class Trainer(Protocol):
     """One run of one model, built as `Trainer(run, device, **options)`.
 
     A trainer may also have `weighting_log()`, which returns the last epoch's means as
-    `{"weights": {task: value}, "weighted_losses": {task: value}}` for the report.
+    `{"weights": {task: value}, "weighted_losses": {task: value}}` for the report. And it may have
+    `batch_log()`, which returns `{kind: {task: number}}` of the last epoch for the diagnosis: the shares of batches
+    that were `unlabelled` (the loss was NaN, and was left out), `negative` or `near_zero`; and in an epoch that
+    diverged, the step at which each loss was `first_nan`.
     """
 
     def train_epoch(self, epoch: int) -> Mapping[str, float]:
@@ -66,7 +69,8 @@ class ProblemInfo:
 
     `fingerprint` changes when the data does, `notes` say what was read, and `code` maps each of the user's
     source files to a digest. `sample` is a digest of a few data points, which may differ between machines.
-    `versions` are those of Python and the packages on the worker.
+    `versions` are those of Python and the packages on the worker. `facts` are JSON, the evidence for those checks
+    of `diagnosis` that need no run; each check says what it reads.
     """
 
     metrics: Directions
@@ -75,6 +79,7 @@ class ProblemInfo:
     code: Mapping[str, str] = field(default_factory=dict)
     sample: str | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Host(Protocol):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mtl_search.analysis.results import Results
+from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import listed
 
@@ -75,11 +76,18 @@ def title(results: Results) -> str:
         scores = f"{search_split(results['protocol'])} scores of the search's own seed"
     else:
         scores = "test scores of 1 final seed" if seeds == 1 else f"test scores, mean of {seeds} final seeds"
+    if short := [
+        f"{name}: {len(each['seeds'])} of {seeds}"
+        for name, each in results["methods"].items()
+        if each["lost_seeds"]
+    ]:
+        scores = f"test scores, mean of the final seeds that have one ({', '.join(short)})"
     return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
 
 
 def legend(results: Results) -> str:
     text = "Δm is the mean change of all metrics against single-task runs, and lower is better."
+    text += " Rank is the mean over the metrics." if len(results["methods"]) > 1 else ""
     return f"{text} ± is the standard deviation over seeds." if results["final_seeds"] > 1 else text
 
 
@@ -106,16 +114,47 @@ def verdict(results: Results) -> str:
     test = f"({'p<0.001' if p_value < 0.001 else f'p={p_value:.3f}'}; {comparison['test']})"
     if comparison["exceeds_seed_noise"]:
         return f"{lead}, which exceeds seed noise {test}."
-    close = [
-        name
-        for name, rival in comparison["rivals"].items()
-        if rival["p_value"] is None or rival["p_value"] >= comparison["level"]
-    ]
-    return f"{lead}. Its lead over {', '.join(close)} is within seed noise {test}."
+    return f"{lead}. Its lead over {', '.join(comparison['not_told_apart'])} is within seed noise {test}."
+
+
+def choice(results: Results) -> str:
+    """What to use. Empty where the verdict has said all there is."""
+    comparison = results["comparison"]
+    if (
+        len(comparison["ranking"]) < 2
+        or comparison["ranked_by"] != "test_delta_m"
+        or results["protocol"] == "fixed"
+    ):
+        return ""
+    score = mean_and_spread(results["methods"][comparison["choice"]]["final_val_delta_m"])
+    among = " of the methods that lost the fewest seeds" * any(
+        each["lost_seeds"] for each in results["methods"].values()
+    )
+    return f"What to use: {comparison['choice']}, whose final seeds have the best validation Δm{among} ({score})."
+
+
+def conclusion(results: Results) -> str:
+    return f"{verdict(results)} {choice(results)}".rstrip()
+
+
+def reference_noise(results: Results) -> str:
+    noise = results["baseline"]["test_delta_m"]
+    if noise is None or noise["std"] is None:
+        return (
+            "Each reference is one run, whose luck shifts every Δm alike, so a Δm cannot be told from 0. "
+            "`--set baseline_seeds=5` measures that noise."
+        )
+    seeds = len(noise["values"])
+    return (
+        f"The references vary by ± {points(noise['std'], '')} points of Δm between their {seeds} seeds, so where 0 "
+        f"lies is itself uncertain by about ± {points(noise['std'] / math.sqrt(seeds), '')}."
+    )
 
 
 def _why_untested(results: Results) -> str:
     rivals = results["comparison"]["rivals"]
+    if (leader := results["methods"][results["comparison"]["ranking"][0]])["lost_seeds"]:
+        return f"only {len(leader['seeds'])} of its {results['final_seeds']} seeds have a score"
     if results["final_seeds"] == 1:
         return "one seed has no spread"
     if few := [name for name, rival in rivals.items() if rival["shared_seeds"] < 2]:
@@ -132,6 +171,12 @@ def caveats(results: Results) -> Iterator[str]:
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
     if ranking and (best := methods[ranking[0]]["test_delta_m"]) and best["mean"] > 0:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
+    if ranking and methods[ranking[0]]["test_delta_m"] and results["baseline"]["best"]:
+        yield reference_noise(results)
+    if ranking and not results["final_seeds"]:
+        yield "These are the scores that the settings were chosen by, so they are optimistic."
+    if other := results["baseline"]["other_network"]:
+        yield f"The references come from another network or training ({other}), and Δm includes that difference."
     if results["baseline"]["source"] == "values":
         yield "The single-task values are given in the study, and were not measured by this search."
     if results["baseline"]["source"] == "mixed":
@@ -152,15 +197,12 @@ def caveats(results: Results) -> Iterator[str]:
 
 
 def warnings(results: Results) -> list[str]:
-    """The methods' warnings first. One that holds for several methods, or several tasks, is said once."""
-    owners = {name: ("", name) for name in results["methods"]}
-    owners |= {f"{SINGLE_TASK} {task}": (f"{SINGLE_TASK} ", task) for task in results["metrics"]}
-    shared: dict[tuple[str, str], list[str]] = {}
-    for warning in results["warnings"]:
-        owner = next((each for each in owners if warning.startswith(f"{each}: ")), "")
-        kind, name = owners.get(owner, ("", ""))
-        shared.setdefault((kind, warning.removeprefix(owner)), []).append(name)
-    lines = []
-    for (kind, message), names in sorted(shared.items(), key=lambda each: each[0][0]):
-        lines.append(f"{kind}{listed(names, _MOST_NAMED)}{breakable(message)}")
-    return lines
+    """Each with its code. One that holds for several methods, or several tasks, is said once."""
+    shared: dict[tuple[str, Finding], list[str]] = {}
+    for finding in (Finding(**each) for each in results["findings"]):
+        kind = f"{SINGLE_TASK} " if finding.subject.startswith(SINGLE_TASK) else ""
+        shared.setdefault((kind, finding._replace(subject="")), []).append(finding.subject.removeprefix(kind))
+    return [
+        breakable(f"{finding._replace(subject=kind + listed(names, _MOST_NAMED))} [{finding.code}]")
+        for (kind, finding), names in shared.items()
+    ]

@@ -26,7 +26,11 @@ _ZERO_REFERENCE_FIX = "Use a metric that stays away from 0, or give `baseline` v
 
 
 def decide(
-    study: Study, directions: Directions, record: Record, given: References | None = None
+    study: Study,
+    directions: Directions,
+    record: Record,
+    given: References | None = None,
+    facts: Mapping[str, Any] | None = None,
 ) -> SearchState:
     """`given` are references from the study or from another search, which replace those tasks' baselines."""
     scoring, given = study.scoring(directions), given or References({}, {})
@@ -39,7 +43,7 @@ def decide(
         name: run_method(study, method, list(directions), evidence, references.val)
         for name, method in study.active_methods().items()
     }
-    return SearchState(study, record.runs, baselines, methods, references, scoring)
+    return SearchState(study, record.runs, baselines, methods, references, scoring, facts or {})
 
 
 def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
@@ -48,7 +52,7 @@ def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
             return stages.line(bracket, [run], stages.GIVEN)
         return _tune(bracket, study, BASELINE, study.starting_run(BASELINE, task), [task], None)
 
-    return _outcome(tune, evidence, study.baseline_seeds)
+    return _outcome(tune, evidence, study.reference_seeds)
 
 
 def run_method(
@@ -100,7 +104,7 @@ def _tune(
     winner = stage(
         stages.WEIGHT_DECAY, winner, decays, partial(strategy.tune_weight_decay, bracket, study, winner)
     )
-    for name in search.lines if start.task is None else ():
+    for name in study.lines_of(start):
         runs, line = stages.over_line(study, name, winner), stages.LINE + name
         winner = stage(line, winner, [run.key for run in runs], partial(stages.line, bracket, runs, line))
     return winner
@@ -140,7 +144,7 @@ def _references(
             continue
         val[task] = records[outcome.winner.key].chosen_val(scoring)[task]
         if outcome.done:
-            seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].test(scoring))]
+            seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].finite_test(scoring))]
             scored = seeds or [metrics for metrics in [records[outcome.winner.key].test(scoring)] if metrics]
             test[task] = {metric: fmean(each[task][metric] for each in scored) for metric in val[task]}
     for split, values in (("validation", val), ("test", test)):

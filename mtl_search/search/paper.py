@@ -53,7 +53,9 @@ def _finalists(
     for cohort in cohorts:
         kept = list(cohort)
         if is_cut(study, method) and len(cohort) > prune.keep:
-            cut = stages.first_cut(bracket, cohort, method.warm_up, partial(cut_epoch, prune.at), stage)
+            cut = stages.first_cut(
+                bracket, cohort, method.warm_up if method.grid else 0, partial(cut_epoch, prune.at), stage
+            )
             if cut is None:
                 continue
             best = set(bracket.ranked(cohort, cut)[: prune.keep])

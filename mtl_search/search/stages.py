@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from mtl_search.core.records import UNSCORED
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS, anchor
 from mtl_search.search.bracket import Bracket, NoWinner
@@ -73,7 +74,7 @@ def first_cut(
     """Ask for a cohort up to the epoch at which it is ranked. None until it has got there.
 
     That is `length` of the epochs after the warm-up. A grid that has made no difference by then is still warming
-    up, whatever its method declares.
+    up, whatever its method declares, and so are runs that have no score yet.
     """
     epochs = cohort[0].epochs
     while True:
@@ -88,4 +89,6 @@ def first_cut(
 
 def _cannot_be_told_apart(bracket: Bracket, runs: Sequence[RunConfig], until: int) -> bool:
     results = {(run.lr, bracket.score(run, until)) for run in runs}
+    if {score for _, score in results} == {UNSCORED}:
+        return True
     return len(runs) > len(results) == len({run.lr for run in runs}) and bool(runs[0].params)

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from mtl_search.core.records import Decision, RunRecord
 from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import MetricValues
 from mtl_search.search.bracket import FINAL, Allowance, Need
 from mtl_search.spec.study import Study
 
@@ -54,9 +55,16 @@ class SearchState:
     methods: dict[str, Outcome]
     references: References
     scoring: Scoring
+    facts: Mapping[str, Any]
 
     def outcomes(self) -> list[Outcome]:
         return [*self.baselines.values(), *self.methods.values()]
+
+    def tested_seeds(self, outcome: Outcome) -> list[tuple[RunRecord, MetricValues]]:
+        """The fresh seeds that have a finite test score, each with its test metrics."""
+        records = (self.records[run.key] for run in outcome.seeds if run.key in self.records)
+        scorable = (each for each in records if each.run.task is not None or self.references.val)
+        return [(record, test) for record in scorable if (test := record.finite_test(self.scoring))]
 
     @cached_property
     def needs(self) -> dict[str, Need]:

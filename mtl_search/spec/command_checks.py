@@ -66,7 +66,7 @@ def _varied(study: Study, problem: CommandSpec) -> dict[str, str]:
         varied["lr"] = "give `search.lr` the script's one value"
     if len({search.weight_decay.start, *search.weight_decay.grid}) > 1 and search.strategy != "given":
         varied["weight_decay"] = "give `search.weight_decay` the script's one value"
-    if study.final_seeds or study.baseline_seeds:
+    if study.final_seeds or study.reference_seeds:
         varied["seed"] = "set `final_seeds: 0`"
     return varied
 

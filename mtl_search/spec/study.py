@@ -62,7 +62,10 @@ class Study(Section):
     seed: Annotated[Natural, Field(lt=2**31)] = 0
     final_seeds: Seeds = Field(5, description="Fresh seeds for each winner, scored on test.")
     baseline: Literal["train"] | BaselineFolder | BaselineValues = "train"
-    baseline_seeds: Seeds = Field(0, description="Fresh seeds whose mean is each task's test reference.")
+    baseline_seeds: Seeds | None = Field(
+        None, description="Fresh seeds whose mean is each task's test reference. Default: `final_seeds`."
+    )
+    baseline_lines: bool = Field(True, description="Whether the baselines are tuned over `search.lines` too.")
     protocol: Literal["tuned", "fixed"] = "tuned"
     average_last: Count = Field(10, description="Under the fixed protocol: the test epochs to average.")
     search: Search = Search()
@@ -203,6 +206,13 @@ class Study(Section):
             named = {"temperature": fields.pop("temperature")} if settings.temperature is not None else {}
             fields["params"] = only | named | settings.params
         return replace(self.starting_run(method, task), **fields)
+
+    @property
+    def reference_seeds(self) -> int:
+        return self.final_seeds if self.baseline_seeds is None else self.baseline_seeds
+
+    def lines_of(self, run: RunConfig) -> list[str]:
+        return list(self.search.lines) if run.task is None or self.baseline_lines else []
 
     def baseline_tasks(self, directions: Directions) -> list[str]:
         """The tasks whose references this search trains."""

@@ -3,8 +3,10 @@
 import json
 import os
 import shlex
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.references import References
@@ -16,16 +18,22 @@ from mtl_search.store.files import write_atomically
 
 FORMAT_VERSION = 2
 
+_DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
+
 
 @dataclass(frozen=True)
 class Manifest:
-    """`search.json`. `given` are the references that replace baselines; `storage` is a URL with no password."""
+    """`search.json`. `given` are the references that replace baselines; `storage` is a URL with no password.
+
+    `defaults` are those that the search began with, where they have since changed.
+    """
 
     search_id: str
     loaded: LoadedStudy
     info: ProblemInfo
     given: References | None
     storage: str | None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
 
 
 class SearchFolder:
@@ -74,13 +82,16 @@ class SearchFolder:
                     f"({FORMAT_VERSION}). Upgrade mtl-search; the folder is untouched."
                 )
             places = Places(name)
+            defaults = _DEFAULTS_OF_FORMAT_1 if data["format_version"] == 1 else data["defaults"]
             loaded = LoadedStudy(
-                validate(data["study"], places), self._study_folder(data["study_folder"]), places
+                validate({**defaults, **data["study"]}, places),
+                self._study_folder(data["study_folder"]),
+                places,
             )
             problem = data["problem"]
             info = ProblemInfo(**{**problem, "notes": tuple(problem["notes"])})
             given = data["references"] and References(**data["references"])
-            return Manifest(data["search_id"], loaded, info, given, data["storage"])
+            return Manifest(data["search_id"], loaded, info, given, data["storage"], defaults)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -102,6 +113,7 @@ class SearchFolder:
             "problem": vars(manifest.info),
             "references": manifest.given and manifest.given._asdict(),
             "storage": manifest.storage,
+            "defaults": manifest.defaults,
         }
         write_atomically(self.manifest_file, json.dumps(data, indent=1) + "\n")
 

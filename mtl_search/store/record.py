@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,7 @@ CREATE TABLE IF NOT EXISTS segments (
     id INTEGER PRIMARY KEY, run TEXT NOT NULL, worker TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL,
     first_epoch INTEGER NOT NULL, end_epoch INTEGER NOT NULL
 );
+CREATE TABLE IF NOT EXISTS batches (run TEXT PRIMARY KEY, log TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS decisions (question TEXT PRIMARY KEY, winner TEXT, runs TEXT NOT NULL);
 COMMIT;
 """
@@ -100,9 +102,13 @@ class RecordWriter:
                 _INSERT_EPOCHS, (record.run.key, record.epochs, *(array("d", v) for v in vectors))
             )
             record.append(epoch)
+            if epoch.batches:
+                row = (record.run.key, json.dumps(record.batches))
+                self._database.execute("INSERT OR REPLACE INTO batches VALUES (?, ?)", row)
 
     def replace_epochs(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:
         self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
+        self._database.execute("DELETE FROM batches WHERE run = ?", (record.run.key,))
         record.clear_epochs()
         self.append(record, epochs)
 
@@ -136,9 +142,9 @@ class RecordWriter:
         self.commit()
 
     def forget_everything(self) -> None:
-        self._database.executescript(
-            "BEGIN; DELETE FROM runs; DELETE FROM epochs; DELETE FROM segments; DELETE FROM decisions; COMMIT;"
-        )
+        for table in ("runs", "epochs", "segments", "batches", "decisions"):
+            self._database.execute(f"DELETE FROM {table}")
+        self.commit()
         self.record = Record()
 
     def commit(self) -> None:
@@ -165,18 +171,22 @@ def read_record(file: Path) -> Record:
                     values.frombytes(blob)
             record.epochs, record.seconds = len(seconds), sum(seconds)
             records[key] = record
-        # Format 1 has no such table.
-        has_decisions = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'decisions'").fetchone()
+        for key, log in _rows(database, "batches"):
+            records[key].batches = json.loads(log)
         decisions = {
             question: Decision(
                 winner and records[winner].run,
                 [(records[key].run, stages) for key, stages in json.loads(runs)],
             )
-            for question, winner, runs in (
-                database.execute("SELECT * FROM decisions") if has_decisions else ()
-            )
+            for question, winner, runs in _rows(database, "decisions")
         }
     return Record(records, decisions)
+
+
+def _rows(database: sqlite3.Connection, table: str) -> list[Any]:
+    """Of a table that format 1 does not have."""
+    exists = database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone()
+    return database.execute(f"SELECT * FROM {table}").fetchall() if exists else []
 
 
 def has_epochs(file: Path) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from mtl_search.analysis.edges import edge_warnings
+from mtl_search.diagnosis.grid_edge import edges_of
 from mtl_search.search.cost import epochs_by_role, most_cost
 from mtl_search.search.state import role
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
@@ -64,7 +64,7 @@ def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(fir
         if outcome.winner is not None and outcome.winner.key in outcome.needs:
             assert outcome.needs[outcome.winner.key].until == study.epochs, seed
             assert evidence.lost_at(outcome.winner) > study.epochs, seed
-            assert "1e+16" not in "".join(edge_warnings(study, method, outcome)), seed
+            assert "1e+16" not in str(list(edges_of(study, method, outcome))), seed
 
 
 @pytest.mark.parametrize(

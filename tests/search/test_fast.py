@@ -3,8 +3,8 @@ from dataclasses import replace
 
 import pytest
 
-from mtl_search.analysis.edges import edge_warnings
 from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.diagnosis.grid_edge import edges_of
 from mtl_search.search.decision import run_baseline
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
 
@@ -111,7 +111,7 @@ def test_there_is_no_winner_where_all_runs_are_lost(method, epoch):
 
 def test_only_a_winner_at_the_end_of_its_space_is_warned_of():
     def warnings(study, method, scores=bowl_score):
-        return list(edge_warnings(study, method, search(study, method, Assumed(scores=scores))))
+        return list(map(str, edges_of(study, method, search(study, method, Assumed(scores=scores)))))
 
     def preferring(value):
         return lambda run, until: bowl_score(replace(run, temperature=None, weights=None), until) + value(run)

@@ -87,4 +87,4 @@ def _train(writer, record, need, scoring, fate, logs_weights):
         test = val[chosen].mean(axis=0) * (
             1 if scoring.average_last else random.normal(1, 0.005, len(columns))
         )
-        record.tested = Tested(scoring.nest(run.task, test), chosen.stop - 1, scoring.selector(run.task))
+        record.tested = Tested(scoring.nest(run.task, test), int(chosen[-1]), scoring.selector(run.task))

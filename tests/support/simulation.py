@@ -44,5 +44,5 @@ def _train(record, until, tested, error, scoring):
         record.append(Epoch(losses, [value] * len(scoring.columns(run.task)), 0.0, [], []))
         record.diverged = math.isnan(value)
     if tested and record.epochs == run.epochs and not record.diverged:
-        epoch = scoring.chosen(record.curve(scoring)).stop - 1
+        epoch = scoring.best_epoch(record.curve(scoring))
         record.tested = Tested(scoring.nest(run.task, record.val()[epoch]), epoch, scoring.selector(run.task))

@@ -5,6 +5,7 @@ from collections import deque
 from typing import Protocol
 
 from mtl_search.execution.driver.cleanup import delete_spent_checkpoints
+from mtl_search.execution.driver.early_warnings import EarlyWarnings
 from mtl_search.execution.driver.failures import Failure, Failures
 from mtl_search.execution.driver.recorder import Attempt, Recorder
 from mtl_search.execution.driver.stopping import Stop
@@ -41,7 +42,7 @@ class Driver:
     ) -> None:
         self._folder, self._manifest, self._study = folder, manifest, manifest.loaded.study
         self._writer, self._executor, self._observer, self._stop = writer, executor, observer, stop
-        self._recorder = Recorder(writer)
+        self._recorder, self._warnings = Recorder(writer), EarlyWarnings(observer)
         self._failures = Failures(self._study.execution.retries, writer.record.runs)
         self._attempts: dict[str, Attempt] = {}
         self._queue: deque[Need] = deque()
@@ -80,7 +81,8 @@ class Driver:
             raise self._failures.systematic_error()
 
     def _decide(self) -> SearchState:
-        state = decide(self._study, self._manifest.info.metrics, self._writer.record, self._manifest.given)
+        info = self._manifest.info
+        state = decide(self._study, info.metrics, self._writer.record, self._manifest.given, info.facts)
         for outcome in state.outcomes():
             for question, decision in outcome.decisions.items():
                 self._writer.decided(question, decision)
@@ -101,6 +103,7 @@ class Driver:
         delete_spent_checkpoints(self._folder, self.state, self._attempts)
         self._observer.update(self.state, self._executor.workers())
         spent = time.thread_time() - started
+        self._warnings.update(self.state)
         self._next_upkeep = time.monotonic() + max(_UPKEEP_SECONDS, _PAUSE_PER_UPKEEP_SECOND * spent)
 
     def _can_dispatch(self) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from mtl_search.core.errors import InputError
 from mtl_search.core.references import References
 from mtl_search.core.trainer import ProblemInfo
+from mtl_search.diagnosis import other_network
 from mtl_search.execution.executor import Log
 from mtl_search.search.decision import decide
 from mtl_search.spec.comparison import incomparable
@@ -35,6 +36,9 @@ def next_manifest(
     folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy, info: ProblemInfo, log: Log
 ) -> Manifest:
     """What search.json should say now that the problem is loaded."""
+    defaults = earlier.defaults if earlier else {}
+    unset = {name: value for name, value in defaults.items() if name not in loaded.study.model_fields_set}
+    loaded = replace(loaded, study=loaded.study.model_copy(update=unset))
     if earlier is not None:
         before = earlier.info
         if before.metrics != info.metrics:
@@ -54,7 +58,10 @@ def next_manifest(
             )
         # Recorded rows follow the order that the tasks and metrics first had.
         info = replace(info, metrics=before.metrics, code={**before.code, **info.code})
-    return Manifest(uuid.uuid4().hex, loaded, info, _given_references(loaded, info, earlier), None)
+    given, differences = _given_references(loaded, info, earlier)
+    if differences:
+        info = replace(info, facts={**info.facts, other_network.FACT: differences})
+    return Manifest(uuid.uuid4().hex, loaded, info, given, None, defaults)
 
 
 def start_afresh(folder: SearchFolder, stored: Manifest, manifest: Manifest, writer: RecordWriter) -> None:
@@ -76,14 +83,17 @@ def _refuse(folder: SearchFolder, loaded: LoadedStudy, differences: list[str]) -
         )
 
 
-def _given_references(loaded: LoadedStudy, info: ProblemInfo, earlier: Manifest | None) -> References | None:
+def _given_references(
+    loaded: LoadedStudy, info: ProblemInfo, earlier: Manifest | None
+) -> tuple[References | None, list[str]]:
+    """With them, how the problem that they were measured on differs from this one."""
     baseline = loaded.study.baseline
     if isinstance(baseline, dict):
-        return References(baseline, baseline)
+        return References(baseline, baseline), []
     if not isinstance(baseline, BaselineFolder):
-        return None
+        return None, []
     if earlier is not None and earlier.loaded.study.baseline == baseline:
-        return earlier.given
+        return earlier.given, earlier.info.facts.get(other_network.FACT, [])
     other = SearchFolder(absolute(baseline.folder, loaded.folder))
 
     def refusal(message: str) -> InputError:
@@ -102,4 +112,7 @@ def _given_references(loaded: LoadedStudy, info: ProblemInfo, earlier: Manifest 
     ).references
     if references.test is None:
         raise refusal("has not finished its baselines. Resume it first.")
-    return references
+    changes = incomparable(study, loaded.study)
+    return references, [
+        each for each in changes if each.startswith(("problem.", "epochs")) and "loss_scales" not in each
+    ]

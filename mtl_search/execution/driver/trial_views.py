@@ -30,7 +30,7 @@ _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute 
 
 A short curve was cut, because others of its cohort were ahead."""
 _BASELINE_NOTE = """Single-task runs of **{name}**, the reference for Δm. The stage `grid` tunes the learning rate
-and `weight-decay` the weight decay, by this task's own metrics."""
+and `weight-decay` and `line:NAME` the rest, by this task's own metrics."""
 _SEEDS_NOTE = """Fresh seeds of the winner of **{name}**, scored on test. The result is their mean: the "best trial"
 here is only the luckiest seed."""
 
@@ -66,14 +66,13 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
         "seconds": round(record.seconds, 3),
     }
     # The dashboard sorts an attribute only if every trial has a number for it.
-    healthy = curve[:-1] if record.diverged else curve
-    attributes["best_epoch"] = scoring.chosen(healthy).stop - 1 if len(healthy) else -1
+    attributes["best_epoch"] = scoring.best_epoch(curve)
     if record.failure is not None:
         attributes["traceback"] = record.failure
     test, reference = record.test(scoring), state.references.test
     if run.task is None and test and reference and math.isfinite(score := scoring.against(test, reference)):
         attributes["test_delta_m"] = score
-    value = scoring.score(curve) if status in ("complete", "pruned") and len(curve) else None
+    value = scoring.score(curve) if status in ("complete", "pruned") else None
     study, params = _study(state, run), _params(state, run)
     points = curve.tolist()
     return TrialView(
@@ -85,7 +84,7 @@ def _params(state: SearchState, run: RunConfig) -> dict[str, Any]:
     study = state.study
     params = {name: value for name, value in run.settings().items() if name != "weights"}
     params |= {f"weight_{task}": weight for task, weight in (run.weights or {}).items()}
-    if run.task is None:
+    if run.task is None or study.baseline_lines:
         params = {name: study.own_value(name) for name in study.search.lines} | params
     return params if run.seed == study.seed else params | {"seed": run.seed}
 

@@ -7,12 +7,16 @@ from dataclasses import replace
 
 from mtl_search.core.errors import InputError, SearchError
 from mtl_search.core.methods import BUILT_IN
-from mtl_search.core.records import Epoch
+from mtl_search.core.records import Epoch, RunRecord
 from mtl_search.core.run_config import RunConfig
+from mtl_search.diagnosis.checks import early_findings
+from mtl_search.diagnosis.lost_runs import cause
+from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.messages import Ended
 from mtl_search.execution.rehearsal.runs import Rehearsal, rehearsing
-from mtl_search.search.stages import over_line
+from mtl_search.search import stages
+from mtl_search.search.axes import axes_of
 from mtl_search.spec.loading import LoadedStudy
 
 _BUDGET_SECONDS = 60.0
@@ -34,13 +38,44 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
         )
         yield f"ok: the study is valid and the problem loads, with the tasks {tasks}"
         deadline = time.monotonic() + _BUDGET_SECONDS
-        runs = _runs_to_try(rehearsal)
+        runs, seen = _runs_to_try(rehearsal), list[RunRecord]()
         for index, run in enumerate(runs):
             if index and (run.task or run.method in BUILT_IN) and time.monotonic() > deadline:
                 yield f"not checked, for lack of time: {'; '.join(map(_label, runs[index:]))}"
                 break
             warm_up = 0 if run.task else study.declared_methods()[run.method].warm_up
-            yield _check_run(rehearsal, replace(run, epochs=min(study.epochs, warm_up + _EPOCHS)), placement)
+            run = replace(run, epochs=min(study.epochs, max(_EPOCHS, warm_up + _EPOCHS // 2)))
+            yield _check_run(rehearsal, run, placement, seen)
+            for variant in _variants(rehearsal, seen[-1].run, is_first=not index):
+                seen.append(_record(variant, rehearsal.train(variant, variant.epochs)))
+        scoring = study.scoring(rehearsal.info.metrics)
+        observed = Observed(study, scoring, rehearsal.info.facts, seen, [record.run for record in seen])
+        yield from (f"warning: {finding} [{finding.code}]" for finding in early_findings(observed))
+
+
+def _variants(rehearsal: Rehearsal, run: RunConfig, *, is_first: bool) -> list[RunConfig]:
+    """Runs that differ in one setting each, and show whether the trainer reads it."""
+    study, search = rehearsal.study, rehearsal.study.search
+    variants = []
+    if (
+        run.task is None
+        and search.strategy != "given"
+        and (method := study.declared_methods()[run.method]).has_settings
+    ):
+        variants += axes_of(study, method, list(rehearsal.info.metrics)).extremes(run)
+    if is_first:
+        decays = (min(search.weight_decay.grid), max(search.weight_decay.grid))
+        variants += [replace(run, lr=min(search.lr)), replace(run, lr=max(search.lr))]
+        variants += [replace(run, weight_decay=value) for value in decays]
+        variants += stages.fresh_seeds(run, min(1, study.final_seeds))
+    return [each for each in dict.fromkeys(variants) if each != run]
+
+
+def _record(run: RunConfig, ended: Ended) -> RunRecord:
+    record = RunRecord(run, diverged=ended.diverged)
+    for epoch in ended.history:
+        record.append(epoch)
+    return record
 
 
 def _runs_to_try(rehearsal: Rehearsal) -> list[RunConfig]:
@@ -49,14 +84,15 @@ def _runs_to_try(rehearsal: Rehearsal) -> list[RunConfig]:
     runs = list(map(rehearsal.typical_run, study.active_methods().values()))
     runs.sort(key=lambda run: (run.method in BUILT_IN, run.method not in _MOST_STATE_FIRST))
     first = max(1, sum(run.method not in BUILT_IN for run in runs))
-    lines = [run for name in study.search.lines for run in over_line(study, name, runs[0])[1:]]
+    lines = [run for name in study.search.lines for run in stages.over_line(study, name, runs[0])[1:]]
     return [*runs[:first], *baselines[:1], *runs[first:], *lines, *baselines[1:]]
 
 
-def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> str:
+def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement, seen: list[RunRecord]) -> str:
     whole = rehearsal.train(run, run.epochs, tested=True)
     if whole.diverged:
-        return _check_divergence(rehearsal, run, placement)
+        return _check_divergence(rehearsal, _record(run, whole), placement, seen)
+    seen.append(_record(run, whole))
     _check_metrics(rehearsal, run, whole)
     pause = max(run.epochs // 2, run.epochs - _EPOCHS // 2)
     if not pause:
@@ -81,14 +117,21 @@ def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> st
     return f"ok: {_label(run)} trains, returns its metrics, and continues exactly after save and load"
 
 
-def _check_divergence(rehearsal: Rehearsal, run: RunConfig, placement: Placement) -> str:
-    lowest = min(rehearsal.study.search.lr)
-    if run.lr == lowest:
+def _check_divergence(
+    rehearsal: Rehearsal, record: RunRecord, placement: Placement, seen: list[RunRecord]
+) -> str:
+    run, study = record.run, rehearsal.study
+    lowest, scoring = min(study.search.lr), study.scoring(rehearsal.info.metrics)
+    if run.lr <= lowest:
+        findings = map(str, early_findings(Observed(study, scoring, {}, [*seen, record])))
+        advice = "\n".join(findings) or "Look for missing values in the data, or lower `search.lr`."
         raise SearchError(
             f"{_label(run)}: a loss or a validation metric is NaN or infinite at the lowest learning rate, "
-            f"{lowest:g}. Look for missing values in the data, or lower `search.lr`."
+            f"{run.lr:g}: {cause(record, scoring)}. {advice}"
         )
-    return f"{_check_run(rehearsal, replace(run, lr=lowest), placement)} (but diverges at lr={run.lr:g})"
+    return (
+        f"{_check_run(rehearsal, replace(run, lr=lowest), placement, seen)} (but diverges at lr={run.lr:g})"
+    )
 
 
 def _check_metrics(rehearsal: Rehearsal, run: RunConfig, whole: Ended) -> None:
@@ -105,8 +148,9 @@ def _check_metrics(rehearsal: Rehearsal, run: RunConfig, whole: Ended) -> None:
                 )
 
 
-def _numbers(history: list[Epoch]) -> list[list[float]]:
-    return [epoch.losses + epoch.val for epoch in history]
+def _numbers(history: list[Epoch]) -> list[str]:
+    """As text, in which NaN equals itself."""
+    return [str(epoch.losses + epoch.val) for epoch in history]
 
 
 def _difference(expected: Ended, found: Ended) -> str:

@@ -2,11 +2,13 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from mtl_search.core.errors import InputError
-from mtl_search.core.records import Epoch
+from mtl_search.core.records import BatchLog, Epoch
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Split, Trainer
@@ -26,7 +28,25 @@ def train_one_epoch(trainer: Trainer, run: RunConfig, scoring: Scoring, index: i
         val = evaluate(trainer, run, scoring, "test" if scoring.average_last else "val")
     else:
         val = [math.nan] * len(scoring.columns(run.task))
-    return Epoch(losses, val, time.perf_counter() - started, weights, weighted_losses)
+    return Epoch(losses, val, time.perf_counter() - started, weights, weighted_losses, _batch_log(trainer))
+
+
+def has_diverged(history: Sequence[Epoch], epochs: int) -> bool:
+    """By its loss, at once. A metric may be NaN at times in a sound run, so that shows only at the end."""
+    if not all(map(math.isfinite, history[-1].losses)):
+        return True
+    if len(history) < epochs:
+        return False
+    is_finite = np.isfinite([epoch.val for epoch in history])
+    last = is_finite[-1:] if is_finite.shape[1] > 1 else is_finite[-2:]
+    return not (last.any() and is_finite.all(axis=1).any())
+
+
+def _batch_log(trainer: Trainer) -> BatchLog | None:
+    log = trainer.batch_log() if hasattr(trainer, "batch_log") else {}
+    return {
+        kind: {task: _number(log, "batch_log()", kind, task) for task in log[kind]} for kind in log
+    } or None
 
 
 def evaluate(trainer: Trainer, run: RunConfig, scoring: Scoring, split: Split) -> list[float]:

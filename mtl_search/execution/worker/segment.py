@@ -14,7 +14,7 @@ from mtl_search.core.trainer import Host, Trainer
 from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
 from mtl_search.execution.worker.call_log import CallLog
 from mtl_search.execution.worker.command.trainer import CommandTrainer
-from mtl_search.execution.worker.epochs import evaluate, train_one_epoch
+from mtl_search.execution.worker.epochs import evaluate, has_diverged, train_one_epoch
 from mtl_search.execution.worker.problem import user_traceback
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
 from mtl_search.store.files import disk_full, is_disk_full
@@ -83,7 +83,7 @@ class _Training:
         self._tracks_best = segment.tested and not segment.scoring.average_last
         self._best_score = np.inf
         if self._tracks_best and progress.history:
-            self._best_score = float(self._curve(progress.history).min())
+            self._best_score = np.fmin.reduce(self._curve(progress.history), initial=np.inf)
 
     def run(self, report: Callable[[Trained], None], should_pause: Callable[[], bool]) -> Ended:
         segment, history = self._segment, self._progress.history
@@ -92,7 +92,7 @@ class _Training:
         while True:
             epoch = train_one_epoch(self._trainer, run, segment.scoring, len(history))
             history.append(epoch)
-            if not epoch.is_finite():
+            if has_diverged(history, run.epochs):
                 return Ended(run.key, history, diverged=True)
             is_best = self._tracks_best and self._improves(epoch)
             if len(history) == run.epochs:
@@ -114,8 +114,8 @@ class _Training:
 
     def _improves(self, epoch: Epoch) -> bool:
         score = float(self._curve([epoch])[0])
-        improves = score < self._best_score or self._progress.best is None
-        self._best_score = min(score, self._best_score)
+        improves = score < self._best_score
+        self._best_score = score if improves else self._best_score
         return improves
 
     def _snapshot(self) -> str:
@@ -136,11 +136,11 @@ class _Training:
             self._snapshot_best()
         chosen = scoring.chosen(self._curve(progress.history))
         if scoring.average_last:
-            row = np.mean([epoch.val for epoch in progress.history[chosen]], axis=0).tolist()
+            row = np.mean([progress.history[index].val for index in chosen], axis=0).tolist()
         else:
             with self._calls.during("test"):
                 row = evaluate(self._trainer, segment.run, scoring, "test")
-        progress.tested = Tested(scoring.nest(segment.run.task, row), chosen.stop - 1, progress.selector)
+        progress.tested = Tested(scoring.nest(segment.run.task, row), int(chosen[-1]), progress.selector)
         if segment.keeps_weights:
             progress.latest = None
             self._checkpoint.commit(progress)

@@ -44,6 +44,10 @@ def seed_scores(results: Results) -> Figure | None:
         data += [{"type": "scatter", "mode": "markers", "hoverinfo": "text", **each} for each in (dots, mean)]
     layout = _row_layout(axis("test Δm (%)"), comparison["ranking"])
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
+    if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
+        band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}
+        layout["shapes"] = [band | {"fillcolor": "#eceef2", "line": {"width": 0}, "layer": "below"}]
+        caption += " The grey band is their own standard deviation over seeds."
     return Figure("seeds", "Δm for each final seed", caption, [View("", data, layout)])
 
 

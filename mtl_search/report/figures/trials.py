@@ -50,7 +50,7 @@ def searched_trials(state: SearchState, method: str) -> list[Trial]:
     for key, need in outcome.needs.items():
         if (record := state.records.get(key)) and record.run.seed == state.study.seed:
             curve = record.curve(scoring)
-            score = scoring.score(curve) if record.epochs and not record.stopped else None
+            score = None if record.stopped else scoring.score(curve)
             is_probe = all(stage.startswith("probe") for stage in need.stages)
             trials.append(Trial(record.run, state.status(record), curve, score, is_probe))
     return trials

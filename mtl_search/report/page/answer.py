@@ -43,17 +43,16 @@ def _card(heading: str, *content: Html) -> Html:
 
 
 def _choice(results: Results) -> Iterator[Html]:
-    if not (ranking := results["comparison"]["ranking"]):
+    if (chosen := results["comparison"]["choice"]) is None:
         yield tag("p", "No winner" if results["finished"] else "No winner yet", class_="big")
         return
-    method = results["methods"][ranking[0]]
-    yield tag("p", swatch(colours(results["methods"])[ranking[0]]), ranking[0], class_="big")
-    if method["test_delta_m"]:
-        facts = [("test Δm", f"{wording.mean_and_spread(method['test_delta_m'])} %")]
-    else:
-        facts = [
-            (f"{wording.search_split(results['protocol'])} Δm", f"{wording.points(method['val_delta_m'])} %")
-        ]
+    method, split = results["methods"][chosen], wording.search_split(results["protocol"])
+    yield tag("p", swatch(colours(results["methods"])[chosen]), chosen, class_="big")
+    on_seeds = method["final_val_delta_m"]
+    score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(method["val_delta_m"])
+    facts = [(f"chosen by {split} Δm", f"{score} %")]
+    if method["test_delta_m"] and split != "test":
+        facts.append(("test Δm", f"{wording.mean_and_spread(method['test_delta_m'])} %"))
     facts += [(name, wording.setting(value)) for name, value in method["best"].items() if name != "weights"]
     weights = [
         (f"weight of {task}", f"{each:.4g}") for task, each in method["best"].get("weights", {}).items()

@@ -59,11 +59,12 @@ def as_latex(results: Results) -> str:
         f"{wording.title(results)}.",
         wording.legend(results),
         *(f"{note}." for note in layout.notes),
-        wording.verdict(results).replace("`", ""),
-        *wording.caveats(results),
+        wording.conclusion(results).replace("`", ""),
+        *(each.replace("`", "") for each in wording.caveats(results)),
     ]
+    if codes := list(dict.fromkeys(finding["code"] for finding in results["findings"])):
+        caption.append(f"Warnings, given in full in the text: {', '.join(codes)}.")
     lines = [r"% Needs \usepackage{booktabs}."]
-    lines += [f"% warning: {ascii(warning)[1:-1]}" for warning in wording.warnings(results)]
     for index, grids in enumerate(_floats(layout.grids)):
         text = f"{results['name']}, continued." if index else " ".join(caption)
         lines += [r"\begin{table}", r"\centering", f"\\caption{{{_escape(text)}}}"]
@@ -71,6 +72,10 @@ def as_latex(results: Results) -> str:
         for grid in grids:
             lines += [r"\medskip", *_tabular(grid), r"\par"]
         lines.append(r"\end{table}")
+    # Outside the floats, which could not hold many.
+    for warning in wording.warnings(results):
+        text = _escape(warning.replace("`", ""))
+        lines.append(f"{{\\footnotesize\\raggedright\\textbf{{Warning:}} {text}\\par}}")
     return "\n".join(lines) + "\n"
 
 

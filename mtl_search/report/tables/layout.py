@@ -118,13 +118,20 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         return Column(name, [replace(cells[0], is_best=key == ranked_by), *cells[1:]])
 
     if wanted:
-        yield column("test Δm %", "test_delta_m", wording.mean_and_spread)
+        tested, noise = (
+            column("test Δm %", "test_delta_m", wording.mean_and_spread),
+            results["baseline"]["test_delta_m"],
+        )
+        spread = "" if not noise or noise["std"] is None else f"0 ± {wording.points(noise['std'], '')}"
+        yield replace(tested, cells=[*tested.cells[:-1], Cell(spread)])
     if any(len(each["seeds"]) < wanted for each in methods):
         yield Column("seeds", _cells([*(f"{len(each['seeds'])}/{wanted}" for each in methods), ""]))
     if results["protocol"] != "fixed":
         yield column("val Δm %", "val_delta_m", wording.points)
     elif not wanted:
         yield column("test Δm %", "val_delta_m", wording.points)
+    if len(methods) > 1:
+        yield column("rank", "mean_rank", "{:.2f}".format)
 
 
 def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:

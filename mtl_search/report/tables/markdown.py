@@ -15,7 +15,7 @@ def as_markdown(results: Results) -> str:
     parts = [
         f"Results of {_escape(wording.title(results))}.",
         *map(_table, layout.grids),
-        _escape(wording.verdict(results)),
+        _escape(wording.conclusion(results)),
         "\n".join(f"- {_escape(remark)}" for remark in remarks),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mtl_search.analysis.results import EPOCH_SECONDS, Results
+from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import printable, spreadsheet_text
 from mtl_search.report import wording
@@ -21,25 +22,25 @@ def as_csv(results: Results) -> str:
         [_standing(results, name) for name in shown],
         [_settings(results, name) for name in shown],
         [_metrics(results, name, metrics) for name, metrics in shown.items()],
-        [{(EPOCH_SECONDS, "time"): results.get(EPOCH_SECONDS, {}).get(name)} for name in shown],
+        [_remarks(results, name) for name in shown],
     ]
     columns = list(dict.fromkeys(key for part in parts for row in part for key in row))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_field(key[0]) for key in columns)
-    for standing, settings, metrics, time in zip(*parts, strict=True):
-        row = standing | settings | metrics | time
+    for standing, settings, metrics, remarks in zip(*parts, strict=True):
+        row = standing | settings | metrics | remarks
         writer.writerow(_field(row.get(key)) for key in columns)
     return text.getvalue()
 
 
 def _standing(results: Results, name: str) -> Row:
     method, ranking = results["methods"].get(name, {}), results["comparison"]["ranking"]
-    test = method.get("test_delta_m") or {}
+    test = (method or results["baseline"])["test_delta_m"] or {}
     values = {
         "method": name,
         "rank": ranking.index(name) + 1 if name in ranking else None,
-        "test_delta_m": test.get("mean"),
+        "test_delta_m": test.get("mean") if method else None,
         "test_delta_m_std": test.get("std"),
         "seeds": len(method["seeds"]) if method else None,
         "val_delta_m": method.get("val_delta_m"),
@@ -63,13 +64,26 @@ def _settings(results: Results, name: str) -> Row:
 
 
 def _metrics(results: Results, name: str, means: Mapping[str, Mapping[str, float]] | None) -> Row:
-    tested = results["methods"].get(name, {}).get("test_metrics")
+    tested = results["methods"].get(name, results["baseline"])["test_metrics"] or {}
     row: Row = {}
     for task, metrics in results["metrics"].items():
         for metric in metrics:
             row[f"{task}.{metric}", task, "mean"] = means and means[task][metric]
-            row[f"{task}.{metric}_std", task, "std"] = tested and tested[task][metric]["std"]
+            row[f"{task}.{metric}_std", task, "std"] = tested[task][metric]["std"] if task in tested else None
     return row
+
+
+def _remarks(results: Results, name: str) -> Row:
+    """A warning about the whole study is in every row."""
+    findings = (Finding(**each) for each in results["findings"])
+    own = (each for each in findings if each.subject == name or each.subject not in results["methods"])
+    values = {
+        "mean_rank": results["methods"].get(name, {}).get("mean_rank"),
+        EPOCH_SECONDS: results.get(EPOCH_SECONDS, {}).get(name),
+        "final_seeds": results["final_seeds"],
+        "warnings": " ".join(f"{each} [{each.code}]" for each in own) or None,
+    }
+    return {(column, "remark"): value for column, value in values.items()}
 
 
 def _field(value: Any) -> Any:

@@ -23,7 +23,7 @@ def as_text(results: Results, width: int = 80) -> str:
         *metrics,
         _wrap(wording.legend(results), width),
         "\n".join(_wrap(remark, width, "  ") for remark in remarks),
-        _wrap(wording.verdict(results), width),
+        _wrap(wording.conclusion(results), width),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 

@@ -40,4 +40,8 @@ class Axes(ABC):
         """`run` in the middle of the axes."""
 
     @abstractmethod
+    def extremes(self, run: RunConfig) -> list[RunConfig]:
+        """`run` with one setting at a time moved far."""
+
+    @abstractmethod
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]: ...

@@ -66,6 +66,11 @@ class LadderAxis(Axes):
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, temperature=median_low(self.written.grid))
 
+    def extremes(self, run: RunConfig) -> list[RunConfig]:
+        return at_temperatures(
+            run, [EQUAL_WEIGHTS if self.is_placed else max(self.written.grid), min(self.written.grid)]
+        )
+
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
         values = [run.temperature for run in tried if run.temperature != EQUAL_WEIGHTS]
         fix = "To look further, give `search.temperature` a grid around it."

@@ -49,6 +49,9 @@ class SimplexAxis(Axes):
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, weights=dict.fromkeys(self.tasks, 1 / len(self.tasks)))
 
+    def extremes(self, run: RunConfig) -> list[RunConfig]:
+        return [WeightSpace(self.tasks, None).nearest(run, np.arange(1.0, len(self.tasks) + 1))]
+
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
         assert winner.weights is not None
         task = min(winner.weights, key=winner.weights.__getitem__)

@@ -30,6 +30,10 @@ class ValueAxes(Axes):
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, params={name: each[(len(each) - 1) // 2] for name, each in self.values.items()})
 
+    def extremes(self, run: RunConfig) -> list[RunConfig]:
+        ends = ((name, each[index]) for name, each in self.values.items() for index in (0, -1))
+        return [replace(run, params={**run.params, name: value}) for name, value in ends]
+
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
         for name, values in self.values.items():
             yield Span(name, winner.params[name], values, "Widen its `grid` under `methods`.")

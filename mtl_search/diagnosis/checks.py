@@ -1,0 +1,51 @@
+"""Runs each check as early as its evidence allows."""
+
+from mtl_search.core.finding import Finding
+from mtl_search.diagnosis import (
+    chosen_on_test,
+    deciding_metric,
+    grid_edge,
+    identical_runs,
+    left_out,
+    lost_runs,
+    lost_seeds,
+    nan_metric,
+    near_zero_loss,
+    negative_loss,
+    shared_samples,
+    unequal_candidates,
+    unlabelled_batch,
+    untuned_baseline,
+    zero_reference,
+)
+from mtl_search.diagnosis.observed import Observed
+from mtl_search.search.state import SearchState
+
+_OF_ANY_RUNS = (
+    shared_samples.check,
+    untuned_baseline.check,
+    negative_loss.check,
+    unlabelled_batch.check,
+    near_zero_loss.check,
+    nan_metric.check,
+    identical_runs.check,
+    left_out.check,
+)
+_OF_WINNERS = (
+    deciding_metric.check,
+    zero_reference.check,
+    lost_runs.check,
+    lost_seeds.check,
+    unequal_candidates.check,
+    grid_edge.check,
+    chosen_on_test.check,
+)
+
+
+def early_findings(observed: Observed) -> list[Finding]:
+    """What shows in the loaded problem, or in a few epochs of a few runs."""
+    return [finding for check in _OF_ANY_RUNS for finding in check(observed)]
+
+
+def all_findings(state: SearchState) -> list[Finding]:
+    return early_findings(Observed.of(state)) + [finding for check in _OF_WINNERS for finding in check(state)]

@@ -1,0 +1,28 @@
+"""Settings that were chosen by test scores."""
+
+from collections.abc import Iterator
+
+from mtl_search.core.finding import Finding
+from mtl_search.diagnosis import shared_samples
+from mtl_search.diagnosis.observed import named_outcomes
+from mtl_search.search.state import Outcome, SearchState
+
+
+def check(state: SearchState) -> Iterator[Finding]:
+    if state.study.protocol != "fixed":
+        return
+    if names := [name for name, outcome in named_outcomes(state) if was_chosen_on_test(state, outcome)]:
+        yield Finding(
+            "chosen-on-test",
+            ", ".join(names),
+            "settings were chosen on test data, since the fixed protocol has no validation split, so these test "
+            "scores are optimistic.",
+            "`protocol: tuned` avoids that.",
+        )
+
+
+def was_chosen_on_test(state: SearchState, outcome: Outcome) -> bool:
+    """Where validation holds test samples, even a lone candidate's epoch is."""
+    if state.study.protocol == "fixed":
+        return outcome.candidates > 1
+    return shared_samples.validates_on_test(state.facts)

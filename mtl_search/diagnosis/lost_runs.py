@@ -1,0 +1,95 @@
+"""Runs that diverged or failed, and what that suggests."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mtl_search.core.finding import Finding
+from mtl_search.core.records import RunRecord
+from mtl_search.core.scoring import Scoring
+from mtl_search.core.words import listed
+from mtl_search.diagnosis import negative_loss
+from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes, records_of
+from mtl_search.search.state import SearchState
+
+
+def check(state: SearchState) -> Iterator[Finding]:
+    for name, outcome in named_outcomes(state):
+        records = records_of(state, outcome)
+        diverged = [record for record in records if record.diverged]
+        failed = [record for record in records if record.failure is not None]
+        if outcome.done and outcome.winner is None:
+            how = " or ".join(word for word, runs in (("diverged", diverged), ("failed", failed)) if runs)
+            who = "all runs" if len(diverged + failed) == len(records) else "all runs that were not pruned"
+            first = f": {_named(state, diverged[:1])}" if diverged else ""
+            fix = "See the errors in `results --json`." if failed else _advice(state, diverged)
+            yield Finding("no-winner", name, f"no winner, because {who} {how}{first}.", fix)
+        elif diverged:
+            evidence = f"{len(diverged)} of {len(records)} runs diverged and lost: {_named(state, diverged)}."
+            yield Finding(
+                "diverged", name, evidence, _advice(state, diverged, "If they lie close to the winner, try")
+            )
+        if failed:
+            evidence = f"{len(failed)} runs failed and are missing: {_named(state, failed)}."
+            yield Finding("failed", name, evidence, "Resume with --retry-failed.")
+
+
+def what_went_first(record: RunRecord, scoring: Scoring) -> dict[str, Any]:
+    """Of a diverged run: the `losses`, or else the `metrics`, that were first not finite, and when."""
+    tasks, steps = scoring.tasks(record.run.task), record.batches.get("first_nan", {})
+    step = min(steps.values(), default=None)
+    losses = [task for task, loss in zip(tasks, record.losses()[-1], strict=True) if not np.isfinite(loss)]
+    if losses:
+        first = [task for task in steps if steps[task] == step] or losses
+        return {"losses": first, "metrics": [], "epoch": record.epochs - 1, "step": step and int(step)}
+    is_missing = ~np.isfinite(record.val())
+    epoch = int(np.flatnonzero(~is_missing.any(axis=1)).max(initial=-1)) + 1
+    epoch = min(epoch, record.epochs - 1)
+    columns = zip(scoring.columns(record.run.task), is_missing[epoch], strict=True)
+    return {
+        "losses": [],
+        "metrics": [".".join(each) for each, lost in columns if lost],
+        "epoch": epoch,
+        "step": None,
+    }
+
+
+def cause(record: RunRecord, scoring: Scoring) -> str:
+    first = what_went_first(record, scoring)
+    what = (
+        f"the loss of {listed(first['losses'], MOST_NAMED)}"
+        if first["losses"]
+        else listed(first["metrics"], MOST_NAMED)
+    )
+    step = "" if first["step"] is None else f", step {first['step']:g}"
+    return f"{what} not finite from epoch {first['epoch']}{step}"
+
+
+def _named(state: SearchState, records: list[RunRecord]) -> str:
+    causes = (f" ({cause(record, state.scoring)})" if record.diverged else "" for record in records)
+    return listed(
+        [each.run.describe() + why for each, why in zip(records, causes, strict=True)], MOST_NAMED, "; "
+    )
+
+
+def _advice(state: SearchState, diverged: list[RunRecord], opening: str = "Try") -> str:
+    """A lower learning rate is advised only where the evidence points to it."""
+    run, firsts = diverged[0].run, [what_went_first(record, state.scoring) for record in diverged]
+    method = state.study.declared_methods().get(run.method)
+    if method and method.needs_positive_losses and any(negative_loss.check(Observed.of(state))):
+        return "It needs positive losses, and one is negative: add a constant to that loss."
+    if all(first["metrics"] and first["epoch"] == 0 for first in firsts):
+        return (
+            "The losses stayed finite, so look at how that metric is worked out, and at the validation data."
+        )
+    rates = {record.run.lr for record in diverged}
+    culprits = {task for first in firsts for task in first["losses"]}
+    is_one_task = run.task is None and len(culprits) == 1 < len(state.scoring.directions)
+    at_once = all(first["epoch"] == 0 for first in firsts) and min(state.study.search.lr) in rates
+    if at_once and (is_one_task or len(rates) == len(state.study.search.lr)):
+        return (
+            "That came in the first epoch, even at the lowest learning rate. Look for NaN in the data, and for batches "
+            "with no label for the task, where its loss should be exactly 0. If there are none, lower `search.lr`."
+        )
+    return f"{opening} lower learning rates."

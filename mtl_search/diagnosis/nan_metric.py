@@ -1,0 +1,30 @@
+"""A metric that is NaN or infinite in some epochs of runs that did not diverge."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtl_search.core.finding import Finding
+from mtl_search.core.records import RunRecord
+from mtl_search.core.words import count
+from mtl_search.diagnosis.observed import Observed
+
+
+def check(observed: Observed) -> Iterator[Finding]:
+    found: dict[tuple[str, str], list[tuple[RunRecord, int]]] = {}
+    for record in observed.runs:
+        # In a run under way, a last epoch with no metric at all may yet turn out to be divergence.
+        is_missing = ~np.isfinite(record.val())
+        if record.diverged or (is_missing[-1].all() and record.epochs < record.run.epochs):
+            continue
+        for index in np.flatnonzero(is_missing.any(axis=0)):
+            column = observed.scoring.columns(record.run.task)[index]
+            found.setdefault(column, []).append((record, int(is_missing[:, index].argmax())))
+    for (task, metric), [(first, epoch), *others] in found.items():
+        yield Finding(
+            "nan-metric",
+            "",
+            f"{task}.{metric} is not finite in some epochs of {count(len(others) + 1, 'run')}, such as epoch {epoch} "
+            f"of {first.run.describe()}. Such an epoch cannot be a run's best.",
+            "Give the metric a value where it is not defined, such as 0 for a correlation with a constant.",
+        )

@@ -120,12 +120,22 @@ class Search(Section):
     temperature: Temperature | Literal["auto"] = Temperature()
     scalarization: Scalarization = Scalarization()
     prune: Prune = Prune()
+    effort: Annotated[Positive, Field(ge=0.25, le=16)] = Field(
+        1.0, description="Scales the budget of `fast`."
+    )
+    widen: bool | None = Field(
+        None, description="Step past a grid's edge while that gains. Default: under `fast`."
+    )
     lines: dict[str, Annotated[list[JsonValue], Field(min_length=1, max_length=limits.GRID_VALUES)]] = Field(
         {}, description="Further lines after weight decay: an option of the problem, and its values."
     )
     given: dict[str, Settings] = Field(
         {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
     )
+
+    @property
+    def widens(self) -> bool:
+        return self.strategy == "fast" if self.widen is None else self.widen
 
     @field_validator("weight_decay", mode="before", json_schema_input_type=WeightDecay | list[float] | float)
     @classmethod

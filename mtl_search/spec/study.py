@@ -11,6 +11,7 @@ from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
+from mtl_search.spec.execution import Execution
 from mtl_search.spec.methods import Methods, declaration, unknown_method
 from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
@@ -20,9 +21,7 @@ from mtl_search.spec.section import (
     Count,
     Name,
     Natural,
-    NonNegative,
     Number,
-    Positive,
     Section,
     error_at,
     normalise_word,
@@ -39,17 +38,6 @@ class BaselineFolder(Section):
     """Takes the references from a search whose baselines have finished."""
 
     folder: str = Field(alias="from")
-
-
-class Execution(Section):
-    """How runs are carried out. Only `threads` can change a result, in its last bits."""
-
-    checkpoint_seconds: NonNegative = Field(30.0, description="Checkpoint at the first epoch end after this.")
-    retries: Natural = Field(2, description="How often a failing run is tried again from its checkpoint.")
-    silence_seconds: Positive | None = Field(
-        6 * 3600.0, description="A worker that reports no epoch for this long is replaced."
-    )
-    threads: Count | None = Field(None, description="For each worker. Default: 1 on CPU, a share on GPUs.")
 
 
 class Study(Section):

@@ -14,7 +14,7 @@ from mtl_search.execution.cluster import connect
 from mtl_search.execution.devices import place_workers
 from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.execution.messages import Began, Crashed, Ended, Trained
-from mtl_search.spec.study import Execution
+from mtl_search.spec.execution import Execution
 from mtl_search.store.checkpoints import MANIFEST, Checkpoint
 from tests.support.dask_cluster import DaskCluster, Said
 from tests.support.faults import is_gone

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mtl_search.core.trainer import ProblemSource
     from mtl_search.execution.executor import Executor, Log
-    from mtl_search.spec.study import Execution
+    from mtl_search.spec.execution import Execution
 
 
 def connect(cluster: object, source: "ProblemSource", execution: "Execution", log: "Log") -> "Executor":

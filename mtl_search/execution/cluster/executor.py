@@ -19,7 +19,7 @@ from mtl_search.execution.cluster.scheduler import Scheduler
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.executor import Log
 from mtl_search.execution.messages import Crashed, Ended, Event, Segment
-from mtl_search.spec.study import Execution
+from mtl_search.spec.execution import Execution
 
 # A run that takes its whole machine down must still end, so only this many losses in a row are free.
 FREE_LOSSES = 5

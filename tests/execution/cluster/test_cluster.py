@@ -17,7 +17,7 @@ import mtl_search
 from mtl_search.execution.cluster import connect
 from mtl_search.execution.cluster import executor as executor_module
 from mtl_search.execution.messages import Crashed, Ended
-from mtl_search.spec.study import Execution
+from mtl_search.spec.execution import Execution
 from mtl_search.store.record import read_stints
 from tests.support.dask_cluster import DaskCluster, Said
 from tests.support.faults import is_gone, outcome, wait_for_epochs

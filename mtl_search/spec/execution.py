@@ -1,0 +1,16 @@
+"""A study's `execution`."""
+
+from pydantic import Field
+
+from mtl_search.spec.section import Count, Natural, NonNegative, Positive, Section
+
+
+class Execution(Section):
+    """How runs are carried out. Only `threads` can change a result, in its last bits."""
+
+    checkpoint_seconds: NonNegative = Field(30.0, description="Checkpoint at the first epoch end after this.")
+    retries: Natural = Field(2, description="How often a failing run is tried again from its checkpoint.")
+    silence_seconds: Positive | None = Field(
+        6 * 3600.0, description="A worker that reports no epoch for this long is replaced."
+    )
+    threads: Count | None = Field(None, description="For each worker. Default: 1 on CPU, a share on GPUs.")

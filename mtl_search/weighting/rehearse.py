@@ -16,7 +16,7 @@ from mtl_search.weighting.attributes import plain_attributes
 from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.factory import KINDS, create
 
-_BEFORE_THE_PAUSE, _AFTER_THE_PAUSE = range(3), range(3, 5)
+_BEFORE_THE_PAUSE, _AFTER_THE_PAUSE = range(7), range(7, 9)  # past the usual warm-ups
 _STEPS = 2
 
 

@@ -143,3 +143,15 @@ def test_a_call_without_backward_leaves_no_trace():
     losses = watched.second_losses(1)
     assert watched.method(losses) == losses.sum()
     assert watched.train([1, 2]).weights.equal(plain.train([1, 2]).weights)
+
+
+class Compiled(Loop):
+    def outputs(self, images):
+        return torch.compile(self.network, backend="aot_eager")(images)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_heads_of_a_compiled_network_are_not_taken_for_shared():
+    compiled, eager = (kind(Weighted(), stochastic=False).train(range(2)) for kind in (Compiled, Loop))
+    assert compiled.method.shape == eager.method.shape
+    torch.testing.assert_close(gradients(compiled.network), gradients(eager.network), rtol=1e-3, atol=1e-4)

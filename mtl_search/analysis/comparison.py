@@ -73,9 +73,9 @@ def paired_p_value(ours: Sequence[float], theirs: Sequence[float]) -> float:
         # With no spread, only the signs are evidence.
         return 2.0 ** (1 - pairs) if distinct[0] else 1.0
     mean, variance = abs(float(gains.mean())), float(gains.var(ddof=1))
-    if len(distinct) < pairs:
-        # A tie shows that the scores move in steps: allow for their rounding, and for continuity.
-        step = unit * float(np.diff(distinct).min())
+    step = unit * float(np.diff(distinct).min())
+    if len(distinct) < pairs and step > math.sqrt(variance) / 4:
+        # The scores move in coarse steps: allow for their rounding, and for continuity.
         mean, variance = max(0.0, mean - step / (2 * pairs)), variance + step**2 / 6
     return float(2 * stdtr(pairs - 1, -mean / math.sqrt(variance / pairs)))
 

@@ -59,7 +59,7 @@ class LoadedStudy:
     def _runs_to_build(self, method: Method) -> Iterator[RunConfig]:
         """Between them they have every value of the method's grid."""
         run = self.study.starting_run(method)
-        run = replace(run, method_class=run.method_class and absolute_entry(run.method_class, self.folder))
+        run = replace(run, method_class=run.method_class and absolute_entry(str(method.entry), self.folder))
         grid = {} if method.axis else method.grid
         for index in range(max(map(len, grid.values()), default=1)):
             yield replace(run, params={name: values[index % len(values)] for name, values in grid.items()})

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
@@ -181,7 +182,10 @@ class Study(Section):
             epochs=self.epochs,
             method_options=method.options,
         )
-        return run if method.name in BUILT_IN else replace(run, method_class=method.entry)
+        if method.name in BUILT_IN or method.entry is None:
+            return run
+        # Workers are told where the file lies.
+        return replace(run, method_class=PurePath(method.entry).name)
 
     def given_run(self, method: Method, task: str | None = None) -> RunConfig | None:
         """The run whose settings `strategy: given` takes from the study, if it has them."""

@@ -11,7 +11,7 @@ def test_the_papers_search_beside_the_unpruned_one_and_a_full_grid(tmp_path):
     )
     plan = json.loads(cli("plan", study, "--json", "--set", "methods=[uw-so, scalarization]").stdout)
     uw_so, scalarization = 58 * 100 + 12 * 300 + 5 * 400, (5 * 36 + 5) * 400
-    assert plan["epochs"] == {"baseline": 3 * 10 * 400, "search": uw_so + scalarization, "final": 10 * 400}
+    assert plan["epochs"] == {"baseline": 3 * 15 * 400, "search": uw_so + scalarization, "final": 10 * 400}
     assert plan["methods"]["uw-so"] == {"epochs": uw_so + 2000, "unpruned": 68 * 400, "full_grid": 305 * 400}
     rows = [line.split() for line in cli("plan", study).stdout.splitlines()]
     assert ["uw-so", "68", "13,400", "27,200", "122,000"] in rows and ["refine", "8", "1,400"] in rows

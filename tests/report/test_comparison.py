@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mtl_search.analysis.comparison import compare
+from mtl_search.analysis.comparison import compare, mean_ranks
+from mtl_search.core.scoring import Scoring
 from mtl_search.report.wording import verdict
 
 
@@ -17,12 +18,14 @@ def methods(**scores):
         ]
         mean = seeds and {"mean": fmean(each["test_delta_m"] for each in seeds)}
         found[name] = {"seeds": seeds, "test_delta_m": mean or None, "val_delta_m": -100.0 * len(name)}
+        found[name] |= {"lost_seeds": list(values).count(None), "final_val_delta_m": None}
     return found
 
 
 def said(**scores):
     seeds = max(map(len, scores.values()))
-    return verdict({"comparison": compare(methods(**scores)), "finished": True, "final_seeds": seeds})
+    found = methods(**scores)
+    return verdict({"comparison": compare(found), "methods": found, "finished": True, "final_seeds": seeds})
 
 
 def test_two_methods_get_the_two_sided_paired_test():
@@ -33,36 +36,70 @@ def test_two_methods_get_the_two_sided_paired_test():
     assert found["ranking"] == ["a", "b"]
     assert found["margin"] == pytest.approx(1.58)
     assert found["p_value"] == pytest.approx(stats.ttest_rel(first, second).pvalue)
-    assert "by 1.58 points of Δm, which exceeds seed noise (p=0.003; one-sided paired t-test" in said(
+    assert "by 1.58 points of Δm, which exceeds seed noise (p=0.003; two-sided paired t-test" in said(
         a=first, b=second
     )
 
 
-@pytest.mark.parametrize("equals", [2, 9])
-def test_equal_methods_are_seldom_told_apart(equals):
+def share_of_claims(draw, searches, leader=None):
     random = np.random.default_rng(0)
-    claims = 0
-    for _ in range(600):
-        scores = random.normal(size=(equals, 5)) + 3 * random.normal(size=5)
-        claims += compare(methods(**{str(i): row.tolist() for i, row in enumerate(scores)}))[
-            "exceeds_seed_noise"
-        ]
-    assert claims <= stats.binom.ppf(0.99, 600, 0.05)
+    found = (
+        compare(methods(**{str(i): row for i, row in enumerate(draw(random).tolist())}))
+        for _ in range(searches)
+    )
+    return fmean(bool(each["exceeds_seed_noise"]) and leader in (None, each["ranking"][0]) for each in found)
 
 
-def test_the_leader_must_clear_every_rival_and_pays_for_being_picked():
-    scores = {"a": [0, 1, 2], "b": [1, 2.01, 3.02], "noisy": [-3, 4, 9]}
+TWO_AT_THE_TOP = np.array([[0], [0], [20], [20]])
+EQUALS = {
+    "nine, with shared luck": lambda random: random.normal(size=(9, 5)) + 3 * random.normal(size=5),
+    "two tied at the top": lambda random: TWO_AT_THE_TOP + random.normal(size=(4, 5)),
+    "unequal spreads": lambda random: TWO_AT_THE_TOP + [[0.05], [3], [1], [1]] * random.normal(size=(4, 5)),
+    "counts of 0 or 1": lambda random: random.binomial(1, 0.5, (2, 5)) / 2,
+    "counts of a few errors": lambda random: random.binomial(200, 0.005, (2, 5)) / 2,
+    "counts on two seeds": lambda random: random.binomial(200, 0.02, (2, 2)) / 2,
+    "counts on three seeds": lambda random: random.binomial(200, 0.15, (2, 3)) / 2,
+}
+
+
+@pytest.mark.parametrize("case", EQUALS)
+def test_false_leads_stay_at_or_under_the_level(case):
+    assert share_of_claims(EQUALS[case], 1500) <= stats.binom.ppf(0.99, 1500, 0.05) / 1500
+
+
+def test_a_lead_of_three_deviations_among_nine_is_found_seven_times_in_ten():
+    ahead = np.array([[-3], *[[0]] * 8])
+    found = share_of_claims(lambda random: ahead + random.normal(size=(9, 5)), 1000, leader="0")
+    assert found >= stats.binom.ppf(0.01, 1000, 0.7) / 1000
+
+
+@pytest.mark.parametrize("seeds", [2, 5])
+def test_one_more_right_answer_on_every_seed_is_no_lead(seeds):
+    right = 170 + 7 * (np.arange(seeds) % 2)
+    found = compare(methods(a=(-(right + 1) / 1.73).tolist(), b=(-right / 1.73).tolist()))
+    assert found["p_value"] == stats.binomtest(seeds, seeds).pvalue and not found["exceeds_seed_noise"]
+
+
+def test_the_leader_must_clear_every_rival():
+    scores = {"a": [0, 1, 2], "b": [1, 2.01, 3.03], "noisy": [-3, 4, 9]}
     found = compare(methods(**scores))
-    one_sided = stats.ttest_rel(scores["b"], scores["a"], alternative="greater").pvalue
-    assert found["rivals"]["b"]["p_value"] == pytest.approx(3 * one_sided)
-    assert found["exceeds_seed_noise"] is False
+    assert found["rivals"]["b"]["p_value"] == pytest.approx(stats.ttest_rel(scores["b"], scores["a"]).pvalue)
+    assert (found["exceeds_seed_noise"], found["not_told_apart"]) == (False, ["noisy"])
     assert "Its lead over noisy is within seed noise" in said(**scores)
 
 
-def test_seeds_are_paired_by_number_where_some_are_lost():
-    found = compare(methods(a=[None, 1, 5, 9], b=[20, 2, None, 10.5]))
+def test_seeds_are_paired_by_number_where_a_rival_lost_some():
+    found = compare(methods(a=[3, 1, 5, 9], b=[None, 2, None, 10.5]))
     assert found["rivals"]["b"]["shared_seeds"] == 2
     assert found["p_value"] == pytest.approx(stats.ttest_rel([1, 9], [2, 10.5]).pvalue)
+
+
+def test_mean_ranks_are_scipys_with_each_metrics_direction():
+    table = np.random.default_rng(0).integers(4, size=(6, 3))
+    scoring = Scoring({"a": {"error": "min", "accuracy": "max"}, "b": {"error": "min"}, "unscored": {}})
+    found = {str(index): {"val_metrics": scoring.nest(None, row)} for index, row in enumerate(table)}
+    expected = stats.rankdata(table * [1, -1, 1], axis=0).mean(axis=1)
+    assert list(mean_ranks(found, scoring, on_test=False).values()) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +109,7 @@ def test_seeds_are_paired_by_number_where_some_are_lost():
         ({"a": [1, 1, 1], "b": [9, 9, 9]}, "every seed gave the same score"),
         ({"a": [1, 2, 3], "b": [9, 10, 11.01], "c": [12, None, None]}, "fewer than two scored seeds with c"),
         ({"a": [1, 2]}, "no margin to test"),
+        ({"a": [None, 1, None, 1.1, None], "b": [9, 9.2, 9, 9.1, 9]}, "only 2 of its 5 seeds have a score"),
     ],
 )
 def test_no_claim_is_made_without_a_measure_of_noise(scores, reason):

@@ -12,6 +12,7 @@ from markdown_it import MarkdownIt
 from rich.cells import cell_len
 
 import mtl_search
+from mtl_search.core.finding import Finding
 from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.latex import as_latex
@@ -146,18 +147,16 @@ def test_columns_are_named_for_the_data_they_come_from(results):
 
 def test_a_warning_about_many_tasks_is_said_once():
     tasks = [f"t{number}" for number in range(12)]
-    warnings = [
-        *(f"single-task {task}: too low." for task in tasks),
-        "ew: too low.",
-        "uw: too high.",
-        "Other.",
+    findings = [
+        *(Finding("edge", f"single-task {task}", "too low.", "Widen.") for task in tasks),
+        Finding("edge", "ew", "too low.", "Widen."),
+        Finding("edge", "uw", "too low.", "Widen."),
+        Finding("other", "", "Other.", "Mend."),
     ]
-    found = {"methods": ["ew", "uw"], "metrics": tasks, "warnings": warnings}
-    assert wording.warnings(found) == [
-        "ew: too low.",
-        "uw: too high.",
-        "Other.",
-        "single-task t0, t1, t2, t3, t4, t5, t6, t7, t8 and 3 more: too low.",
+    assert wording.warnings({"findings": [each._asdict() for each in findings]}) == [
+        "single-task t0, t1, t2, t3, t4, t5, t6, t7, t8 and 3 more: too low. Widen. [edge]",
+        "ew, uw: too low. Widen. [edge]",
+        "Other. Mend. [other]",
     ]
 
 

@@ -16,7 +16,7 @@ ONES = {"a": {"error": 1}, "b": {"error": 1}}
 
 
 def bowl(run, epoch):
-    return 1 + distance(run, run.options.get("dropout", 0.1)) + 1 / (epoch + 1)
+    return 1 + distance(run, run.options.get("dropout", 0.1)) + 1 / (epoch + 1) + run.seed / 1000
 
 
 def results(error=bowl, **fields):
@@ -29,7 +29,7 @@ def test_the_papers_grid_costs_what_arithmetic_says():
     cut, whole = (results(search={**search, "strategy": s}, **fields) for s in ("paper", "exhaustive"))
     assert cut["methods"]["uw-so"]["best"] == {"lr": 1e-4, "weight_decay": 1e-4, "temperature": 17}
     assert cut["methods"] == whole["methods"]
-    assert whole["epochs"] == {"baseline": 2 * (5 + 5) * 48, "search": (50 + 8 + 5) * 48, "final": 5 * 48}
+    assert whole["epochs"] == {"baseline": 2 * (5 + 5 + 5) * 48, "search": (50 + 8 + 5) * 48, "final": 5 * 48}
     assert cut["epochs"]["search"] == (50 + 8) * 12 + (5 * 2 + 2) * 36 + 5 * 48
 
 

@@ -111,7 +111,7 @@ def test_a_file_as_people_save_it_is_the_clean_one(tmp_path, how):
             "baseline: {a: {error: 0}, b: {score: 1}}\nsearch:",
             r":7: baseline.a.error: .*divides by it",
         ),
-        ("search:", "baseline: {a: {error: 1}}\nsearch:", r":7: baseline: add a value for b"),
+        ("search:", "baseline: {a: {}}\nsearch:", r":7: baseline.a: add a value for error"),
         ("epochs:", "  loss_scales: {c: 2}\nepochs:", r":5: problem.loss_scales.c: the problem has no `c`"),
     ],
 )

@@ -2,47 +2,21 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from mtl_search.core.errors import InputError
-from mtl_search.training.nested import to_device
+from mtl_search.training.nested import rebuilt, to_device
 from mtl_search.training.problem import Meter, Task
 from mtl_search.training.seeding import CPU
+from mtl_search.training.torchmetrics_meters import adapted
 
 
 def is_meter(metric: object) -> TypeGuard[Meter]:
     return all(callable(getattr(metric, name, None)) for name in ("reset", "update", "compute"))
-
-
-def _classifies(meter: object) -> bool:
-    return type(meter).__module__.startswith("torchmetrics.classification")
-
-
-def _labels(target: Any) -> Any:
-    """Binary cross-entropy takes its labels as floats, and torchmetrics' AUROC refuses those."""
-    is_whole = isinstance(target, Tensor) and target.is_floating_point() and not target.frac().any()
-    return target.long() if is_whole else target
-
-
-def _is_curve(metric: object) -> bool:
-    """torchmetrics' AUROC, average precision and the like, where they keep every prediction anyway."""
-    return _classifies(metric) and getattr(metric, "thresholds", ()) is None
-
-
-def _all_at_once(meter: Any) -> Callable[[Tensor, Tensor], Any]:
-    """They guess for each update whether it holds logits, and so misrank a batch that lies within 0 to 1."""
-    meter = copy.deepcopy(meter).cpu()
-
-    def metric(predictions: Tensor, targets: Tensor) -> Any:
-        meter.reset()
-        meter.update(predictions, _labels(targets))
-        return meter.compute()
-
-    return metric
 
 
 class Scorer:
@@ -53,7 +27,8 @@ class Scorer:
         metrics = {**task.minimize, **task.maximize}
         self.names = list(metrics)
         self._joins_lists = task.loss is None
-        metrics = {key: _all_at_once(each) if _is_curve(each) else each for key, each in metrics.items()}
+        distinct = {id(each): adapted(each) for each in metrics.values()}
+        metrics = {key: distinct[id(each)] for key, each in metrics.items()}
         self._functions: dict[str, Any] = {key: each for key, each in metrics.items() if not is_meter(each)}
         # Copied, since one meter may be listed under several tasks.
         self._meters = copy.deepcopy({key: each for key, each in metrics.items() if is_meter(each)})
@@ -74,7 +49,7 @@ class Scorer:
         if isinstance(prediction, Tensor) and prediction.numel():
             self._saw_nan = prediction.max().isnan() | self._saw_nan
         for meter in self._distinct_meters:
-            meter.update(prediction, _labels(target) if _classifies(meter) else target)
+            meter.update(prediction, target)
         if self._functions:
             self._predictions.append(to_device(prediction, CPU))
             self._targets.append(to_device(target, CPU))
@@ -92,7 +67,7 @@ class Scorer:
     def _join(self, batches: list[Any]) -> Any:
         first = batches[0]
         if isinstance(first, Mapping):
-            return {key: self._join([each[key] for each in batches]) for key in first}
+            return rebuilt(first, {key: self._join([each[key] for each in batches]) for key in first})
         # A list has an entry for each sample, as a detector's has. A tuple of tensors may be (mean, variance).
         if isinstance(first, list | tuple) and (self._joins_lists or not all(map(torch.is_tensor, first))):
             return [sample for each in batches for sample in each]
@@ -101,7 +76,7 @@ class Scorer:
                 f"Task {self._name!r}: a metric that is a function needs predictions and targets that are "
                 "tensors of one shape in all batches. Use an object with reset, update and compute instead."
             )
-        return torch.cat(batches)
+        return torch.cat(batches) if first.ndim else torch.stack(batches)
 
     def _number(self, key: str, value: Any) -> float:
         place = f"Task {self._name!r}, metric {key!r}"

@@ -17,14 +17,11 @@ def tensors(value: Any) -> Iterator[Tensor]:
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """New containers of the same types, such as Hugging Face's `ModelOutput`, around the changed tensors."""
+    """New containers of the same types around the changed tensors."""
     if isinstance(value, Tensor):
         return change(value)
     if isinstance(value, Mapping):
-        changed = copy.copy(value) if isinstance(value, MutableMapping) else {}
-        for key, part in value.items():
-            changed[key] = map_tensors(change, part)
-        return changed
+        return rebuilt(value, {key: map_tensors(change, part) for key, part in value.items()})
     if isinstance(value, list | tuple):
         return _like(value, [map_tensors(change, part) for part in value])
     return value
@@ -36,7 +33,7 @@ def to_device(value: Any, device: torch.device) -> Any:
     if hasattr(value, "to"):
         return value.to(device)
     if isinstance(value, Mapping):
-        return {key: to_device(part, device) for key, part in value.items()}
+        return rebuilt(value, {key: to_device(part, device) for key, part in value.items()})
     if isinstance(value, list | tuple):
         return _like(value, [to_device(part, device) for part in value])
     return value
@@ -51,6 +48,16 @@ def raw_bytes(tensor: Tensor) -> bytes:
         return b""
     flat = tensor.detach().to_dense().flatten()
     return torch.empty(len(flat), dtype=flat.dtype).copy_(flat).view(torch.uint8).numpy().tobytes()
+
+
+def rebuilt(mapping: Mapping[Any, Any], entries: dict[Any, Any]) -> Mapping[Any, Any]:
+    """A mapping of the same type, such as Hugging Face's `ModelOutput`, with these values under its keys."""
+    if type(mapping) is dict or not isinstance(mapping, MutableMapping):
+        return entries
+    changed = copy.copy(mapping)
+    for key, value in entries.items():
+        changed[key] = value
+    return changed
 
 
 def _like(sequence: Any, parts: list[Any]) -> Any:

@@ -2,7 +2,7 @@ import pytest
 import torch
 from sklearn import metrics
 from torchmetrics import MeanAbsoluteError, R2Score
-from torchmetrics.classification import BinaryAUROC
+from torchmetrics.classification import BinaryAUROC, MulticlassAUROC
 
 from mtl_search.core.errors import InputError
 from mtl_search.training import Task
@@ -99,3 +99,25 @@ def test_a_function_gets_lists_and_dicts_of_the_whole_split():
     for _ in range(2):
         scorer.update([{"boxes": None}] * 2, {"x": torch.ones(3)})
     assert scorer.compute() == {"size": 46}
+
+
+def test_auc_pools_batches_that_are_padded_to_different_lengths():
+    draws = torch.Generator().manual_seed(0)
+    logits, labels = torch.randn(2, 3, 20, generator=draws), torch.randint(3, (2, 20), generator=draws)
+    scorer = scorer_of(maximize={"auc": MulticlassAUROC(3)})
+    for batch in zip(logits.split(12, dim=2), labels.split(12, dim=1), strict=True):
+        scorer.update(*batch)
+    rows = logits.softmax(1).transpose(1, 2).reshape(40, 3)
+    assert scorer.compute()["auc"] == pytest.approx(
+        metrics.roc_auc_score(labels.flatten(), rows, multi_class="ovr")
+    )
+
+
+def test_a_function_gets_outputs_in_their_own_type():
+    class Output(dict):
+        logits = property(lambda self: self["logits"])
+
+    scorer = scorer_of(minimize={"error": lambda output, target: (output.logits - target).abs().mean()})
+    for batch in TARGETS.split(5):
+        scorer.update(Output(loss=torch.tensor(1.0), logits=batch + 2), batch)
+    assert scorer.compute()["error"] == pytest.approx(2)

@@ -149,6 +149,7 @@ def test_sparse_tables_resume_exactly(optimizer, tmp_path):
         ({}, {"step_schedule": lambda optimizer, run: None}, r"function of \(optimizer, run, total_steps\)"),
         ({}, {"step_schedule": one_cycle, "schedule": lambda optimizer, run: None}, "has both"),
         ({"schedule": {"every": 1}}, {"step_schedule": one_cycle}, r"sets Problem\.step_schedule"),
+        ({}, {"optimizer": lambda parameters, run: torch.optim.LBFGS(parameters)}, "needs no closure"),
         ({"accumulate": 0}, {}, "accumulate must be a whole number"),
         ({"clip_grad_norm": -1}, {}, "clip_grad_norm must be a number above 0"),
     ],

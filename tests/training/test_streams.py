@@ -232,3 +232,19 @@ def test_a_stream_that_cannot_work_is_refused_before_training(splits, message, m
 
 def test_a_stated_length_makes_an_epoch_of_an_endless_stream():
     assert epochs_seen(Claiming()) == [list(range(8)), list(range(8, 16))]
+
+
+class Batches(IterableDataset):
+    def __iter__(self):
+        for start in range(0, 15, 3):
+            yield torch.utils.data.default_collate([item(start + offset) for offset in range(3)])
+
+
+def test_a_stream_of_whole_batches_loses_none():
+    seen, held_out = [], {"val": Batches(), "test": Batches()}
+    made = host(Batches(), seen=seen, batch_size=1, collate=lambda items: items[0], **held_out)
+    trainer = made.trainer(toy_run(), "cpu")
+    seen.clear()
+    trainer.train_epoch(0)
+    trainer.evaluate("val")
+    assert seen == 2 * list(range(15))

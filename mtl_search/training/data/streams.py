@@ -37,6 +37,8 @@ class StreamSource(Source):
         super().__init__(data, place)
         self._samples = stated_length(data)
         self._stream = Stream(data, self.collate, place.problem.loader_workers)
+        # Its items may be whole batches, of which `collate` takes the only one.
+        self._one_at_a_time = place.problem.batch_size == 1 and place.problem.collate is not None
         with draws_undone():
             self._survey()
         # So that an endless one is refused before any training.
@@ -58,6 +60,7 @@ class StreamSource(Source):
     def in_order(
         self, batch_size: int, most_batches: int | None, tasks: Sequence[str], device: torch.device
     ) -> Iterator[tuple[Any, Any]]:
+        batch_size = 1 if self._one_at_a_time else batch_size
         # A length may be an estimate, and each worker has its own last batch.
         far_too_many = 2 * self.samples() // batch_size + self._stream.workers + 2
         for number, batch in enumerate(
@@ -68,7 +71,8 @@ class StreamSource(Source):
             yield self.place.unpack(batch, tasks, device)
 
     def pair(self, tasks: Sequence[str], device: torch.device) -> tuple[Any, Any]:
-        return self.place.unpack(next(self._batches(2, self.collate)), tasks, device)
+        batch = next(self._batches(1 if self._one_at_a_time else 2, self.collate))
+        return self.place.unpack(batch, tasks, device)
 
     def few(self, count: int) -> Iterator[tuple[Any, Any]]:
         for batch in itertools.islice(self._batches(1, self.collate), count):

@@ -36,6 +36,13 @@ def make_optimizers(
         raise InputError(
             f"Problem.optimizer must return a torch.optim.Optimizer or a list of them, found {made!r:.80}."
         )
+    for each in optimizers:
+        closure = inspect.signature(each.step).parameters.get("closure")
+        if closure is not None and closure.default is closure.empty:
+            raise InputError(
+                f"Problem.optimizer: {type(each).__name__} works out the losses several times a step, and a "
+                "weighting method takes them once. Use one that needs no closure, or a trainer of your own."
+            )
     placed = {
         each for optimizer in optimizers for group in optimizer.param_groups for each in group["params"]
     }

@@ -9,13 +9,17 @@ if TYPE_CHECKING:
     from mtl_search.core.errors import InputError, Interrupted, MtlSearchError, SearchError
     from mtl_search.core.run_config import RunConfig
     from mtl_search.core.trainer import Trainer
-    from mtl_search.search.pruner import CohortPruner
+    from mtl_search.for_optuna.pruner import CohortPruner
+    from mtl_search.for_optuna.sampler import LineSearchSampler
+    from mtl_search.tracking.stream import EpochReport
     from mtl_search.training.problem import Problem, Task
 
 __all__ = [
     "CohortPruner",
+    "EpochReport",
     "InputError",
     "Interrupted",
+    "LineSearchSampler",
     "MtlSearchError",
     "Problem",
     "RunConfig",
@@ -29,7 +33,9 @@ __all__ = [
 
 # Imported on first use, since torch and Optuna take seconds to load.
 _MODULES = {
-    "CohortPruner": "search.pruner",
+    "CohortPruner": "for_optuna.pruner",
+    "EpochReport": "tracking.stream",
+    "LineSearchSampler": "for_optuna.sampler",
     "InputError": "core.errors",
     "Interrupted": "core.errors",
     "MtlSearchError": "core.errors",

@@ -9,6 +9,7 @@ from mtl_search.analysis.results import EPOCH_SECONDS, Results, build_results
 from mtl_search.running import Flags, run_search
 from mtl_search.spec.loading import StudyLike, load_study
 from mtl_search.store.folder import SearchFolder
+from mtl_search.tracking.observer import OnEpoch
 
 
 def run(
@@ -24,14 +25,19 @@ def run(
     max_time: str | float | None = None,
     retry_failed: bool = False,
     quiet: bool = False,
+    tensorboard: bool = False,
+    on_epoch: OnEpoch | None = None,
 ) -> Results:
     """Run a search, or resume the one in `out`, and return what `mtl-search results --json` prints.
 
     `study` is a file, a bundled study's name or a mapping; `out` defaults to `runs/<name>`. `client` is a Dask
-    client, and the other arguments are the flags of `mtl-search run`. Raises `InputError`, `SearchError` or
+    client, and `on_epoch` is called with an `EpochReport` for each epoch of each run.
+    The other arguments are the flags of `mtl-search run`. Raises `InputError`, `SearchError` or
     `Interrupted`.
     """
-    flags = Flags(workers, devices, scheduler, storage, max_time, retry_failed, client, quiet)
+    flags = Flags(
+        workers, devices, scheduler, storage, max_time, retry_failed, tensorboard, on_epoch, client, quiet
+    )
     found = run_search(load_study(study, overrides), out, flags)
     del found[EPOCH_SECONDS]
     return found

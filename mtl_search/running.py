@@ -20,11 +20,12 @@ from mtl_search.report.progress import Progress
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.task_checks import check_without_loading
 from mtl_search.store.folder import SearchFolder
+from mtl_search.tracking.observer import OnEpoch, Tracked
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Those of `mtl-search run`, and the two that only Python has."""
+    """Those of `mtl-search run`, and those that only Python has."""
 
     workers: int | None
     devices: str | Sequence[str] | None
@@ -32,6 +33,8 @@ class Flags:
     storage: str | None
     max_time: str | float | None
     retry_failed: bool
+    tensorboard: bool
+    on_epoch: OnEpoch | None = None
     client: Any = None
     quiet: bool = False
 
@@ -61,7 +64,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
             loaded=loaded,
             folder=folder,
             start_executor=start_executor,
-            observer=progress,
+            observer=Tracked(progress, folder, flags.tensorboard, flags.on_epoch),
             stop=stop,
             storage=flags.storage,
             retry_failed=flags.retry_failed,

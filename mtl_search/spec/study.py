@@ -206,6 +206,12 @@ class Study(Section):
     def lines_of(self, run: RunConfig) -> list[str]:
         return list(self.search.lines) if run.task is None or self.baseline_lines else []
 
+    def flat_settings(self, run: RunConfig) -> dict[str, Any]:
+        """With each task's weight under its own name, and every line, also where the study's own value stands."""
+        settings = {**{name: self.own_value(name) for name in self.lines_of(run)}, **run.settings()}
+        settings.pop("weights", None)
+        return settings | {f"weight_{task}": weight for task, weight in (run.weights or {}).items()}
+
     def baseline_tasks(self, directions: Directions) -> list[str]:
         """The tasks whose references this search trains."""
         given = (

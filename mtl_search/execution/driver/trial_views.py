@@ -81,11 +81,7 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
 
 
 def _params(state: SearchState, run: RunConfig) -> dict[str, Any]:
-    study = state.study
-    params = {name: value for name, value in run.settings().items() if name != "weights"}
-    params |= {f"weight_{task}": weight for task, weight in (run.weights or {}).items()}
-    if run.task is None or study.baseline_lines:
-        params = {name: study.own_value(name) for name in study.search.lines} | params
+    study, params = state.study, state.study.flat_settings(run)
     return params if run.seed == study.seed else params | {"seed": run.seed}
 
 

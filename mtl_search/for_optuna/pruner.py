@@ -7,6 +7,7 @@ from optuna.pruners import BasePruner
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from mtl_search.for_optuna.claims import Claim, claim_of
 from mtl_search.search.grids import cut_epoch
 
 
@@ -19,6 +20,8 @@ class CohortPruner(BasePruner):
     A trial is pruned when `keep` of its cohort have beaten it. Take a whole cohort to the cut before asking
     `should_prune`, and exactly `keep` survive in any order. Under `Study.optimize`, where trials arrive one by
     one, those same trials survive, and so may early ones that had no rivals yet.
+
+    Under `LineSearchSampler`, the first stage and its refinement have cohorts of their own, and no later stage is cut.
     """
 
     def __init__(
@@ -38,13 +41,15 @@ class CohortPruner(BasePruner):
             return True
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         own = self._rank(trial, sign)
-        if own is None or trial.last_step == self._epochs - 1:
+        claim = claim_of(trial)
+        if own is None or trial.last_step == self._epochs - 1 or (claim and not claim.may_be_cut):
             return False
         rivals = (
             self._rank(other, sign)
             for other in study.get_trials(deepcopy=False)
             if other.state != TrialState.WAITING
             and all(other.params.get(name) == trial.params.get(name) for name in self._cohort_by)
+            and (claim is None or _is_a_rival(other, claim))
         )
         return sum(rival is not None and rival < own for rival in rivals) >= self._keep
 
@@ -55,3 +60,10 @@ class CohortPruner(BasePruner):
         if not arrived or not values or not all(map(math.isfinite, values)):
             return None
         return min(values), trial.number
+
+
+def _is_a_rival(other: FrozenTrial, claim: Claim) -> bool:
+    """Not a failed trial, whose point is tried again."""
+    theirs = claim_of(other)
+    is_alike = other.number == claim.centre or (theirs is not None and theirs.step == claim.step)
+    return is_alike and other.state != TrialState.FAIL

@@ -1,0 +1,1 @@
+"""Hands every recorded epoch to TensorBoard or to the caller. It runs in the driver, for any trainer."""

@@ -1,0 +1,105 @@
+"""The epochs that the record has gained."""
+
+import json
+import math
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mtl_search.core.records import RunRecord
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.trainer import MetricValues
+from mtl_search.search.state import SearchState
+from mtl_search.store.files import write_atomically
+from mtl_search.store.record import read_epochs
+
+# A backlog must not keep the driver from its workers.
+_SECONDS_AT_A_TIME = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpochReport:
+    """One epoch of one run. `epoch` counts from 0, and `time` is in Unix seconds.
+
+    `metrics` and `delta_m` are those of `split`, on which the search scores each epoch. A single-task run has no
+    `delta_m`, and `weights` is empty where the trainer logs none.
+    """
+
+    run: RunConfig
+    stage: str
+    hyperparameters: Mapping[str, Any]
+    epoch: int
+    time: float
+    losses: Mapping[str, float]
+    weights: Mapping[str, float]
+    split: str
+    metrics: MetricValues
+    delta_m: float | None
+
+    def scalars(self) -> dict[str, float]:
+        """All its numbers, under names such as `loss/depth` and `val/delta_m`."""
+        scalars = {f"loss/{task}": value for task, value in self.losses.items()}
+        scalars |= {f"weight/{task}": value for task, value in self.weights.items()}
+        for task, metrics in self.metrics.items():
+            scalars |= {f"{self.split}/{task}/{name}": value for name, value in metrics.items()}
+        return scalars if self.delta_m is None else scalars | {f"{self.split}/delta_m": self.delta_m}
+
+
+Sink = Callable[[list[EpochReport], int], None]
+"""Gets all epochs of a run so far, and how many of them it has had before."""
+
+
+class Stream:
+    """Gives a sink each epoch once, over all sittings: the file `cursor` remembers how far it has got.
+
+    A multi-task run waits for the references. With `repeats_rescored`, new references send it again.
+    """
+
+    def __init__(self, record_file: Path, cursor: Path, sink: Sink, *, repeats_rescored: bool) -> None:
+        self._record_file, self._cursor, self._sink = record_file, cursor, sink
+        self._repeats_rescored = repeats_rescored
+        self._sent: dict[str, Any] | None = None
+
+    def update(self, state: SearchState) -> None:
+        if self._sent is None:
+            self._sent = {}
+            with suppress(OSError, ValueError, TypeError):
+                self._sent = dict(json.loads(self._cursor.read_bytes()))
+        deadline = math.inf if state.finished else time.monotonic() + _SECONDS_AT_A_TIME
+        has_news = False
+        for key, record in state.records.items():
+            if record.run.task is None and state.references.val is None:
+                continue
+            rescored = self._repeats_rescored and record.run.task is None
+            reference = f"{zlib.crc32(state.scoring.reference_text.encode()):x}" if rescored else ""
+            sent, sent_against = self._sent.get(key, (0, reference))
+            sent = sent if sent_against == reference else 0
+            if sent < record.epochs and time.monotonic() < deadline:
+                reports = list(self._reports(state, record))
+                self._sink(reports, sent)
+                self._sent[key], has_news = (len(reports), reference), True
+        if has_news:
+            write_atomically(self._cursor, json.dumps(self._sent))
+
+    def _reports(self, state: SearchState, record: RunRecord) -> Iterator[EpochReport]:
+        run, scoring, now = record.run, state.scoring, record.started
+        tasks, curve = scoring.tasks(run.task), record.curve(scoring).tolist()
+        settings = {"method": run.owner, **state.study.flat_settings(run), "seed": run.seed}
+        for index, (epoch, score) in enumerate(zip(read_epochs(self._record_file, run), curve, strict=False)):
+            now += epoch.seconds
+            yield EpochReport(
+                run=run,
+                stage=record.stage,
+                hyperparameters=settings,
+                epoch=index,
+                time=now,
+                losses=dict(zip(tasks, epoch.losses, strict=True)),
+                weights=dict(zip(tasks, epoch.weights, strict=False)),
+                split="test" if scoring.average_last else "val",
+                metrics=scoring.nest(run.task, epoch.val),
+                delta_m=score if run.task is None else None,
+            )

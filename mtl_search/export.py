@@ -4,7 +4,7 @@ import json
 import shutil
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -25,6 +25,7 @@ from mtl_search.store.outputs import check_output, writing
 _FORMAT_VERSION = 1
 # The built-in trainer's names, which cannot be imported without torch.
 _MODEL_FILE = "model.pt"
+_LOSSES_FILE = "losses.pt"
 _PREPROCESSING_FILE = "preprocessing.json"
 
 
@@ -59,6 +60,11 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
         + (", and the preprocessing" if description["preprocessing"] else ""),
         f"{name}, seed {record.run.seed} ({why}), after {count(description['epoch'] + 1, 'epoch')}",
     ]
+    if weights.kind == "state_dict" and (snapshot / _LOSSES_FILE).is_file():
+        check_output(of_losses := output.with_suffix(f".losses{output.suffix}"))
+        with writing(of_losses) as stream:
+            _copy(replace(weights, source=snapshot / _LOSSES_FILE), stream)
+        lines.insert(1, f"{of_losses}: the state dict of each loss that has parameters, by task")
     if not outcome.done:
         lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")
     return lines

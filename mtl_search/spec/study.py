@@ -32,6 +32,7 @@ from mtl_search.spec.section import (
 BaselineValues = dict[str, dict[str, Number]]
 Seeds = Annotated[Natural, Field(le=limits.SEEDS)]
 
+_TRAINER_LINES = ("batch_size", "steps_per_epoch", "accumulate", "clip_grad_norm")
 _RESERVED_LINES = ("lr", "weight_decay", "temperature", "weights", "seed")
 
 
@@ -89,9 +90,10 @@ class Study(Section):
                     "search", "lines", name, message="the search sets this itself. Remove the line."
                 )
             if self.own_value(name) is None:
-                place = (
-                    "problem.options" if isinstance(self.problem, FactorySpec | OwnLoopSpec) else "problem"
+                is_an_option = isinstance(self.problem, OwnLoopSpec) or (
+                    isinstance(self.problem, FactorySpec) and name not in _TRAINER_LINES
                 )
+                place = "problem.options" if is_an_option else "problem"
                 message = f"a line starts from the study's own value. Set `{name}` under `{place}`."
                 raise error_at("search", "lines", name, message=message)
             self.line_values(name)
@@ -138,7 +140,7 @@ class Study(Section):
         """The value that the line `name` starts from."""
         if name in self._options():
             return self._options()[name]
-        if isinstance(self.problem, FactorySpec | OwnLoopSpec) and name != "batch_size":
+        if isinstance(self.problem, FactorySpec | OwnLoopSpec) and name not in _TRAINER_LINES:
             return None
         fixed = ("kind", "loss_scales", "schedule", "mixed_precision", "compile", *self.problem.path_fields)
         return None if name in fixed else self.problem.model_dump(mode="json").get(name)

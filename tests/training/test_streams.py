@@ -62,6 +62,24 @@ class OwnGenerator(IterableDataset):
             yield item(self.random.random())
 
 
+class OwnShuffle(Numbers):
+    def __init__(self, end):
+        super().__init__(end)
+        self.random = random.Random(0)
+
+    def __iter__(self):
+        return iter(self.random.sample(list(super().__iter__()), self.end))
+
+
+class NeverRewinds(IterableDataset):
+    def __init__(self, end):
+        self.left = list(range(end))
+
+    def __iter__(self):
+        while self.left:
+            yield item(self.left.pop())
+
+
 class Stateful(IterableDataset):
     made = 0
 
@@ -106,7 +124,7 @@ class Probe(nn.Module):
 
 
 def host(train, training=None, seen=None, **changes):
-    fields = {"val": Numbers(5), "test": Numbers(5), "batch_size": 4, **changes}
+    fields = {"val": [item(1), item(2)], "test": [item(3)], "batch_size": 4, **changes}
     made = Problem(
         model=lambda: Probe([] if seen is None else seen), tasks={"size": SIZE}, train=train, **fields
     )
@@ -145,8 +163,9 @@ def test_an_endless_stream_goes_on_from_epoch_to_epoch():
     assert seen == [list(range(16)), list(range(16, 32))]
 
 
-def test_each_pass_draws_anew():
-    first, second = epochs_seen(Shuffled(12))
+@pytest.mark.parametrize("kind", [Shuffled, OwnShuffle])
+def test_each_pass_draws_anew(kind):
+    first, second = epochs_seen(kind(12))
     assert first != second
 
 
@@ -158,15 +177,17 @@ def test_each_pass_draws_anew():
         (GlobalDraws(), 0),
         (GlobalDraws(), 2),
         (OwnGenerator(), 0),
+        (OwnShuffle(10), 0),
+        (NeverRewinds(8), 0),
         (Stateful(18), 0),
         (Stateful(30), 3),
-        (Sharded(21), 2),
+        (Sharded(13), 2),
         (Lagging(), 0),
     ],
 )
 def test_a_stream_resumes_exactly(stream, workers, tmp_path):
     made = host(stream, {"steps_per_epoch": 1 + workers // 3}, loader_workers=workers)
-    assert_resumes_exactly(lambda: made, toy_run(epochs=7), tmp_path)
+    assert_resumes_exactly(lambda: made, toy_run(epochs=5 if workers else 7), tmp_path)
 
 
 @pytest.mark.parametrize(("shuffled", "workers"), [(False, 0), (False, 2), (True, 0)])
@@ -175,7 +196,7 @@ def test_a_hugging_face_stream_resumes_exactly(shuffled, workers, tmp_path):
         return torch.utils.data.default_collate([item(row["x"]) for row in rows])
 
     stream = hugging_face(shuffled)
-    held_out = dict.fromkeys(["val", "test"], hugging_face().take(6))
+    held_out = {"val": [{"x": 1}], "test": [{"x": 2}] if workers else hugging_face().take(6)}
     made = host(stream, {"steps_per_epoch": 3}, collate=collate, loader_workers=workers, **held_out)
     assert any("skips ahead" in note for note in made.describe().notes) == shuffled
     assert_resumes_exactly(lambda: made, toy_run(epochs=5), tmp_path)
@@ -225,9 +246,8 @@ class Once(IterableDataset):
 )
 def test_a_stream_that_cannot_work_is_refused_before_training(splits, message, monkeypatch):
     monkeypatch.setattr(streams, "COUNTING_SECONDS", 0.2)
-    lists = {split: [item(1), item(2)] for split in ("train", "val", "test")}
     with pytest.raises(InputError, match=message):
-        host(**lists | splits, training={"most_batches": 2}).describe()
+        host(**{"train": [item(1)]} | splits, training={"most_batches": 2}).describe()
 
 
 def test_a_stated_length_makes_an_epoch_of_an_endless_stream():

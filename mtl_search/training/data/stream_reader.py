@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +30,8 @@ class Stream:
     workers: int
     uses_state: bool = False
     """Whether to resume through its `state_dict`, and not by skipping ahead."""
+    carries_on: bool = False
+    """Reading changes it, as with a generator of its own, so one copy has to serve all passes of a run."""
 
 
 @dataclass
@@ -42,6 +44,9 @@ class Position:
     states: dict[int, Any] = field(default_factory=dict)
     last_shard: int = -1
     leftover_steps: int = 0
+
+    def progress(self) -> tuple[int, int]:
+        return self.passes, sum(self.steps.values()) + self.leftover_steps
 
 
 class _Step(NamedTuple):
@@ -85,7 +90,7 @@ class _Shards(IterableDataset[_Step | _Leftover | None]):
     def _open(self, shard: int) -> tuple[Iterator[Any], Any]:
         """The shard's items, and whichever of the stream and its iterator keeps their position."""
         reseed(*self.name, shard)
-        data = fresh_copy(self.stream.data)
+        data = self.stream.data if self.stream.carries_on else fresh_copy(self.stream.data)
         if callable(getattr(data, "set_epoch", None)):
             data.set_epoch(self.start.passes)
         if not self.stream.uses_state:
@@ -158,10 +163,15 @@ class StreamReader(Reader):
         self._stream, self._place, self._batching = stream, place, batching
         self._name = (seed, "stream", place.task)
         self._tasks, self._device = tasks, device
-        self._open(Position())
+        self._resumes_at: Position | None = None
+        self._copy_is_new = True
+        self._start_at(Position())
 
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:
         tasks = self._tasks
+        while self._resumes_at is not None and self._position.progress() < self._resumes_at.progress():
+            self._next()
+        self._resumes_at = None
         for _ in range(count):
             yield [
                 Part(*self._place.unpack(batch, tasks, self._device), dict.fromkeys(tasks, size))
@@ -170,21 +180,35 @@ class StreamReader(Reader):
 
     def _next(self) -> Collated:
         while (step := next(self._pass, None)) is None:
-            if not self._position.steps and not self._position.leftover_steps:
-                raise InputError(
-                    f"{self._place} gave no item in pass {self._position.passes + 1}. "
-                    "Open its files or generators inside __iter__, so that it can begin again."
-                )
+            if not self._position.progress()[1]:
+                if self._copy_is_new or not self._stream.carries_on:
+                    raise InputError(
+                        f"{self._place} gave no item in pass {self._position.passes + 1}. "
+                        "Open its files or generators inside __iter__, so that it can begin again."
+                    )
+                self._copy()  # the old one stays at its end
             self._open(Position(self._position.passes + 1))
+        self._copy_is_new = False
         return step
+
+    def _start_at(self, position: Position) -> None:
+        # One that carries on has to be read from the run's start, which waits until a step is asked for.
+        self._resumes_at = position if self._stream.carries_on else None
+        self._copy()
+        self._open(Position() if self._stream.carries_on else position)
+
+    def _copy(self) -> None:
+        stream = self._stream
+        self._own = replace(stream, data=fresh_copy(stream.data)) if stream.carries_on else stream
+        self._copy_is_new = True
 
     def _open(self, position: Position) -> None:
         self._position = position
         pinned = self._device.type == "cuda"
-        self._pass = read_pass(self._stream, self._batching, self._name, position, pinned=pinned)
+        self._pass = read_pass(self._own, self._batching, self._name, position, pinned=pinned)
 
     def state(self) -> dict[str, Any]:
-        return {"position": vars(self._position), "reading": self._reading()}
+        return {"position": vars(self._resumes_at or self._position), "reading": self._reading()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         if state["reading"] != self._reading():
@@ -192,7 +216,7 @@ class StreamReader(Reader):
                 f"{self._place}: a paused run has read it with {state['reading']}, and cannot go on with "
                 f"{self._reading()}. Undo the change to Problem.loader_workers or to the stream's state_dict."
             )
-        self._open(Position(**state["position"]))
+        self._start_at(Position(**state["position"]))
 
     def _reading(self) -> dict[str, int]:
         return {"shards": max(1, self._stream.workers), "state_dict": self._stream.uses_state}

@@ -134,7 +134,9 @@ class StreamSource(Source):
                 f"{self.place} is read by one loader worker and not {workers}, as each could give the same "
                 "items. To use all, let it split its items by torch.utils.data.get_worker_info()."
             )
-        if self.place.split == "train" and first == again and self._offers_state():
+        if self.place.split != "train" or first != again:
+            return
+        if self._offers_state():
             stateful = replace(self._stream, uses_state=True)
             if _resumes_exactly(stateful):
                 self._stream = stateful
@@ -143,6 +145,9 @@ class StreamSource(Source):
                     f"{self.place}: its state_dict does not bring back the same items (a shuffle buffer's are "
                     "often lost), or holds more than tensors and plain values. A paused run skips ahead instead."
                 )
+        elif not workers:
+            # In a loader worker, what reading changes is lost after each pass in any loop.
+            self._stream = replace(self._stream, carries_on=_is_changed_by_reading(self.data))
 
     def _first_items(self) -> list[bytes]:
         """Their digests, with all workers seeded alike: these then differ only if they ask who they are."""
@@ -173,6 +178,14 @@ def _seed_alike(worker: int) -> None:
 
 def _repeats_itself(items: list[bytes], workers: int) -> bool:
     return all(items[shard::workers] == items[::workers] for shard in range(workers))
+
+
+def _is_changed_by_reading(stream: Any) -> bool:
+    own, digests = fresh_copy(stream), []
+    for _ in range(2):
+        reseed("survey")
+        digests.append([_digest([item]) for item in itertools.islice(own, _COMPARED_ITEMS)])
+    return digests[0] != digests[1]
 
 
 def _resumes_exactly(stream: Stream) -> bool:

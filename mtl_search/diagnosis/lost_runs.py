@@ -23,13 +23,15 @@ def check(state: SearchState) -> Iterator[Finding]:
             how = " or ".join(word for word, runs in (("diverged", diverged), ("failed", failed)) if runs)
             who = "all runs" if len(diverged + failed) == len(records) else "all runs that were not pruned"
             first = f": {_named(state, diverged[:1])}" if diverged else ""
-            fix = "See the errors in `results --json`." if failed else _advice(state, diverged)
+            fix = (
+                "See the errors in `results --json`."
+                if failed
+                else _advice(state, diverged, has_winner=False)
+            )
             yield Finding("no-winner", name, f"no winner, because {who} {how}{first}.", fix)
         elif diverged:
             evidence = f"{len(diverged)} of {len(records)} runs diverged and lost: {_named(state, diverged)}."
-            yield Finding(
-                "diverged", name, evidence, _advice(state, diverged, "If they lie close to the winner, try")
-            )
+            yield Finding("diverged", name, evidence, _advice(state, diverged, has_winner=True))
         if failed:
             evidence = f"{len(failed)} runs failed and are missing: {_named(state, failed)}."
             yield Finding("failed", name, evidence, "Resume with --retry-failed.")
@@ -73,7 +75,7 @@ def _named(state: SearchState, records: list[RunRecord]) -> str:
     )
 
 
-def _advice(state: SearchState, diverged: list[RunRecord], opening: str = "Try") -> str:
+def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) -> str:
     """A lower learning rate is advised only where the evidence points to it."""
     run, firsts = diverged[0].run, [what_went_first(record, state.scoring) for record in diverged]
     method = state.study.declared_methods().get(run.method)
@@ -87,9 +89,13 @@ def _advice(state: SearchState, diverged: list[RunRecord], opening: str = "Try")
     culprits = {task for first in firsts for task in first["losses"]}
     is_one_task = run.task is None and len(culprits) == 1 < len(state.scoring.directions)
     at_once = all(first["epoch"] == 0 for first in firsts) and min(state.study.search.lr) in rates
-    if at_once and (is_one_task or len(rates) == len(state.study.search.lr)):
+    if at_once and (is_one_task or not has_winner):
         return (
             "That came in the first epoch, even at the lowest learning rate. Look for NaN in the data, and for batches "
             "with no label for the task, where its loss should be exactly 0. If there are none, lower `search.lr`."
         )
-    return f"{opening} lower learning rates."
+    return (
+        "If they lie close to the winner, try lower learning rates."
+        if has_winner
+        else "Try lower learning rates."
+    )

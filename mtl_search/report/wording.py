@@ -25,7 +25,7 @@ def breakable(text: str) -> str:
 
 def points(value: float, sign: str = "+") -> str:
     """A Δm, or with no `sign` a distance between two."""
-    return format(value, f"{sign}.2f" if abs(value) < 1e6 else f"{sign}.2e")
+    return format(value, f"{sign}z.2f" if abs(value) < 1e6 else f"{sign}.2e")
 
 
 def mean_and_spread(summary: Mapping[str, Any]) -> str:
@@ -61,8 +61,7 @@ def duration(seconds: float) -> str:
 
 
 def seconds(value: float) -> str:
-    """Three digits of a short time, and no exponent on a long one."""
-    return f"{value:.3g}" if value < 100 else f"{value:.0f}"
+    return f"{value:.3f}" if value < 1 else f"{value:.1f}"
 
 
 def search_split(protocol: str) -> str:
@@ -87,6 +86,11 @@ def title(results: Results) -> str:
 
 def legend(results: Results) -> str:
     text = "Δm is the mean change of all metrics against single-task runs, and lower is better."
+    text += (
+        " Val Δm is the search's own seed."
+        if results["final_seeds"] and results["protocol"] != "fixed"
+        else ""
+    )
     text += " Rank is the mean over the metrics." if len(results["methods"]) > 1 else ""
     return f"{text} ± is the standard deviation over seeds." if results["final_seeds"] > 1 else text
 
@@ -127,10 +131,12 @@ def choice(results: Results) -> str:
     ):
         return ""
     score = mean_and_spread(results["methods"][comparison["choice"]]["final_val_delta_m"])
-    among = " of the methods that lost the fewest seeds" * any(
+    among = ", of the methods that lost the fewest" * any(
         each["lost_seeds"] for each in results["methods"].values()
     )
-    return f"What to use: {comparison['choice']}, whose final seeds have the best validation Δm{among} ({score})."
+    return (
+        f"What to use: {comparison['choice']}, whose final seeds do best on validation{among} (Δm {score})."
+    )
 
 
 def conclusion(results: Results) -> str:

@@ -78,6 +78,7 @@ def _remarks(results: Results, name: str) -> Row:
     findings = (Finding(**each) for each in results["findings"])
     own = (each for each in findings if each.subject == name or each.subject not in results["methods"])
     values = {
+        "final_val_delta_m": (results["methods"].get(name, {}).get("final_val_delta_m") or {}).get("mean"),
         "mean_rank": results["methods"].get(name, {}).get("mean_rank"),
         EPOCH_SECONDS: results.get(EPOCH_SECONDS, {}).get(name),
         "final_seeds": results["final_seeds"],

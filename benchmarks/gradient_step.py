@@ -36,7 +36,7 @@ def convolutions() -> nn.Module:
     return nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten())
 
 
-NETWORKS = {"MLP": (mlp, (128, 64), 200), "convolutions": (convolutions, (16, 3, 16, 16), 20)}
+NETWORKS = {"MLP": (mlp, (128, 64), 200), "convolutions": (convolutions, (16, 3, 16, 16), 30)}
 
 
 def training_step(
@@ -106,7 +106,9 @@ def main() -> None:
                 steps.append(training_step(make_trunk, shape, make(), from_gramian=True))
             times = [[seconds(step) for step in steps] for _ in range(turns)]
             ours, *theirs = map(statistics.median, zip(*times, strict=True))
-            ratio = ours / min(theirs)
+            # Turn by turn, as a machine's speed drifts.
+            fastest = 1 + theirs.index(min(theirs))
+            ratio = statistics.median(turn[0] / turn[fastest] for turn in times)
             if make is not aggregation.Mean:
                 worst = max(worst, ratio)
             print(

@@ -26,21 +26,21 @@ class GradNorm(GradientWeighting):
 
     def aggregate(self, jacobian: Tensor, losses: Tensor) -> Tensor:
         self.warm_up.record(losses)
-        self.task_weights = self._weights(jacobian)
-        return self.task_weights @ jacobian
+        self.task_weights = weights = len(jacobian) * self.logits.to(jacobian).softmax(0)
+        return weights @ jacobian
 
-    def own_loss(self, jacobian: Tensor, losses: Tensor) -> Tensor | None:
-        if self.warm_up.epochs_left:
-            return None
+    def own_gradients(self, jacobian: Tensor, losses: Tensor) -> dict[Tensor, Tensor]:
+        weights = self.task_weights
+        if self.warm_up.epochs_left or weights is None:
+            return {}
         present = losses != 0
-        count = present.sum().clamp(min=1)
-        norms = self._weights(jacobian) * torch.linalg.vector_norm(jacobian, dim=1) * present
+        count = present.sum()
+        norms = weights * torch.linalg.vector_norm(jacobian, dim=1)
         ratios = self.warm_up.ratios(losses) * present
-        targets = norms.detach().sum() / count * (ratios * count / ratios.sum()).pow(self.alpha)
-        return torch.abs(norms - torch.where(present, targets, 0.0)).sum()
-
-    def _weights(self, jacobian: Tensor) -> Tensor:
-        return len(jacobian) * self.logits.to(jacobian).softmax(0)
+        targets = norms.sum() / count * (ratios * count / ratios.sum()).pow(self.alpha)
+        # The derivatives by log w, and then through the softmax. Autograd's overhead would show in a small network.
+        slopes = torch.where(present, norms * (norms - targets).sign(), 0.0)
+        return {self.logits: slopes - weights * slopes.mean()}
 
     def end_epoch(self) -> None:
         self.warm_up.end_epoch()

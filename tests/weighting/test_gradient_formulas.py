@@ -209,6 +209,17 @@ def test_gradnorm_settles_where_the_weighted_norms_follow_the_relative_losses(al
     assert method.task_weights.sum().item() == pytest.approx(2)
 
 
+def test_gradnorms_gradient_is_that_of_the_papers_loss():
+    method, jacobian = weighting.GradNorm(3, alpha=1.5).double(), HARD[4]
+    update_of(method, jacobian, losses=[4, 1, 2])
+    method.end_epoch()
+    method.logits.data += torch.tensor([0.5, -1, 0])
+    update_of(method, jacobian, losses=[1, 1, 1])
+    norms, ratios = 3 * method.logits.softmax(0) * jacobian.norm(dim=1), torch.tensor([1 / 4, 1, 1 / 2])
+    loss = (norms - (norms.mean() * (ratios / ratios.mean()) ** 1.5).detach()).abs().sum()
+    assert_near(method.logits.grad, *torch.autograd.grad(loss, method.logits))
+
+
 GRAMIAN_METHODS = [
     "mgda",
     "pcgrad",

@@ -39,9 +39,9 @@ class GradientWeighting(LateBuffers, ABC):
         It runs outside autograd and autocast. What it draws from torch's global generator is its own.
         """
 
-    def own_loss(self, jacobian: Tensor, losses: Tensor) -> Tensor | None:
-        """What the method's own parameters descend, if it has any. It is called after `aggregate`."""
-        return None
+    def own_gradients(self, jacobian: Tensor, losses: Tensor) -> dict[Tensor, Tensor]:
+        """The gradient of each of the method's own parameters, if it has any. It is called after `aggregate`."""
+        return {}
 
     def share(self, parameters: Iterable[Tensor]) -> None:
         self._shared.name(parameters)
@@ -68,21 +68,14 @@ class GradientWeighting(LateBuffers, ABC):
         if self._kept is not None:
             values, kept, self._kept = values + self._kept[0], self._kept[1], None
         leaves = leaves_of(losses)
-        own: list[Tensor] = [each for each in self.parameters() if each.requires_grad]
-        receivers = dict.fromkeys([*leaves, *(leaf for task in kept for leaf in task), *own])
-        work = partial(self._backward, losses, leaves, values, kept, own)
+        receivers = dict.fromkeys([*leaves, *(leaf for task in kept for leaf in task), *self.parameters()])
+        work = partial(self._backward, losses, leaves, values, kept)
         # It requires a gradient so that `backward` also works on a batch from which every task is absent.
         total: Tensor = _Update.apply(work, values.sum().requires_grad_(), *receivers)
         return total
 
     def _backward(
-        self,
-        losses: Tensor,
-        leaves: list[Tensor],
-        values: Tensor,
-        kept: list[Gradients],
-        own: list[Tensor],
-        scale: Tensor,
+        self, losses: Tensor, leaves: list[Tensor], values: Tensor, kept: list[Gradients], scale: Tensor
     ) -> Gradients:
         """The passes keep the caller's scale, which float16 needs. The method sees gradients without it."""
         gradients = task_gradients(losses, leaves, scale)
@@ -99,10 +92,7 @@ class GradientWeighting(LateBuffers, ABC):
                 update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), values) * scale
             result = self._shared.split(update, shared)
             result |= {leaf: result[leaf].to_sparse(dimensions) for leaf, dimensions in sparse.items()}
-            if own:
-                with torch.enable_grad():
-                    if (loss := self.own_loss(jacobian, values)) is not None:
-                        gradients += task_gradients(loss.reshape(1), own, scale)
+            result |= {leaf: each * scale for leaf, each in self.own_gradients(jacobian, values).items()}
         for task in gradients:
             add_to(result, task)
         return result

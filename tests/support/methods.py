@@ -1,5 +1,6 @@
 """A small training loop of a user's own, for any weighting."""
 
+import inspect
 import io
 
 import torch
@@ -10,22 +11,22 @@ from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 
 TASKS = ("a", "b", "c")
-GRADIENT_METHODS = [
-    name
-    for name, method in BUILT_IN.items()
-    if issubclass(getattr(weighting, method.entry.split(":")[1]), weighting.GradientWeighting)
-]
+CLASSES = {name: getattr(weighting, method.entry.split(":")[1]) for name, method in BUILT_IN.items()}
+GRADIENT_METHODS = [name for name, kind in CLASSES.items() if issubclass(kind, weighting.GradientWeighting)]
 
 
 def run_of(method, **changes):
     return RunConfig(**{"method": method, "lr": 0.1, "weight_decay": 0, "seed": 0, "epochs": 4, **changes})
 
 
+def short_warm_up(name):
+    """The options with which a few epochs reach the method itself."""
+    return {"warm_up": 1} if "warm_up" in inspect.signature(CLASSES[name]).parameters else {}
+
+
 def built_in_run(name, tasks=TASKS, **changes):
-    """With the shortest warm-up, so that a few epochs reach the method itself."""
-    options = {"warm_up": 1} if BUILT_IN[name].warm_up else {}
     axes = {"temperature": 2.0, "weights": {task: 1 / (at + 2) for at, task in enumerate(tasks)}}
-    return run_of(name, **{**axes, "method_options": options, **changes})
+    return run_of(name, **{**axes, "method_options": short_warm_up(name), **changes})
 
 
 def built_in(name, tasks=TASKS, **changes):

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from mtl_search.core.methods import BUILT_IN
+from tests.support.methods import short_warm_up
 from tests.support.toy_problem import (
     SIZE,
     assert_identical,
@@ -22,7 +23,7 @@ every_method = pytest.mark.parametrize("name", BUILT_IN)
 
 
 def run_of(name):
-    return toy_run(name, epochs=3, method_options={"warm_up": 1} if BUILT_IN[name].warm_up else {})
+    return toy_run(name, epochs=3, method_options=short_warm_up(name))
 
 
 @every_method

@@ -40,7 +40,8 @@ def check(observed: Observed) -> Iterator[Finding]:
                 "",
                 f"Runs that differ in {name} have the same losses and metrics, such as {records[0].run.describe()} "
                 f"and {records[-1].run.describe()}.",
-                f"So {'the spread' if name == 'seed' else 'its tuning'} means nothing. Check that the trainer uses {_READS.get(name, 'it')}.",
+                f"So {'the spread' if name == 'seed' else 'its tuning'} means nothing. "
+                f"Check that the trainer uses {_READS.get(name, 'it')}.",
             )
     for names in _identical_methods(list(runs.values()), warm_ups):
         evidence = (

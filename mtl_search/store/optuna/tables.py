@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from optuna.distributions import BaseDistribution, distribution_to_json
-from sqlalchemy import Connection, Engine, MetaData, delete, func, insert, select, update
+from sqlalchemy import Connection, Engine, MetaData, Table, delete, func, insert, select, update
 from sqlalchemy.exc import InvalidRequestError
 
 from mtl_search.store.optuna.params import as_param
@@ -54,9 +54,7 @@ class OptunaTables:
             if study.name in self.foreign_studies(database, study.name):
                 raise InvalidRequestError(f"the study {study.name} there belongs to another search")
             return found
-        made: int = database.execute(
-            insert(studies).values(study_name=study.name).returning(studies.c.study_id)
-        ).scalar_one()
+        made = _insert(database, studies, {"study_name": study.name})
         direction = {"study_id": made, "direction": "MINIMIZE", "objective": 0}
         database.execute(insert(self._tables["study_directions"]), direction)
         attributes = {
@@ -97,7 +95,7 @@ class OptunaTables:
                 trial_id = known.get(trial.key)
                 if trial_id is None:
                     row = {"study_id": study_id, "number": number, **_trial_row(trial)}
-                    trial_id = database.execute(insert(table).returning(table.c.trial_id), row).scalar_one()
+                    trial_id = _insert(database, table, row)
                     number += 1
                     key = {"trial_id": trial_id, "key": _RUN_KEY, "value_json": json.dumps(trial.key)}
                     rows["trial_system_attributes"].append(key)
@@ -118,6 +116,13 @@ class OptunaTables:
         attributes = self._tables["trial_user_attributes"]
         own = {name for trial in trials for name in trial.attributes}.union(_OWN_ATTRIBUTES_THAT_GO)
         database.execute(delete(attributes).where(attributes.c.trial_id.in_(ids), attributes.c.key.in_(own)))
+
+
+def _insert(database: Connection, table: Table, row: Row) -> int:
+    """Returns the row's id. SQLite has RETURNING only from 3.35."""
+    key = database.execute(insert(table), row).inserted_primary_key
+    assert key is not None
+    return int(key[0])
 
 
 def _trial_row(trial: TrialView) -> Row:

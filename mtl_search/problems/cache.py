@@ -5,13 +5,16 @@ import json
 import os
 import shutil
 import socket
+import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from filelock import FileLock
 from numpy.typing import NDArray
 from rich.console import Console
@@ -28,6 +31,7 @@ _FORMAT = 1
 """Raise this when any data set is decoded differently, so that older caches are rebuilt."""
 _MANIFEST = "manifest.json"
 _BUILDER = "built-by"
+_ABANDONED_SECONDS = 86400
 
 
 @dataclass(frozen=True)
@@ -68,9 +72,12 @@ def decode_once(
     folder = home / _stamp(sources)
     try:
         home.parent.mkdir(parents=True, exist_ok=True)
+        # The lock only saves work. Where it does not cross nodes, each builds a copy and the first to finish is kept.
         with FileLock(home.with_suffix(".lock")):
-            if (decoded := _open(folder)) is not None:
-                return decoded
+            if folder.exists():
+                if (decoded := _open(folder)) is not None:
+                    return decoded
+                _discard(folder)
             _remove_outdated(folder)
             _build(folder, f"Decoding {root.name}", *decode())
             return _map(folder)
@@ -94,12 +101,37 @@ def _stamp(sources: Sequence[Path]) -> str:
 
 
 def _remove_outdated(folder: Path) -> None:
-    # Nodes that share the cache may each have their own data at one path, and be reading their copy of it.
     for each in folder.parent.glob("*"):
-        builder = each / _BUILDER
-        is_foreign = builder.is_file() and builder.read_text() != socket.gethostname()
-        if each == folder or not is_foreign:
-            shutil.rmtree(each, ignore_errors=True)
+        with suppress(FileNotFoundError):
+            if each != folder and (_is_abandoned(each) if each.suffix == ".partial" else _is_our_own(each)):
+                shutil.rmtree(each, ignore_errors=True)
+
+
+def _is_our_own(copy: Path) -> bool:
+    """Nodes that share the cache may each have their own data at one path, and be reading their copy of it."""
+    return not (copy / _BUILDER).is_file() or (copy / _BUILDER).read_text() == socket.gethostname()
+
+
+def _is_abandoned(partial: Path) -> bool:
+    host, _, rest = partial.name.partition("-")
+    if host == _this_host():
+        return not psutil.pid_exists(int(rest.partition("-")[0]))
+    written = max(each.stat().st_mtime for each in (partial, *partial.iterdir()))
+    return time.time() - written > _ABANDONED_SECONDS
+
+
+def _new_partial(folder: Path) -> Path:
+    return folder.with_name(f"{_this_host()}-{os.getpid()}-{uuid.uuid4().hex[:8]}.partial")
+
+
+def _this_host() -> str:
+    return digest_of(socket.gethostname())[:8]
+
+
+def _discard(folder: Path) -> None:
+    """In one step, so that nobody finds half of it."""
+    with suppress(FileNotFoundError):
+        shutil.rmtree(folder.rename(_new_partial(folder)), ignore_errors=True)
 
 
 def _open(folder: Path) -> Decoded | None:
@@ -119,7 +151,7 @@ def _map(folder: Path) -> Decoded:
 
 
 def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> None:
-    partial = folder.with_suffix(".partial")
+    partial = _new_partial(folder)
     partial.mkdir(parents=True, exist_ok=True)
     try:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -134,7 +166,11 @@ def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> Non
 
             _write(partial, counted())
         (partial / _BUILDER).write_text(socket.gethostname())
-        partial.rename(folder)
+        try:
+            partial.rename(folder)
+        except OSError:
+            if _open(folder) is None:
+                raise
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 

@@ -1,13 +1,15 @@
 import errno
 import os
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 from mtl_search.core.errors import StorageError
-from mtl_search.problems.cache import decode_once
+from mtl_search.problems.cache import _this_host, decode_once
 
 
 @pytest.fixture
@@ -126,3 +128,36 @@ def test_a_terminal_shows_progress(source, monkeypatch, capsys):
     shown = capsys.readouterr()
     assert "3/3" in shown.err
     assert shown.out == ""
+
+
+@pytest.mark.parametrize("other_host", ["this-node", "another-node"])
+def test_two_nodes_build_at_once_where_the_lock_does_not_cross_them(source, cache, monkeypatch, other_host):
+    monkeypatch.setattr("mtl_search.problems.cache.FileLock", lambda _: nullcontext())
+    monkeypatch.setattr("socket.gethostname", lambda: "this-node")
+    theirs = []
+
+    def the_other_node_builds():
+        source.after_first_chunk = lambda: None
+        with monkeypatch.context() as patch:
+            patch.setattr("socket.gethostname", lambda: other_host)
+            theirs.append(source.load())
+
+    source.after_first_chunk = the_other_node_builds
+    assert source.load().arrays["bytes"].tobytes() == theirs[0].arrays["bytes"].tobytes() == b"abc"
+    assert len(list(cache.rglob("*.bin"))) == 1
+
+
+def test_what_a_killed_build_left_is_removed(source, cache):
+    with subprocess.Popen("true") as builder:
+        pass
+    source.load()
+    (home,) = (each for each in cache.iterdir() if each.is_dir())
+    ours, old, recent = (
+        home / f"{host}-{builder.pid}-0.partial" for host in (_this_host(), "old-node", "busy-node")
+    )
+    for partial in (ours, old, recent):
+        partial.mkdir()
+    os.utime(old, (0, 0))
+    source.file.write_bytes(b"abcd")
+    source.load()
+    assert list(home.glob("*.partial")) == [recent]

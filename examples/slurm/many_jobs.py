@@ -8,14 +8,30 @@ This process is the driver and Dask's scheduler. Run it again to resume.
 import argparse
 import sys
 import threading
+import time
 
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from dask_jobqueue.slurm import SLURMJob
+from distributed import Client, Status
 
 import mtl_search
 
 MINUTES_TO_RETIRE = 5
 SECONDS_BETWEEN_TOP_UPS = 5
+TRIES_AT_THE_START = 3
+
+
+class RefusableJob(SLURMJob):
+    """Keeps what `sbatch` said against it. Dask would count it as submitted, and never fill its place."""
+
+    refusal = None
+
+    async def start(self) -> None:
+        try:
+            await super().start()
+        except (RuntimeError, ValueError, OSError) as error:
+            self.refusal = str(error).rpartition("stderr:")[2].strip() or str(error)
+            self.status = Status.running
 
 
 def read_arguments() -> argparse.Namespace:
@@ -35,6 +51,7 @@ def read_arguments() -> argparse.Namespace:
 
 def make_cluster(arguments: argparse.Namespace) -> SLURMCluster:
     return SLURMCluster(
+        job_cls=RefusableJob,
         job_name="mtl-search",
         queue=arguments.partition,
         account=arguments.account,
@@ -54,19 +71,44 @@ def make_cluster(arguments: argparse.Namespace) -> SLURMCluster:
     )
 
 
+async def top_up(cluster: SLURMCluster, jobs: int) -> set[str]:
+    """Submit jobs in place of those that have ended or were refused. Returns the refusals."""
+    cluster.scale(jobs=jobs)
+    await cluster
+    refused = {name: job.refusal for name, job in cluster.workers.items() if job.refusal}
+    for name in refused:
+        del cluster.workers[name]
+    return set(refused.values())
+
+
+def submit_the_first(cluster: SLURMCluster, jobs: int) -> None:
+    """A busy controller refuses for a moment, and a wrong partition for ever."""
+    for attempt in range(TRIES_AT_THE_START):
+        time.sleep(SECONDS_BETWEEN_TOP_UPS if attempt else 0)
+        refusals = cluster.sync(top_up, cluster, jobs)
+        if cluster.workers or not refusals:
+            return
+    print("sbatch refuses every job. Check --partition, --account, --gres and the limits.", file=sys.stderr)
+    print(*refusals, sep="\n", file=sys.stderr)
+    sys.exit(2)
+
+
 def keep_submitting(cluster: SLURMCluster, jobs: int, done: threading.Event) -> None:
-    """Only another call of `scale` replaces a job that has ended."""
+    said: set[str] = set()
     while not done.wait(SECONDS_BETWEEN_TOP_UPS):
-        cluster.scale(jobs=jobs)
+        refusals = cluster.sync(top_up, cluster, jobs)
+        for refusal in refusals - said:
+            print(f"warning: sbatch refused a job, which will be submitted again: {refusal}", file=sys.stderr)
+        said = refusals
 
 
 def main() -> None:
     arguments = read_arguments()
     done = threading.Event()
     with make_cluster(arguments) as cluster, Client(cluster) as client:
-        cluster.scale(jobs=arguments.jobs)
-        top_up = threading.Thread(target=keep_submitting, args=(cluster, arguments.jobs, done))
-        top_up.start()
+        submit_the_first(cluster, arguments.jobs)
+        submitter = threading.Thread(target=keep_submitting, args=(cluster, arguments.jobs, done))
+        submitter.start()
         try:
             results = mtl_search.run(arguments.study, out=arguments.out, client=client)
         except mtl_search.MtlSearchError as error:
@@ -74,7 +116,7 @@ def main() -> None:
             sys.exit(error.exit_status)
         finally:
             done.set()
-            top_up.join()
+            submitter.join()
     for name, method in results["methods"].items():
         print(name, method["best"])
 

@@ -21,11 +21,16 @@ STAND_INS = {
     "mtl-search": f'echo "$@" >> mtl-search.calls; exec "{sys.executable}" -m mtl_search "$@"',
     "scontrol": 'echo "$@" >> scontrol.calls',
     # The first job's lifetime is cut short, and the trainer hangs for as long as it is the only job.
+    # Each byte of `refusals` refuses a job, and where that file exists, so is the next after each that is taken.
     "sbatch": """
+        if [[ -s refusals ]]; then
+            truncate -s -1 refusals; echo "sbatch: error: invalid partition specified: gpu" >&2; exit 1
+        fi
         if [[ -e jobs ]]; then rm -f hang; edit=''; else edit='s/--lifetime [^ ]*/--lifetime 4s/'; fi
         cp "$1" submitted.sh
         setsid bash -c "$(sed "$edit" "$1")" >> jobs.log 2>&1 < /dev/null &
         echo $! >> jobs
+        if [[ -e refusals ]]; then printf x > refusals; fi
         echo "Submitted batch job $!"
     """,
     "scancel": 'grep -qx "$1" jobs && kill -TERM -- "-$1" 2> /dev/null; true',
@@ -107,15 +112,29 @@ def test_one_job_does_not_requeue_a_bad_study(start, tmp_path):
     assert lines(tmp_path / "scontrol.calls") == []
 
 
-def test_many_jobs_replaces_a_job_whose_lifetime_is_over(start, tmp_path, expected):
+def many_jobs(study):
+    loopback = next(name for name, each in psutil.net_if_addrs().items() if each[0].address == "127.0.0.1")
+    flags = ["--out", "out", "--jobs", "1", "--interface", loopback, "--partition", "gpu", "--hours", "2"]
+    return [sys.executable, RECIPES / "many_jobs.py", study, *flags]
+
+
+def test_many_jobs_stops_if_sbatch_refuses_every_job(start, tmp_path, capfd):
+    (tmp_path / "refusals").write_text("x" * 100)
+    with start(*many_jobs(write_study(tmp_path, bowl_study()))) as driver:
+        assert driver.wait(120) == 2
+    errors = capfd.readouterr().err
+    assert "invalid partition specified" in errors and "Traceback" not in errors
+
+
+def test_many_jobs_replaces_a_job_whose_lifetime_is_over_though_sbatch_refuses_once(
+    start, tmp_path, expected, capfd
+):
+    (tmp_path / "refusals").touch()
     (tmp_path / "hang").touch()
     faults = [{"do": "hang", "epoch": 3, "marker": str(tmp_path / "hang")}]
     study = write_study(
         tmp_path, bowl_study(methods=["ew"], options={"faults": faults}, execution={"retries": 0})
     )
-    loopback = next(name for name, each in psutil.net_if_addrs().items() if each[0].address == "127.0.0.1")
-    flags = ["--out", "out", "--jobs", "1", "--interface", loopback, "--partition", "gpu", "--hours", "2"]
-    command = [sys.executable, RECIPES / "many_jobs.py", study, *flags]
 
     def jobs():
         for pid in lines(tmp_path / "jobs"):
@@ -124,7 +143,7 @@ def test_many_jobs_replaces_a_job_whose_lifetime_is_over(start, tmp_path, expect
                     yield job
 
     try:
-        with start(*command, DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT="0.1s") as driver:
+        with start(*many_jobs(study), DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT="0.1s") as driver:
             assert driver.wait(240) == 0
         wait_until(lambda: not list(jobs()), 60)
     finally:
@@ -132,6 +151,7 @@ def test_many_jobs_replaces_a_job_whose_lifetime_is_over(start, tmp_path, expect
             os.killpg(job.pid, signal.SIGKILL)
     assert mtl_search.results(tmp_path / "out") == expected
     assert len(lines(tmp_path / "jobs")) == 2
+    assert capfd.readouterr().err.count("sbatch refused a job") == 1
     assert "worker-lifetime-reached" in (tmp_path / "jobs.log").read_text()
     *header, worker = filter(None, lines(tmp_path / "submitted.sh"))
     wanted = ["-p gpu", "-n 1", "--cpus-per-task=4", "--mem=32G", "-t 2:00:00", "--gres=gpu:1"]

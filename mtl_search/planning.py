@@ -1,21 +1,26 @@
 """Plans a study, with a worker only where the problem has to be loaded."""
 
+import sys
+
 from mtl_search.analysis.plan import Plan, build_plan, with_measurement
+from mtl_search.execution.placing import check_devices_per_run, place_study
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.task_checks import check_without_loading
 
 
 def plan_study(loaded: LoadedStudy, *, measure: bool, workers: int | None, devices: str | None) -> Plan:
     check_without_loading(loaded)
+    check_devices_per_run(loaded)
     directions = loaded.study.problem.directions()
     if directions is not None and not measure:
         return build_plan(loaded, directions)
 
-    from mtl_search.execution.devices import place_workers
     from mtl_search.execution.rehearsal.measure import measure_epochs
     from mtl_search.execution.rehearsal.runs import rehearsing
 
-    placements = place_workers(devices, workers, loaded.study.execution.threads)
+    placements = place_study(
+        loaded, devices, workers, lambda message: print(f"warning: {message}", file=sys.stderr)
+    )
     with rehearsing(loaded, loaded.source(), placements[0]) as rehearsal:
         plan = build_plan(loaded, rehearsal.info.metrics)
         if not measure:

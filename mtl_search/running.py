@@ -10,12 +10,13 @@ from typing import Any
 
 from mtl_search.analysis.results import Results, timed_results
 from mtl_search.core.errors import InputError, Interrupted, SearchError
+from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution import cluster
-from mtl_search.execution.devices import place_workers
 from mtl_search.execution.driver.session import Session
 from mtl_search.execution.driver.stopping import Stop, parse_duration
 from mtl_search.execution.executor import Executor
 from mtl_search.execution.local.executor import LocalExecutor
+from mtl_search.execution.placing import check_devices_per_run, place_study
 from mtl_search.report.progress import Progress
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.task_checks import check_without_loading
@@ -43,6 +44,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
     """The results, with their times."""
     stop = Stop(None if flags.max_time is None else parse_duration(flags.max_time))
     check_without_loading(loaded)
+    check_devices_per_run(loaded)
     folder = SearchFolder(_default_folder(loaded.study.name) if out is None else out)
     dask = flags.scheduler if flags.client is None else flags.client
     if dask is not None and (flags.workers is not None or flags.devices is not None):
@@ -50,16 +52,16 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
             "--workers and --devices place local workers. A Dask cluster brings its own: drop them."
         )
     execution = loaded.study.execution
-    placements = place_workers(flags.devices, flags.workers, execution.threads) if dask is None else []
 
-    def start_executor() -> Executor:
+    def start_executor(known: ProblemInfo | None) -> Executor:
         if dask is None:
             return LocalExecutor(loaded.source(), placements, execution.silence_seconds)
-        return cluster.connect(dask, loaded.source(), execution, progress)
+        return cluster.connect(dask, loaded.source(), execution, progress, known)
 
     with closing(Progress(quiet=flags.quiet)) as progress:
         for note in loaded.notes:
             progress.note(note)
+        placements = place_study(loaded, flags.devices, flags.workers, progress.warn) if dask is None else []
         session = Session(
             loaded=loaded,
             folder=folder,

@@ -8,10 +8,12 @@ def check(
     study: options.StudyName, devices: options.Devices = None, overrides: options.Overrides = None
 ) -> None:
     """Find in about a minute what would fail later: data, metrics, save and load."""
-    from mtl_search.execution.devices import place_workers
+    from mtl_search.execution.placing import place_study
     from mtl_search.execution.rehearsal.check import check_study
 
     loaded = load_with_notes(study, overrides)
-    placement = place_workers(devices, None, loaded.study.execution.threads)[0]
+    placement = place_study(loaded, devices, None, lambda message: print(f"warning: {message}", flush=True))[
+        0
+    ]
     for finding in check_study(loaded, placement):
         print(finding, flush=True)

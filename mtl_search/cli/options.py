@@ -12,7 +12,10 @@ Overrides = Annotated[
     Option("--set", metavar="KEY.PATH=VALUE", help="Override a field of the study. Repeatable."),
 ]
 Workers = Annotated[int | None, Option(metavar="N", help="Default: one for each GPU, or else for each core.")]
-Devices = Annotated[str | None, Option(metavar="LIST", help="cpu, cuda, or a list such as cuda:0,cuda:1.")]
+Devices = Annotated[
+    str | None,
+    Option(metavar="LIST", help="cpu, cuda (also for ROCm), mps, or a list such as cuda:0,cuda:1."),
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Train on the Dask cluster at this address.")
 ]

@@ -1,24 +1,22 @@
 """Places workers on CPU cores or GPUs, without importing torch."""
 
-import ctypes
 import math
 import os
+import platform
 import re
-import subprocess
-import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
 
 from mtl_search.core.errors import InputError
+from mtl_search.execution.cards import DriverFault, amd_cards, visible_cards
+from mtl_search.execution.probe import kernel_fault
 
-_CUDA_DRIVER = "libcuda.so.1"
-# In a process of its own: initialising CUDA here would break a later fork in the caller's program.
-_COUNT_CARDS = (
-    f"import ctypes; cuda = ctypes.CDLL({_CUDA_DRIVER!r}); count = ctypes.c_int(0); "
-    "cuda.cuInit(0) or cuda.cuDeviceGetCount(ctypes.byref(count)); print(count.value)"
-)
+DEVICES_PER_RUN = "MTL_SEARCH_DEVICES_PER_RUN"
+
+_MPS = "mps"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # By default glibc hands each step's activations back to the kernel, and faulting them in again can take a sixth
 # of a CPU step.
@@ -27,34 +25,47 @@ _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRE
 
 @dataclass(frozen=True)
 class Placement:
-    """Where one worker runs. `card` is its CUDA_VISIBLE_DEVICES, so that it sees that card alone, as cuda:0."""
+    """Where one worker runs. `card` is its CUDA_VISIBLE_DEVICES, so that it sees its own alone, from cuda:0.
+
+    It is None on the CPU, and "mps" on Apple's GPU. `threads` are for each of a run's `processes`.
+    """
 
     label: str
     card: str | None
     threads: int
+    processes: int = 1
 
     @property
     def device(self) -> str:
-        return "cpu" if self.card is None else "cuda:0"
+        return {None: "cpu", _MPS: _MPS}.get(self.card, "cuda:0")
 
     def environment(self) -> dict[str, str]:
+        cards = self.card if self.card and self.card != _MPS else ""
+        # ROCm reads an empty variable as one that is not set.
+        visible = {"CUDA_VISIBLE_DEVICES": cards, "HIP_VISIBLE_DEVICES": cards or "-1"}
         threads = dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
-        return {"CUDA_VISIBLE_DEVICES": self.card or "", **threads, **_KEEP_FREED_MEMORY}
+        return {**visible, **threads, DEVICES_PER_RUN: str(self.processes), **_KEEP_FREED_MEMORY}
 
 
 def place_workers(
-    devices: str | Sequence[str] | None, workers: int | None, threads: int | None
+    devices: str | Sequence[str] | None,
+    workers: int | None,
+    threads: int | None,
+    *,
+    per_run: int = 1,
+    asks_torch: bool = False,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> list[Placement]:
-    """By default one worker for each GPU, or else for each core."""
+    """By default one worker for each `per_run` GPUs that work, or else cores."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers: expected at least 1, found {workers}")
-    cards = _chosen_cards(devices)
-    count = workers or len(cards) or usable_cores()
-    if not cards:
+    groups = _grouped(_working_cards(_names(devices), asks_torch, warn), per_run, warn)
+    count = workers or len(groups) or max(1, usable_cores() // per_run)
+    if not groups:
         # Never cores // workers: the thread count changes the order of sums, and with it the results.
-        return [Placement("cpu", None, threads or 1)] * count
-    share = threads or max(1, usable_cores() // count)
-    return [Placement(label, card, share) for label, card in islice(cycle(cards), count)]
+        return [Placement("cpu", None, threads or 1, per_run)] * count
+    share = threads or max(1, usable_cores() // (count * per_run))
+    return [Placement(label, card, share, per_run) for label, card in islice(cycle(groups), count)]
 
 
 def usable_cores() -> int:
@@ -66,35 +77,63 @@ def usable_cores() -> int:
         return cores
 
 
-def visible_cards() -> list[str]:
-    """The index or UUID of each GPU that this process may use, in CUDA's order."""
-    try:
-        ctypes.CDLL(_CUDA_DRIVER)
-    except OSError:
-        return []
-    # CUDA's driver applies CUDA_VISIBLE_DEVICES itself, up to the first entry that is not valid.
-    counted = subprocess.run([sys.executable, "-I", "-c", _COUNT_CARDS], capture_output=True, text=True)
-    count = int(counted.stdout or 0)
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return (
-        [str(i) for i in range(count)] if listed is None else [e.strip() for e in listed.split(",")][:count]
-    )
+def card_fault(card: str) -> str | None:
+    """Why torch cannot use a card. It is asked just as a worker there would ask it."""
+    alone = Placement(card, card, threads=1)
+    return kernel_fault(alone.device, alone.environment(), is_amd=bool(amd_cards()))
 
 
-def _chosen_cards(devices: str | Sequence[str] | None) -> list[tuple[str, str]]:
+def _names(devices: str | Sequence[str] | None) -> list[str]:
     written = devices.split(",") if isinstance(devices, str) else devices or []
     names = [name.strip().lower() for name in written]
-    if names and set(names) == {"cpu"}:
+    if set(names) not in ({"cpu"}, {_MPS}):
+        for name in names:
+            if not re.fullmatch(r"cuda(:\d+)?", name):
+                raise InputError(
+                    f"--devices: expected `cpu`, `cuda`, `mps` or a list like `cuda:0,cuda:1`, found {name!r}"
+                )
+    return names
+
+
+def _working_cards(names: list[str], asks_torch: bool, warn: Callable[[str], None]) -> list[tuple[str, str]]:
+    """Each with its label."""
+    try:
+        cards = _named_cards(names, warn)
+    except DriverFault as fault:
+        cards, faults = [], {"the GPU": str(fault)}
+    else:
+        asked = dict(cards) if asks_torch else {}
+        with ThreadPoolExecutor() as pool:
+            answers = zip(asked, pool.map(card_fault, asked.values()), strict=True)
+            faults = {label: fault for label, fault in answers if fault}
+    if not faults:
+        return cards
+    working = [(label, card) for label, card in cards if label not in faults]
+    why = "\n".join(
+        f"{', '.join(label for label in faults if faults[label] == fault)} cannot be used: {fault}"
+        for fault in dict.fromkeys(faults.values())
+    )
+    if names and not (working and "cuda" in names):
+        raise InputError(f"--devices: {why} Or use --devices cpu.")
+    where = ", ".join(label for label, _ in working) or "the CPU; --devices cpu skips this check"
+    warn(f"{why}\nTraining on {where}.")
+    return working
+
+
+def _named_cards(names: list[str], warn: Callable[[str], None]) -> list[tuple[str, str]]:
+    is_apple = (platform.system(), platform.machine()) == ("Darwin", "arm64")
+    if "cpu" in names:
         return []
-    for name in names:
-        if not re.fullmatch(r"cuda(:\d+)?", name):
-            raise InputError(
-                f"--devices: expected `cpu`, `cuda` or a list like `cuda:0,cuda:1`, found {name!r}"
-            )
+    if _MPS in names:
+        if not is_apple:
+            raise InputError("--devices: `mps` needs a Mac with Apple silicon. Use `cuda` or `cpu`.")
+        return [(_MPS, _MPS)]
+    if is_apple and not names:
+        warn("Training on the CPU. For a large network, --devices mps uses this Mac's GPU.")
     visible = {f"cuda:{index}": card for index, card in enumerate(visible_cards())}
     if names and not visible:
         raise InputError(
-            "--devices: no CUDA device is visible. Check the NVIDIA driver and CUDA_VISIBLE_DEVICES, "
+            "--devices: no CUDA device is visible. Check the NVIDIA or ROCm driver and CUDA_VISIBLE_DEVICES, "
             "or use --devices cpu."
         )
     if not names or "cuda" in names:
@@ -103,3 +142,21 @@ def _chosen_cards(devices: str | Sequence[str] | None) -> list[tuple[str, str]]:
         if name not in visible:
             raise InputError(f"--devices: there is no {name}. The visible devices are {', '.join(visible)}.")
     return [(name, visible[name]) for name in names]
+
+
+def _grouped(
+    cards: list[tuple[str, str]], per_run: int, warn: Callable[[str], None]
+) -> list[tuple[str, str]]:
+    if per_run == 1 or not cards:
+        return cards
+    labels, ids = zip(*dict(cards).items(), strict=True)
+    if len(ids) < per_run:
+        raise InputError(
+            f"execution.devices_per_run: a run needs {per_run} GPUs, and there is only {', '.join(labels)}. "
+            "Lower it, or name more under --devices."
+        )
+    used = len(ids) - len(ids) % per_run
+    if labels[used:]:
+        warn(f"{', '.join(labels[used:])} will stand idle, as each run takes {per_run} GPUs.")
+    starts = range(0, used, per_run)
+    return [("+".join(labels[i : i + per_run]), ",".join(ids[i : i + per_run])) for i in starts]

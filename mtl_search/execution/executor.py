@@ -1,5 +1,6 @@
 """What the driver asks of an executor, and whom both tell of their progress."""
 
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from mtl_search.core.trainer import ProblemInfo
@@ -13,6 +14,15 @@ class Log(Protocol):
     def warn(self, message: str) -> None: ...
 
 
+@dataclass(frozen=True)
+class Worker:
+    """A place for one run at a time, which outlives its processes. Those of one `device` share its memory."""
+
+    name: str
+    host: str = field(default="", compare=False)
+    device: str = field(default="", compare=False)
+
+
 class Executor(Protocol):
     """Runs segments somewhere. Each submitted segment ends in exactly one `Ended` or `Crashed`.
 
@@ -22,12 +32,16 @@ class Executor(Protocol):
     def describe(self) -> ProblemInfo | None:
         """Have one worker load the problem. Waits briefly, and returns None until it has."""
 
-    def workers(self) -> int:
-        """How many workers there are now."""
+    def workers(self) -> list[Worker]:
+        """Those that are there now: training, free, loading the problem or suspended."""
 
-    def free_workers(self) -> int: ...
+    def free_workers(self) -> list[Worker]: ...
 
-    def submit(self, segment: Segment) -> None: ...
+    def submit(self, segment: Segment, worker: Worker | None = None) -> None:
+        """To this free worker, or to any."""
+
+    def suspend(self, worker: Worker, seconds: float) -> None:
+        """End the process of a worker that has no run, which frees its memory. Start another after `seconds`."""
 
     def poll(self, timeout: float) -> list[Event]:
         """The events so far, waiting up to `timeout` seconds for the first."""

@@ -1,5 +1,6 @@
 """What the driver and its workers tell each other."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,12 +11,19 @@ from mtl_search.core.scoring import Scoring
 Call = Literal["save", "load", "test"]
 """The trainer's calls that not every run makes, so that a run can succeed although one of them never does."""
 
+# Not in a traceback's lines of source, which are indented.
+_OUT_OF_MEMORY = re.compile(
+    r"^(?! {4}).*(MemoryError|out of memory|can't allocate memory|_ALLOC_FAILED)",
+    re.MULTILINE | re.IGNORECASE,
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Segment:
     """Take `run` to `until` epochs, from the checkpoint in `folder` if there is one.
 
-    A `tested` run ends with a score on the test split, and `keeps_weights` leaves the weights that got it.
+    A `tested` run ends with a score on the test split, and `keeps_weights` leaves the weights that got it. With no
+    `checkpoint_seconds` the worker sets the pace. An `alias` takes the place of the run's key in its events.
     """
 
     run: RunConfig
@@ -24,7 +32,12 @@ class Segment:
     keeps_weights: bool
     scoring: Scoring
     folder: str
-    checkpoint_seconds: float
+    checkpoint_seconds: float | None
+    alias: str | None = None
+
+    @property
+    def key(self) -> str:
+        return self.alias or self.run.key
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,11 @@ class Crashed:
     key: str
     report: str
     call: Call | None = None
+    lost_its_workers: bool = False
+
+    @property
+    def is_out_of_memory(self) -> bool:
+        return _OUT_OF_MEMORY.search(self.report) is not None
 
 
 Event = Began | Trained | Ended | Crashed

@@ -6,9 +6,13 @@ from mtl_search.spec.section import Count, Natural, NonNegative, Positive, Secti
 
 
 class Execution(Section):
-    """How runs are carried out. Only `threads` can change a result, in its last bits."""
+    """How runs are carried out. `threads` can change a result in its last bits, and `devices_per_run` by more."""
 
-    checkpoint_seconds: NonNegative = Field(30.0, description="Checkpoint at the first epoch end after this.")
+    checkpoint_seconds: NonNegative | None = Field(
+        None,
+        description="Checkpoint at the first epoch end after this. Default: 30, or more where saving takes over 2%.",
+    )
+    devices_per_run: Count = Field(1, description="GPUs for each run of a trainer or a command of your own.")
     retries: Natural = Field(2, description="How often a failing run is tried again from its checkpoint.")
     silence_seconds: Positive | None = Field(
         6 * 3600.0, description="A worker that reports no epoch for this long is replaced."

@@ -62,9 +62,9 @@ def test_a_run_goes_on_from_the_checkpoint_that_its_last_segment_left(start, tmp
     assert wait_until(executor.describe).metrics == METRICS
     first = segment(tmp_path, until=3)
     submit(executor, first)
-    assert (executor.workers(), executor.free_workers()) == (1, 0)
+    assert (len(executor.workers()), executor.free_workers()) == (1, [])
     began, *trained, ended = poll_until(executor, endings)
-    assert executor.free_workers() == 1
+    assert executor.free_workers() == executor.workers()
     assert (type(began), began.key, began.history) == (Began, first.run.key, [])
     assert trained == [Trained(first.run.key, index, ended.history[index]) for index in (0, 1)]
     assert Checkpoint(Path(first.folder)).read().history == ended.history
@@ -173,4 +173,4 @@ def test_closing_stops_a_run_in_the_middle_of_an_epoch(start, tmp_path):
     executor.close()
     wait_until(lambda: is_gone(trainer), 30)
     executor.close()
-    assert executor.free_workers() == 0
+    assert executor.free_workers() == []

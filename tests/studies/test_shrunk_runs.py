@@ -10,6 +10,7 @@ from torch import nn
 
 from mtl_search import api
 from mtl_search.core.celeba import ATTRIBUTES
+from mtl_search.execution.executor import Worker
 from mtl_search.execution.worker.problem import LoadedProblem
 from mtl_search.execution.worker.segment import train_segment
 from mtl_search.spec.bundled import bundled_studies
@@ -46,12 +47,12 @@ class InProcess:
         return self.problem.describe()
 
     def workers(self):
-        return 1
+        return [Worker("test")]
 
     def free_workers(self):
-        return 0 if self.events else 1
+        return [] if self.events else self.workers()
 
-    def submit(self, segment):
+    def submit(self, segment, worker):
         options = {"worker": "test", "device": "cpu", "report": self.events.append, "should_pause": bool}
         self.events.append(train_segment(segment, self.problem, **options))
 

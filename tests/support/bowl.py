@@ -1,15 +1,17 @@
 """A trainer with a known optimum and no torch, which logs its epochs and can be told to misbehave.
 
 The optimum is lr 1e-4, weight decay 1e-4, temperature 17, a weight of 0.3 on the first task and dropout 0.1.
-Each of `faults` is `{do, when, epoch, call, times, marker}`; see `_misbehave`.
+Each of `faults` is `{do, when, env, epoch, call, times, marker}`; see `_misbehave`.
 """
 
 import errno
+import fcntl
 import json
 import math
 import os
 import signal
 import time
+from functools import cache
 from pathlib import Path
 
 
@@ -59,7 +61,10 @@ class Bowl:
         self.epochs_done = json.loads((folder / "state.json").read_text())["epochs_done"]
 
     def _misbehave(self, call):
-        """Act on faults whose `when` matches the run, while their `marker` file exists, at most `times` times."""
+        """Act on faults whose `when` matches the run and whose `env` the worker's variables.
+
+        Each acts while its `marker` file exists, at most `times` times.
+        """
         for fault in self.faults:
             if (
                 fault.get("call", "train_epoch") != call
@@ -67,6 +72,8 @@ class Bowl:
             ):
                 continue
             if any(getattr(self.run, name) != value for name, value in fault.get("when", {}).items()):
+                continue
+            if any(os.environ.get(name) != value for name, value in fault.get("env", {}).items()):
                 continue
             if "marker" in fault:
                 marker = Path(fault["marker"])
@@ -85,7 +92,19 @@ def _raise(error):
     raise error
 
 
+@cache
+def _fill_the_card():
+    """It has room for one process, which keeps its memory for as long as it lives."""
+    descriptor = os.open(f"card-{os.environ['CUDA_VISIBLE_DEVICES']}", os.O_CREAT | os.O_WRONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise RuntimeError("CUDA out of memory. Tried to allocate 2.00 GiB") from None
+
+
 ACTIONS = {
+    "fill-the-card": _fill_the_card,
+    "break": lambda: _raise(RuntimeError("uncorrectable ECC error encountered")),
     "wait": lambda: False,
     "diverge": lambda: True,
     "raise": lambda: _raise(RuntimeError("the user's own bug")),

@@ -60,6 +60,34 @@ def wait_for_epochs(log, more, process):
     wait_until(lambda: lines() >= target or process.poll() is not None)
 
 
+STAND_IN_TORCH = """
+import os
+import numpy
+
+__version__ = "2.14.1+cu130"
+ERRORS = {
+    "old-driver": "The NVIDIA driver on your system is too old (found version 12040). Please update your GPU driver",
+    "old-card": "CUDA error: no kernel image is available for execution on the device\\nFor debugging consider",
+}
+manual_seed = int
+
+def ones(*shape, device):
+    card = os.environ["CUDA_VISIBLE_DEVICES"]
+    if card in ERRORS:
+        raise RuntimeError(ERRORS[card])
+    if card == "crashing":
+        os._exit(139)
+    return numpy.ones(shape) * (2 if card == "wrong-sums" else 1)
+"""
+
+
+def stand_in_torch(parent):
+    """A folder for PYTHONPATH, with a `torch` whose cards fail as their names say."""
+    (parent / "stand-ins").mkdir()
+    (parent / "stand-ins" / "torch.py").write_text(STAND_IN_TORCH)
+    return parent / "stand-ins"
+
+
 def outcome(folder):
     """All that must be equal between a disturbed search and an undisturbed one."""
     trials = {

@@ -14,9 +14,11 @@ from typing import Any
 from mtl_search.core.errors import InputError, MtlSearchError
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution.cluster import release, transfer
+from mtl_search.execution.cluster.cards import SharedCards
 from mtl_search.execution.cluster.remote.calls import Caller, Machine, answer_mtl_search
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, News, Setup
 from mtl_search.execution.devices import Placement
+from mtl_search.execution.executor import Worker
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment
 from mtl_search.store.checkpoints import Checkpoint, read_manifest
 
@@ -34,11 +36,24 @@ class Occupied:
     """Another search has the worker."""
 
 
-Report = Event | ProblemInfo | Occupied | Exception
+@dataclass(frozen=True)
+class Placed:
+    """Where the worker trains, and what was wrong with the GPUs that it passed over."""
+
+    worker: Worker
+    has_a_gpu: bool
+    faults: list[str]
+
+
+Report = Event | ProblemInfo | Occupied | Placed | Exception
+
+
+def worker_at(address: str) -> Worker:
+    return Worker(f"the Dask worker {address}", host=address.rpartition(":")[0], device=address)
 
 
 class Connection:
-    """Only the executor's thread uses `is_ready` and `segment`."""
+    """Only the executor's thread uses `is_ready`, `placed` and `segment`."""
 
     def __init__(
         self,
@@ -47,15 +62,16 @@ class Connection:
         address: str,
         caller: Caller,
         setup: Setup,
-        place: Callable[["Connection", Machine], Placement],
+        cards: SharedCards,
         report: Callable[["Connection", Report], None],
     ) -> None:
         self.address = address
         self.is_ready = False
+        self.placed: Placed | None = None
         self.segment: Segment | None = None
         self.checkpointed = False
         self._client, self._caller, self._setup = client, caller, setup
-        self._place, self._report = place, report
+        self._cards, self._report = cards, report
         self._name = address
         self._calling_since: float | None = None
         self._segments: SimpleQueue[Segment | None] = SimpleQueue()
@@ -100,6 +116,7 @@ class Connection:
                 self._train(segment) if segment else self._call("ping")
         except Exception as error:
             self._report(self, error)
+        self._cards.release(self)
         if has_our_release:
             with suppress(Lost):
                 self._run(answer_mtl_search, self._caller, "detach")
@@ -114,8 +131,22 @@ class Connection:
         if theirs["digest"] != release.RELEASE["digest"]:
             raise InputError(f"it has mtl-search {theirs['version']} (source {theirs['digest']}). {fix}")
 
+    def _place(self) -> Placement:
+        """On the least used GPU that works, or else on the CPU."""
+        machine: Machine = self._call("devices", self._setup.threads, self._setup.devices_per_run)
+        gpus, faults = list(machine.gpus), list(machine.warnings)
+        while True:
+            placement = self._cards.take(self, machine.name, gpus or [machine.cpu])
+            if not (gpus and self._setup.asks_torch and (fault := self._call("probe", placement))):
+                break
+            gpus.remove(placement)
+            faults.append(f"{placement.label} cannot be used: {fault}")
+        worker = replace(worker_at(self.address), device=f"{machine.name} {placement.card}")
+        self._report(self, Placed(worker, bool(gpus), faults))
+        return placement
+
     def _attach(self) -> None:
-        placement = self._place(self, self._call("devices", self._setup.threads))
+        placement = self._place()
         self._name = f"{self.address} ({placement.label})"
         while not self._call("attach", self._setup, placement):
             self._report(self, Occupied())

@@ -6,10 +6,12 @@ from typing import Protocol
 
 from mtl_search.execution.driver.cleanup import delete_spent_checkpoints
 from mtl_search.execution.driver.early_warnings import EarlyWarnings
-from mtl_search.execution.driver.failures import Failure, Failures
+from mtl_search.execution.driver.failures import Crash, Failures
+from mtl_search.execution.driver.health import Health
 from mtl_search.execution.driver.recorder import Attempt, Recorder
 from mtl_search.execution.driver.stopping import Stop
-from mtl_search.execution.executor import Executor, Log
+from mtl_search.execution.driver.worker_checks import WorkerChecks, run_that_trains
+from mtl_search.execution.executor import Executor, Log, Worker
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment, Trained
 from mtl_search.search.bracket import Need
 from mtl_search.search.decision import decide
@@ -43,7 +45,9 @@ class Driver:
         self._folder, self._manifest, self._study = folder, manifest, manifest.loaded.study
         self._writer, self._executor, self._observer, self._stop = writer, executor, observer, stop
         self._recorder, self._warnings = Recorder(writer), EarlyWarnings(observer)
-        self._failures = Failures(self._study.execution.retries, writer.record.runs)
+        self._health = Health(executor, observer)
+        self._checks = WorkerChecks(executor, self._health, folder)
+        self._failures = Failures(self._study.execution.retries, writer.record.runs, self._health)
         self._attempts: dict[str, Attempt] = {}
         self._queue: deque[Need] = deque()
         self._is_pausing = False
@@ -60,11 +64,13 @@ class Driver:
                 self._observer.note("Stopping after the epochs under way. A second signal stops at once.")
             if self._has_news and not self._queue:
                 self.state = self._decide()
-            self._dispatch()
-            is_over = not self._attempts and (self._is_pausing or not self._can_dispatch())
-            if is_over and not self._is_pausing and self._settle_suspects(nothing_else_to_try=True):
-                continue
-            if is_over:
+            if not self._is_pausing:
+                if self._settle_suspects():
+                    continue
+                self._dispatch()
+            if not self._attempts and (
+                self._is_pausing or not (self._can_dispatch() or self._awaits_a_check())
+            ):
                 break
             if time.monotonic() >= self._next_upkeep:
                 self._upkeep()
@@ -101,7 +107,7 @@ class Driver:
             self.state = self._decide()
         self._writer.commit()
         delete_spent_checkpoints(self._folder, self.state, self._attempts)
-        self._observer.update(self.state, self._executor.workers())
+        self._observer.update(self.state, len(self._health.in_service()))
         spent = time.thread_time() - started
         self._warnings.update(self.state)
         self._next_upkeep = time.monotonic() + max(_UPKEEP_SECONDS, _PAUSE_PER_UPKEEP_SECOND * spent)
@@ -109,14 +115,50 @@ class Driver:
     def _can_dispatch(self) -> bool:
         return bool(self._queue) and not self._failures.looks_systematic()
 
+    def _has_nothing_else(self) -> bool:
+        return not self._attempts and not self._can_dispatch()
+
+    def _workers_to_check(self) -> set[Worker]:
+        doubted = self._failures.workers_in_doubt(nothing_else_to_try=self._has_nothing_else())
+        return doubted.union(filter(self._health.needs_a_check, self._health.in_service()))
+
+    def _awaits_a_check(self) -> bool:
+        return bool(self._failures.suspects and self._workers_to_check() and run_that_trains(self.state))
+
     def _dispatch(self) -> None:
-        while not self._is_pausing and self._can_dispatch() and self._executor.free_workers():
-            is_probe = self._failures.suspects and not self._failures.is_retry(self._queue[0].run)
-            index = self._failures.choose_probe(list(self._queue)) if is_probe else 0
-            need = self._queue[index]
-            del self._queue[index]
-            self._attempts[need.run.key] = Attempt(need)
-            self._executor.submit(self._segment(need))
+        health = self._health
+        health.suspend_the_retired()
+        if self._can_dispatch():
+            health.raise_if_hopeless()
+        for worker in self._executor.free_workers():
+            if health.needs_a_check(worker) and self._check(worker):
+                continue
+            if not health.is_retired(worker) and (need := self._next_for(worker)):
+                self._queue.remove(need)
+                self._attempts[need.run.key] = Attempt(need, worker)
+                self._executor.submit(self._segment(need), worker)
+            elif self._failures.suspects and worker in self._workers_to_check():
+                self._check(worker)
+
+    def _check(self, worker: Worker) -> bool:
+        """False while no run is known to train."""
+        if run := run_that_trains(self.state):
+            self._checks.start(worker, run, self.state)
+        return run is not None
+
+    def _next_for(self, worker: Worker) -> Need | None:
+        failures = self._failures
+        for need in self._queue if self._can_dispatch() else ():
+            if failures.is_retry(need.run):
+                if failures.may_retry_on(need.run, worker, self._health.in_service()):
+                    return need
+            elif failures.suspects:
+                return failures.choose_probe(
+                    [each for each in self._queue if not failures.is_retry(each.run)]
+                )
+            else:
+                return need
+        return None
 
     def _segment(self, need: Need) -> Segment:
         keeps_weights = role(self._study, need.run) == "final"
@@ -131,6 +173,9 @@ class Driver:
         )
 
     def _handle(self, event: Event) -> None:
+        if event.key in self._checks.under_way:
+            self._checks.handle(event)
+            return
         attempt = self._attempts[event.key]
         match event:
             case Began():
@@ -140,33 +185,54 @@ class Driver:
                 return
             case Trained():
                 self._recorder.trained(attempt, event)
+                self._health.trained(attempt.worker, attempt.epochs)
+                self._failures.reached(event.key, attempt.epochs, attempt.worker)
                 return
             case Ended():
-                self._recorder.ended(attempt, event)
-                if not event.diverged:
-                    self._failures.succeeded(event)
-                    if len(event.history) < attempt.need.until:
-                        self._queue.appendleft(attempt.need)
+                self._handle_end(attempt, event)
             case Crashed():
                 self._handle_crash(attempt, event)
         del self._attempts[event.key]
         self._has_news = True
-        self._settle_suspects(nothing_else_to_try=False)
+
+    def _handle_end(self, attempt: Attempt, event: Ended) -> None:
+        epochs = len(event.history)
+        if epochs > attempt.epochs:
+            self._health.trained(attempt.worker, 0 if event.diverged else epochs, event.calls)
+            self._health.ended_a_segment(attempt.worker)
+            self._failures.reached(event.key, epochs, attempt.worker)
+            self._failures.ended_a_segment()
+        self._recorder.ended(attempt, event)
+        if not event.diverged and epochs < attempt.need.until:
+            self._queue.appendleft(attempt.need)
 
     def _handle_crash(self, attempt: Attempt, event: Crashed) -> None:
         # The signal that stops the search may well be what killed the worker.
         if self._stop.reason is not None:
             return
-        run = attempt.need.run
-        if self._failures.crashed(Failure(attempt.need, attempt.epochs, event.report, event.call)):
-            self._observer.warn(f"retrying {run.describe()}: {event.report.splitlines()[-1]}")
-            self._queue.appendleft(attempt.need)
+        need, worker = attempt.need, attempt.worker
+        if event.is_out_of_memory and self._health.make_room(worker, attempt.since):
+            self._queue.appendleft(need)
+            return
+        self._health.crashed(worker, event)
+        if self._failures.crashed(Crash(need, worker, attempt.epochs, event)):
+            cause = event.report.splitlines()[-1]
+            self._observer.warn(f"retrying {need.run.describe()}, which crashed on {worker.name}: {cause}")
+            self._queue.appendleft(need)
 
-    def _settle_suspects(self, *, nothing_else_to_try: bool) -> bool:
-        confirmed = list(self._failures.confirmed(nothing_else_to_try=nothing_else_to_try))
-        for failure in confirmed:
-            self._recorder.failed(failure.need, failure.report)
-            self._observer.warn(f"{failure.run.describe()} failed, and the search goes on:\n{failure.report}")
+    def _settle_suspects(self) -> bool:
+        """Whether any has been sent back to the queue, or has failed."""
+        nothing_else = self._has_nothing_else()
+        reprieved = list(self._failures.reprieved(nothing_else_to_try=nothing_else))
+        self._queue.extendleft(reprieved)
+        confirmed = list(self._failures.confirmed(nothing_else_to_try=nothing_else and not reprieved))
+        for crash in confirmed:
+            self._recorder.failed(crash.need, crash.event.report)
+            self._observer.warn(
+                f"{crash.run.describe()} failed, and the search goes on:\n{crash.event.report}"
+            )
             self._writer.commit()
             self._has_news = True
-        return bool(confirmed)
+            if crash.event.is_out_of_memory:
+                self._health.refill()
+        return bool(reprieved or confirmed)

@@ -1,9 +1,10 @@
 """Writes workers' events into the record."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mtl_search.core.records import RunRecord
+from mtl_search.execution.executor import Worker
 from mtl_search.execution.messages import Began, Ended, Trained
 from mtl_search.search.bracket import Need
 from mtl_search.store.record import RecordWriter
@@ -14,6 +15,8 @@ class Attempt:
     """A segment that a worker has, and how many epochs of its run are behind that worker."""
 
     need: Need
+    worker: Worker
+    since: float = field(default_factory=time.monotonic)
     epochs: int = 0
     stint: int | None = None
 

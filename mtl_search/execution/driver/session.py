@@ -11,6 +11,7 @@ from mtl_search.execution.driver import opening
 from mtl_search.execution.driver.loop import Driver, Observer
 from mtl_search.execution.driver.stopping import Forced, Stop
 from mtl_search.execution.driver.trial_views import TrialViews
+from mtl_search.execution.driver.worker_checks import delete_leftovers
 from mtl_search.execution.executor import Executor
 from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import LoadedStudy
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 class Session:
     loaded: LoadedStudy
     folder: SearchFolder
-    start_executor: Callable[[], Executor]
+    start_executor: Callable[[ProblemInfo | None], Executor]
+    """It is told what the folder knows of the problem, if anything."""
     observer: Observer
     stop: Stop
     storage: str | None = None
@@ -48,7 +50,9 @@ class Session:
             opening.refuse_changed_study(folder, earlier, self.loaded)
             if url := self.storage or (earlier.storage if earlier else None):
                 _try_storage(url)
-            executor = stack.enter_context(closing(self.start_executor()))
+            delete_leftovers(folder)
+            stack.callback(delete_leftovers, folder)
+            executor = stack.enter_context(closing(self.start_executor(earlier.info if earlier else None)))
             # Optuna takes a second to import, which the workers' own start-up hides.
             from mtl_search.store.optuna.mirror import OptunaMirror
 
@@ -83,6 +87,14 @@ class Session:
         check_tasks(self.loaded, info.metrics)
         for note in info.notes:
             self.observer.note(note)
+        before, now = (
+            each.study.execution.devices_per_run for each in ((earlier or self).loaded, self.loaded)
+        )
+        if before != now:
+            self.observer.warn(
+                f"execution.devices_per_run was {before} and is now {now}. The old runs are kept; if that changes "
+                "the size of a step's batch, start anew with another --out."
+            )
         manifest = opening.next_manifest(self.folder, earlier, self.loaded, info, self.observer)
         if stored is not None:
             manifest = replace(manifest, search_id=stored.search_id, storage=stored.storage)
@@ -136,6 +148,7 @@ class _Watcher:
         self.observer.warn(message)
 
     def update(self, state: SearchState, workers: int) -> None:
+        lock.check_held(self.folder.path)
         if workers != self.workers:
             self.workers = workers
             lock.announce(self.folder.path, workers)

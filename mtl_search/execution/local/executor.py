@@ -7,15 +7,15 @@ from multiprocessing.connection import wait
 from mtl_search.core.errors import MtlSearchError, SearchError
 from mtl_search.core.trainer import ProblemInfo, ProblemSource
 from mtl_search.execution.devices import Placement
+from mtl_search.execution.executor import Worker
 from mtl_search.execution.local.process import WorkerProcess
 from mtl_search.execution.messages import DESCRIBE, PAUSE, READY, Crashed, Ended, Event, Segment
 
 _DESCRIBING = "the problem"
 _START_UP_SECONDS = 900.0
 _EXIT_SECONDS = 3.0
-_DEATHS_IN_A_ROW_FOR_EACH_WORKER = 5
-# After these, a process may hold memory or a CUDA context that would fail its next run too.
-_POISONOUS = ("MemoryError", "out of memory", "can't allocate memory", "CUDA error")
+_DEATHS_IN_A_ROW_WHILE_LOADING = 5
+_PAUSE_AFTER_SUCH_DEATHS_SECONDS = 300.0
 
 
 class LocalExecutor:
@@ -26,25 +26,43 @@ class LocalExecutor:
     ) -> None:
         self._source, self._silence_seconds = source, silence_seconds
         self._info: ProblemInfo | None = None
-        self._deaths_while_loading = 0
-        self._workers = [WorkerProcess(number, each, source) for number, each in enumerate(placements)]
+        self._placements = placements
+        self._seats = [
+            Worker(f"worker {number} ({each.label})", device=each.card or "cpu")
+            for number, each in enumerate(placements)
+        ]
+        self._deaths_while_loading = [0] * len(placements)
+        self._suspended_until: dict[int, float] = {}
+        self._workers = [self._start(number) for number in range(len(placements))]
 
     def describe(self) -> ProblemInfo | None:
         if self._info is None and all(worker.run_key is None for worker in self._workers) and self._idle():
-            self._assign(_DESCRIBING, DESCRIBE)
+            self._assign(self._idle()[0], _DESCRIBING, DESCRIBE)
         self.poll(0.05)
         return self._info
 
-    def workers(self) -> int:
-        return len(self._workers)
+    def workers(self) -> list[Worker]:
+        return [seat for number, seat in enumerate(self._seats) if not self._cannot_load(number)]
 
-    def free_workers(self) -> int:
-        return len(self._idle())
+    def free_workers(self) -> list[Worker]:
+        return [self._seats[worker.number] for worker in self._idle()]
 
-    def submit(self, segment: Segment) -> None:
-        self._assign(segment.run.key, segment)
+    def submit(self, segment: Segment, worker: Worker | None = None) -> None:
+        process = next(each for each in self._idle() if worker in (None, self._seats[each.number]))
+        self._assign(process, segment.key, segment)
+
+    def suspend(self, worker: Worker, seconds: float) -> None:
+        number = self._seats.index(worker)
+        for process in [each for each in self._workers if each.number == number]:
+            process.kill()
+            self._workers.remove(process)
+        self._suspended_until[number] = time.monotonic() + seconds
 
     def poll(self, timeout: float) -> list[Event]:
+        for number, until in list(self._suspended_until.items()):
+            if time.monotonic() >= until:
+                del self._suspended_until[number]
+                self._workers.append(self._start(number))
         speaking = wait([worker.connection for worker in self._workers], timeout)
         due = [worker for worker in self._workers if worker.connection in speaking or self._is_lost(worker)]
         return [event for worker in due for event in self._events_of(worker)]
@@ -66,13 +84,18 @@ class LocalExecutor:
         finally:
             for worker in self._workers:
                 worker.kill()
-            self._workers = []
+            self._workers, self._suspended_until = [], {}
 
     def _idle(self) -> list[WorkerProcess]:
         return [worker for worker in self._workers if worker.is_ready and worker.run_key is None]
 
-    def _assign(self, key: str, message: object) -> None:
-        worker = self._idle()[0]
+    def _start(self, number: int) -> WorkerProcess:
+        return WorkerProcess(number, self._seats[number].name, self._placements[number], self._source)
+
+    def _cannot_load(self, number: int) -> bool:
+        return self._deaths_while_loading[number] > _DEATHS_IN_A_ROW_WHILE_LOADING
+
+    def _assign(self, worker: WorkerProcess, key: str, message: object) -> None:
         worker.run_key, worker.last_heard = key, time.monotonic()
         worker.send(message)
 
@@ -84,13 +107,14 @@ class LocalExecutor:
                 raise message
             if message == READY:
                 worker.is_ready = True
+                if self._info is not None:
+                    self._deaths_while_loading[worker.number] = 0
             elif isinstance(message, ProblemInfo):
                 self._info, worker.run_key = message, None
             else:
-                self._deaths_while_loading = 0
                 if isinstance(message, Ended | Crashed):
                     worker.run_key = None
-                if isinstance(message, Crashed) and any(sign in message.report for sign in _POISONOUS):
+                if isinstance(message, Crashed) and _leaves_a_bad_process(message):
                     death = "the worker was replaced"
                 yield message
         if cause := death or self._silence(worker):
@@ -111,11 +135,17 @@ class LocalExecutor:
         return f"the worker was silent for {limit:g} s (execution.silence_seconds)"
 
     def _replace(self, worker: WorkerProcess, cause: str) -> Iterator[Crashed]:
-        worker.kill()
+        pause = 0.0
         if not worker.is_ready or worker.run_key == _DESCRIBING:
-            self._deaths_while_loading += 1
-            if self._deaths_while_loading > _DEATHS_IN_A_ROW_FOR_EACH_WORKER * len(self._workers):
+            self._deaths_while_loading[worker.number] += 1
+            if not self.workers():
                 raise SearchError(f"workers keep dying while they load the problem: {cause}")
+            pause = _PAUSE_AFTER_SUCH_DEATHS_SECONDS if self._cannot_load(worker.number) else 0.0
         elif worker.run_key is not None:
             yield Crashed(worker.run_key, cause)
-        self._workers[worker.number] = WorkerProcess(worker.number, worker.placement, self._source)
+        self.suspend(self._seats[worker.number], pause)
+
+
+def _leaves_a_bad_process(crashed: Crashed) -> bool:
+    """It may hold memory or a GPU's context that would fail its next run too."""
+    return crashed.is_out_of_memory or "CUDA error" in crashed.report or "HIP error" in crashed.report

@@ -23,8 +23,8 @@ _START = (
 
 
 class WorkerProcess:
-    def __init__(self, number: int, placement: Placement, source: ProblemSource) -> None:
-        self.number, self.placement = number, placement
+    def __init__(self, number: int, name: str, placement: Placement, source: ProblemSource) -> None:
+        self.number = number
         self.is_ready = False
         self.run_key: str | None = None
         self.last_heard = time.monotonic()
@@ -46,7 +46,7 @@ class WorkerProcess:
             )
         self.connection = Connection(ours.detach())
         import_path = [str(Path(entry).absolute()) for entry in sys.path]
-        self.send((import_path, source, f"worker {number} ({placement.label})", placement.device))
+        self.send((import_path, source, name, placement.device))
 
     def send(self, message: object) -> None:
         """A dead worker is noticed by `death`."""

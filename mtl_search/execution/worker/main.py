@@ -17,7 +17,9 @@ from multiprocessing.connection import Connection
 from mtl_search.core.errors import MtlSearchError, SearchError
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.execution.messages import DESCRIBE, PAUSE, READY, Segment
+from mtl_search.execution.worker.pace import SavingCost
 from mtl_search.execution.worker.problem import LoadedProblem, user_traceback
+from mtl_search.execution.worker.rendezvous import prepare_rendezvous
 from mtl_search.execution.worker.segment import train_segment
 
 _PR_SET_PDEATHSIG = 1
@@ -39,11 +41,13 @@ class _Worker:
         # What the imports made stays, and walking it after every run would take longer than a small run.
         gc.freeze()
         self.driver.send(READY)
+        cost = SavingCost()
         while True:
             message = self.driver.recv()
             if message == DESCRIBE:
                 self.driver.send(problem.describe())
             elif isinstance(message, Segment):
+                prepare_rendezvous()
                 outcome = train_segment(
                     message,
                     problem,
@@ -51,6 +55,7 @@ class _Worker:
                     device=self.device,
                     report=self.driver.send,
                     should_pause=self._should_pause,
+                    cost=cost,
                 )
                 self.was_signalled = False
                 self.driver.send(outcome)

@@ -1,6 +1,5 @@
 """Trains one segment, wherever the worker is."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Traine
 from mtl_search.execution.worker.call_log import CallLog
 from mtl_search.execution.worker.command.trainer import CommandTrainer
 from mtl_search.execution.worker.epochs import evaluate, has_diverged, train_one_epoch
+from mtl_search.execution.worker.pace import Pace, SavingCost
 from mtl_search.execution.worker.problem import user_traceback
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
 from mtl_search.store.files import disk_full, is_disk_full
@@ -28,20 +28,22 @@ def train_segment(
     device: str,
     report: Callable[[Began | Trained], None],
     should_pause: Callable[[], bool],
+    cost: SavingCost | None = None,
 ) -> Ended | Crashed:
     """Raises only `MtlSearchError`, which stops the whole search."""
     checkpoint = Checkpoint(Path(segment.folder))
     calls, trainer = CallLog(), None
     try:
         progress, notice = _restore(segment, checkpoint)
-        report(Began(segment.run.key, worker, list(progress.history), notice))
+        report(Began(segment.key, worker, list(progress.history), notice))
         if len(progress.history) >= segment.until:
-            return Ended(segment.run.key, progress.history, tested=progress.tested)
+            return Ended(segment.key, progress.history, tested=progress.tested)
         trainer = host.trainer(segment.run, device)
         if progress.latest is not None:
             with calls.during("load"):
                 trainer.load(checkpoint.folder / progress.latest)
-        ended = _Training(segment, trainer, checkpoint, progress, calls).run(report, should_pause)
+        pace = Pace(segment.checkpoint_seconds, cost or SavingCost())
+        ended = _Training(segment, trainer, checkpoint, progress, calls, pace).run(report, should_pause)
         return replace(ended, calls=frozenset(calls.passed))
     except MtlSearchError:
         raise
@@ -50,7 +52,7 @@ def train_segment(
         checkpoint.discard_uncommitted()
         if is_full:
             raise disk_full(checkpoint.folder.parents[1], error) from None
-        return Crashed(segment.run.key, user_traceback(error), calls.current)
+        return Crashed(segment.key, user_traceback(error), calls.current)
     finally:
         if isinstance(trainer, CommandTrainer):
             trainer.close()
@@ -71,9 +73,16 @@ def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | 
 
 class _Training:
     def __init__(
-        self, segment: Segment, trainer: Trainer, checkpoint: Checkpoint, progress: Progress, calls: CallLog
+        self,
+        segment: Segment,
+        trainer: Trainer,
+        checkpoint: Checkpoint,
+        progress: Progress,
+        calls: CallLog,
+        pace: Pace,
     ) -> None:
-        self._calls = calls
+        self._calls, self._pace = calls, pace
+        self._unwritten_best: tuple[int, Callable[[Path], None]] | None = None
         self._segment, self._trainer, self._checkpoint, self._progress = (
             segment,
             trainer,
@@ -88,26 +97,24 @@ class _Training:
     def run(self, report: Callable[[Trained], None], should_pause: Callable[[], bool]) -> Ended:
         segment, history = self._segment, self._progress.history
         run = segment.run
-        last_checkpoint = time.monotonic()
         while True:
+            self._pace.begin_epoch()
             epoch = train_one_epoch(self._trainer, run, segment.scoring, len(history))
             history.append(epoch)
             if has_diverged(history, run.epochs):
-                return Ended(run.key, history, diverged=True)
+                return Ended(segment.key, history, diverged=True)
             is_best = self._tracks_best and self._improves(epoch)
             if len(history) == run.epochs:
                 tested = self._test(holds_best=is_best or not self._tracks_best) if segment.tested else None
-                return Ended(run.key, history, tested=tested)
+                return Ended(segment.key, history, tested=tested)
             if is_best:
-                self._snapshot_best()
+                self._keep_best()
             is_over = len(history) == segment.until or should_pause()
-            if is_over or time.monotonic() - last_checkpoint >= segment.checkpoint_seconds:
-                self._progress.latest = self._progress.best if is_best else self._snapshot()
-                self._checkpoint.commit(self._progress)
-                last_checkpoint = time.monotonic()
+            if is_over or self._pace.is_due():
+                self._commit(is_best=is_best)
             if is_over:
-                return Ended(run.key, history)
-            report(Trained(run.key, len(history) - 1, epoch))
+                return Ended(segment.key, history)
+            report(Trained(segment.key, len(history) - 1, epoch))
 
     def _curve(self, epochs: list[Epoch]) -> Floats:
         return self._segment.scoring.curve(self._segment.run.task, np.array([epoch.val for epoch in epochs]))
@@ -118,22 +125,43 @@ class _Training:
         self._best_score = score if improves else self._best_score
         return improves
 
-    def _snapshot(self) -> str:
-        with self._calls.during("save"):
-            return self._checkpoint.snapshot(len(self._progress.history), self._trainer.save)
+    def _keep_best(self) -> None:
+        """In memory if the trainer can, since most best epochs are outdone before a checkpoint needs them."""
+        if not hasattr(self._trainer, "snapshot"):
+            self._write_best(len(self._progress.history), self._trainer.save)
+            return
+        self._unwritten_best = None
+        with self._pace.saving(), self._calls.during("save"):
+            self._unwritten_best = (len(self._progress.history), self._trainer.snapshot())
 
-    def _snapshot_best(self) -> None:
+    def _write_best(self, epochs: int, save: Callable[[Path], None]) -> None:
+        self._unwritten_best = None
         self._checkpoint.discard(self._progress.best)
-        self._progress.best = self._snapshot()
+        self._progress.best = self._write(epochs, save)
+
+    def _write(self, epochs: int, save: Callable[[Path], None]) -> str:
+        with self._pace.saving(), self._calls.during("save"):
+            return self._checkpoint.snapshot(epochs, save)
+
+    def _commit(self, *, is_best: bool) -> None:
+        progress = self._progress
+        if self._unwritten_best:
+            self._write_best(*self._unwritten_best)
+        progress.latest = progress.best if is_best else self._write(len(progress.history), self._trainer.save)
+        with self._pace.saving():
+            self._checkpoint.commit(progress)
+        self._pace.checkpointed()
 
     def _test(self, *, holds_best: bool) -> Tested:
         segment, progress, scoring = self._segment, self._progress, self._segment.scoring
         if not holds_best:
+            if self._unwritten_best:
+                self._write_best(*self._unwritten_best)
             assert progress.best is not None
             with self._calls.during("load"):
                 self._trainer.load(self._checkpoint.folder / progress.best)
         elif segment.keeps_weights:
-            self._snapshot_best()
+            self._write_best(len(progress.history), self._trainer.save)
         chosen = scoring.chosen(self._curve(progress.history))
         if scoring.average_last:
             row = np.mean([progress.history[index].val for index in chosen], axis=0).tolist()

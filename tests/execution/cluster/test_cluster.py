@@ -8,19 +8,21 @@ import socket
 import subprocess
 import sys
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 
 import mtl_search
+from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution.cluster import connect
 from mtl_search.execution.cluster import executor as executor_module
 from mtl_search.execution.messages import Crashed, Ended
 from mtl_search.spec.execution import Execution
 from mtl_search.store.record import read_stints
 from tests.support.dask_cluster import DaskCluster, Said
-from tests.support.faults import is_gone, outcome, wait_for_epochs
+from tests.support.faults import is_gone, outcome, stand_in_torch, wait_for_epochs
 from tests.support.searches import BOWL, COMMAND, bowl_study, cli, logged_epochs, wait_until, write_study
 from tests.support.segments import bowl_source, endings, poll_until, segment, submit, train
 
@@ -183,8 +185,53 @@ def test_workers_with_no_or_another_mtl_search_or_other_data_train_nothing(clust
         with cluster.worker(PYTHONPATH=str(other.parent)) as newer, cluster.worker(DATA="edited"):
             poll_until(executor, lambda _: f"{newer.address}: it has mtl-search" in said)
             poll_until(executor, lambda _: "(edited) differs from the search's (original)" in said)
-            assert executor.workers() == 1
+            assert len(executor.workers()) == 1
             assert train(executor, segment(tmp_path))[0].worker == f"{good.address} (cpu)"
+
+
+def test_the_folders_data_decides_which_workers_a_resumed_search_takes(cluster, tmp_path, monkeypatch):
+    shutil.copy(BOWL, tmp_path)
+    (tmp_path / "loop.py").write_text(FINGERPRINTED)
+    said, source = Said(), bowl_source("loop:Bowl", tmp_path)
+    resume = partial(
+        connect, cluster.client, source, Execution(), said, ProblemInfo(metrics={}, fingerprint="original")
+    )
+    with cluster.worker(DATA="edited"):
+        with closing(resume()) as executor:
+            poll_until(executor, lambda _: "(edited) differs from the search's (original)" in said)
+            assert executor.describe() is None
+            with cluster.worker(DATA="original"):
+                assert wait_until(executor.describe).fingerprint == "original"
+        monkeypatch.setattr(executor_module, "OTHER_DATA_SECONDS", 0)
+        with closing(resume()) as executor:
+            assert wait_until(executor.describe).fingerprint == "edited"
+            assert executor.free_workers() == []
+
+
+def test_a_node_that_crashes_every_run_changes_nothing(cluster, tmp_path, undisturbed, capfd):
+    study = bowl_study(options={"faults": [{"do": "break", "env": {"NODE": "broken"}}], "pause": 0.01})
+    with cluster.worker(NODE="broken") as broken, cluster.worker():
+        mtl_search.run(study, out=tmp_path / "out", client=cluster.client)
+    assert outcome(tmp_path / "out") == undisturbed
+    assert f"the Dask worker {broken.address} is retired" in capfd.readouterr().err
+
+
+def test_a_worker_passes_over_a_gpu_that_torch_cannot_use(cluster, tmp_path):
+    shutil.copy(BOWL, tmp_path)
+    (tmp_path / "loop.py").write_text("import torch\nfrom bowl import Bowl")
+    said, source = Said(), bowl_source("loop:Bowl", tmp_path)
+    path = os.pathsep.join([str(stand_in_torch(tmp_path)), os.environ.get("PYTHONPATH", "")])
+
+    def worker(*cards):
+        preload = f"import mtl_search.execution.devices as d; d.visible_cards = lambda: {list(cards)}"
+        return cluster.worker("--preload", preload, PYTHONPATH=path)
+
+    with worker("old-driver") as bad, executor_of(cluster, source, said) as executor:
+        assert train(executor, segment(tmp_path))[0].worker == f"{bad.address} (cpu)"
+        assert "Update NVIDIA's driver" in said
+        with worker("old-card", "good") as mixed:
+            poll_until(executor, lambda _: f"{bad.address} has no GPU that works" in said)
+            assert train(executor, segment(tmp_path, seed=1))[0].worker == f"{mixed.address} (cuda:1)"
 
 
 def test_workers_of_one_machine_take_different_gpus(cluster, tmp_path):
@@ -198,7 +245,7 @@ def test_workers_of_one_machine_take_different_gpus(cluster, tmp_path):
         cluster.worker("--preload", cards),
         executor_of(cluster, source) as executor,
     ):
-        poll_until(executor, lambda _: executor.free_workers() == 2)
+        poll_until(executor, lambda _: len(executor.free_workers()) == 2)
         for seed in (0, 1):
             executor.submit(segment(tmp_path, seed=seed))
         crashes = endings(poll_until(executor, lambda events: len(endings(events)) == 2))

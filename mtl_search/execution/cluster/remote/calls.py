@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Runner, Setup, explained
-from mtl_search.execution.devices import Placement, place_workers
+from mtl_search.execution.devices import Placement, card_fault, place_workers
 
 PATIENCE_SECONDS = 120.0
 """How long a driver or a worker may be out of reach before the other gives it up."""
@@ -28,10 +28,12 @@ class Caller:
 
 @dataclass(frozen=True)
 class Machine:
-    """Workers with the same `name` number their GPUs alike. `placements` has one for each GPU, or the CPU."""
+    """Workers with the same `name` number their GPUs alike. Torch has not been asked about the `gpus` yet."""
 
     name: str
-    placements: list[Placement]
+    gpus: list[Placement]
+    cpu: Placement
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,16 @@ _leases: dict[str, _Lease] = {}
 
 
 async def answer_mtl_search(caller: Caller, call: str, *arguments: Any, dask_worker: Any) -> Answer:
-    """Run `devices`, `attach`, `detach` or a method of the caller's runner. An error is returned, not raised."""
+    """Run `devices`, `probe`, `attach`, `detach` or a method of the caller's runner. Errors are returned."""
     logging.getLogger("distributed.worker").addFilter(_is_not_about_a_call)
     lease = _leases.get(dask_worker.id)
     try:
         if call == "devices":
             return Answer(await asyncio.to_thread(_devices, *arguments))
+        if call == "probe":
+            # A card that another search fills would look broken.
+            is_occupied = lease is not None and lease.caller.search != caller.search
+            return Answer(None if is_occupied else await asyncio.to_thread(_probe, *arguments))
         if call == "attach":
             return await _attach(dask_worker, caller, *arguments)
         if lease is None or lease.caller != caller:
@@ -78,10 +84,20 @@ async def answer_mtl_search(caller: Caller, call: str, *arguments: Any, dask_wor
     return Answer()
 
 
-def _devices(threads: int | None) -> Machine:
-    placements = place_workers(None, None, threads)
-    name = f"{socket.gethostname()} {os.environ.get('SLURM_JOB_ID', '')}"
-    return Machine(name, list(dict.fromkeys(placements)))
+def _devices(threads: int | None, per_run: int) -> Machine:
+    warnings: list[str] = []
+    placements = place_workers(None, None, threads, per_run=per_run, warn=warnings.append)
+    return Machine(
+        name=f"{socket.gethostname()} {os.environ.get('SLURM_JOB_ID', '')}",
+        gpus=[each for each in placements if each.card],
+        cpu=place_workers("cpu", 1, threads, per_run=per_run)[0],
+        # Advice about --devices is for local workers.
+        warnings=[each.partition("\n")[0] for each in warnings if "--devices mps" not in each],
+    )
+
+
+def _probe(placement: Placement) -> str | None:
+    return next(filter(None, map(card_fault, str(placement.card).split(","))), None)
 
 
 async def _attach(worker: Any, caller: Caller, setup: Setup, placement: Placement) -> Answer:

@@ -31,6 +31,8 @@ class Setup:
 
     code: UserCode
     threads: int | None
+    devices_per_run: int
+    asks_torch: bool
     silence_seconds: float | None
     hash_seed: str
 
@@ -44,7 +46,7 @@ class News:
     chunk: bytes = b""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _UnderNanny(Placement):
     """Undoes what Dask's nanny sets for its own process."""
 
@@ -66,7 +68,7 @@ class Runner:
         self._segments: SimpleQueue[Segment | None] = SimpleQueue()
         self._pausing, self._closing, self._urgent = threading.Event(), threading.Event(), threading.Event()
         self._messages: SimpleQueue[Event | ProblemInfo | MtlSearchError] = SimpleQueue()
-        placement = _UnderNanny(placement.label, placement.card, placement.threads, setup.hash_seed)
+        placement = _UnderNanny(**vars(placement), hash_seed=setup.hash_seed)
         self._thread = threading.Thread(
             target=self._serve, args=(setup, placement), name="mtl-search-runner", daemon=True
         )

@@ -1,0 +1,32 @@
+"""Candidates that failed, any of which might have won."""
+
+from collections.abc import Iterator
+
+from mtl_search.core.finding import Finding
+from mtl_search.core.words import listed
+from mtl_search.diagnosis.observed import MOST_NAMED, named_outcomes
+from mtl_search.search.bracket import FINAL
+from mtl_search.search.state import Outcome, SearchState
+
+
+def check(state: SearchState) -> Iterator[Finding]:
+    """A run that diverged has lost fairly, and a fresh seed was no candidate."""
+    lost = {name: count for name, outcome in named_outcomes(state) if (count := _failed(state, outcome))}
+    if not lost:
+        return
+    total = sum(lost.values())
+    evidence = (
+        f"Failed runs may have changed the winner of {listed(list(lost), MOST_NAMED)}: "
+        f"{total} {'candidate' if total == 1 else 'candidates'} crashed and could not be compared."
+    )
+    if any(_failed(state, outcome) for outcome in state.baselines.values()):
+        evidence += " Every Δm, and so every winner, rests on the baselines."
+    fix = "Mend the errors in `results --json`, and resume with --retry-failed."
+    yield Finding("winner-in-doubt", "", evidence, fix)
+
+
+def _failed(state: SearchState, outcome: Outcome) -> int:
+    if outcome.done and outcome.winner is None:
+        return 0
+    records = (state.records.get(key) for key, need in outcome.needs.items() if need.stage != FINAL)
+    return sum(record is not None and record.failure is not None for record in records)

@@ -4,6 +4,7 @@ from mtl_search.core.finding import Finding
 from mtl_search.diagnosis import (
     chosen_on_test,
     deciding_metric,
+    endless_warm_up,
     grid_edge,
     identical_runs,
     left_out,
@@ -29,6 +30,7 @@ _OF_ANY_RUNS = (
     near_zero_loss.check,
     nan_metric.check,
     identical_runs.check,
+    endless_warm_up.check,
     left_out.check,
 )
 _OF_WINNERS = (

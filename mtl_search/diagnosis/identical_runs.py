@@ -70,7 +70,7 @@ def _can_decay(runs: list[RunConfig]) -> bool:
 
 
 def _outlast(records: list[RunRecord], warm_up: int) -> bool:
-    return min(record.epochs for record in records) > warm_up or warm_up >= records[0].run.epochs
+    return min(record.epochs for record in records) > warm_up
 
 
 def _are_identical(records: list[RunRecord]) -> bool:

@@ -119,6 +119,11 @@ def test_decays_that_round_alike_and_a_declared_warm_up_are_no_fault():
     assert codes(scripted(metric, methods=["ew", "dwa"], search=GRIDS)) == set()
 
 
+def test_a_warm_up_that_takes_the_whole_run_is_named_and_the_trainer_is_not_blamed():
+    found = scripted(lambda run, *where: noisy(replace(run, params={}), *where), methods=["stch"], epochs=5)
+    assert codes(found) == {"endless-warm-up"}
+
+
 def test_every_format_carries_a_finding_in_its_visible_text():
     found = scripted(loss=negative, methods=["ew", "uw-o"])
     latex = "\n".join(line for line in as_latex(found).splitlines() if not line.startswith("%"))

@@ -116,7 +116,7 @@ class Forward:
 
 def output_of(outputs: Any, task: str) -> Any:
     try:
-        if isinstance(outputs, Mapping):
+        if isinstance(outputs, (dict, Mapping)):  # the first is far quicker to test
             return outputs[task]
     except KeyError:
         raise InputError(

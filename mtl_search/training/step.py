@@ -44,6 +44,7 @@ class Step:
     ) -> None:
         self._problem, self._tasks, self._forward, self._weighting = problem, tasks, forward, weighting
         self._scales, self._clip_grad_norm = scales, clip_grad_norm
+        self._by_gradients = weighting if isinstance(weighting, GradientWeighting) else None
         self._unclipped = set(weighting.parameters())
         self._modules = [forward.network, *modules_of(problem, tasks).values()]
         self.latest_losses: Tensor | None = None
@@ -74,13 +75,14 @@ class Step:
 
     def _backward(self, part: Part) -> Taken:
         losses = self._losses(part)
-        return Taken(losses.detach(), self._weigh(losses), part.sizes)
+        assert self.latest_losses is not None
+        return Taken(self.latest_losses, self._weigh(losses), part.sizes)
 
     def _weigh(self, losses: Tensor) -> Tensor | None:
         """Call the method and pass its total backward. Returns the weights."""
-        if isinstance(self._weighting, GradientWeighting):
-            self._weighting(losses).backward()
-            weights = self._weighting.task_weights
+        if self._by_gradients is not None:
+            self._by_gradients(losses).backward()
+            weights = self._by_gradients.task_weights
             return None if weights is None else weights.detach().clone()
         # The weight that a method really gives a task is the total's derivative by its loss.
         losses.requires_grad_().retain_grad()

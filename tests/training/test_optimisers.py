@@ -157,3 +157,12 @@ def test_sparse_tables_resume_exactly(optimizer, tmp_path):
 def test_a_mistake_is_named(training, changes, message):
     with pytest.raises(InputError, match=message):
         toy_host(training, **changes).trainer(toy_run(), "cpu")
+
+
+def test_the_default_optimiser_takes_a_sparse_gradient_that_no_layer_announced():
+    layer = nn.Linear(2, 3, bias=False)
+    optimiser = build_optimiser(layer, [], toy_run(weight_decay=0), toy_problem(), StepSchedule(), 1)
+    expected = layer.weight.detach() - torch.tensor([[0.0], [0.01], [0.0]])
+    nn.functional.embedding(torch.tensor([1]), layer.weight, sparse=True).sum().backward()
+    optimiser.step()
+    torch.testing.assert_close(layer.weight.detach(), expected)

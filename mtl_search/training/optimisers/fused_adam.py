@@ -27,6 +27,7 @@ class FusedAdam:
         self._schedule = schedule
         self._lr = run.lr
         self.parameters: list[Tensor] = list(parameters)
+        self._strides = [(each, each.stride()) for each in parameters]
         self._means = [torch.zeros_like(each) for each in parameters]
         self._squares = [torch.zeros_like(each) for each in parameters]
         self._step_counts = torch.zeros(len(parameters), dtype=torch.float32, device=parameters[0].device)
@@ -36,7 +37,11 @@ class FusedAdam:
         self._lr = self._run.lr * self._schedule.multiplier(epoch, self._run.epochs)
 
     def step(self) -> None:
-        gradients = [like(each, grad) for each in self.parameters if (grad := each.grad) is not None]
+        gradients = [
+            grad if grad.stride() == stride else like(each, grad)  # a sparse one's strides are 0
+            for each, stride in self._strides
+            if (grad := each.grad) is not None
+        ]
         columns = [self.parameters, self._means, self._squares, self._steps]
         if len(gradients) == len(self.parameters):
             self._step_counts.add_(1)

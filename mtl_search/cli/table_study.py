@@ -82,7 +82,7 @@ def draft_study(
     fields += [line for field, line in _SUGGESTIONS.items() if field not in given]
     kinds, metrics = data.options.targets, {task: data.options.metric(task) for task in tasks}
     others = {task: metric for task, metric in metrics.items() if metric != DEFAULT_METRICS[kinds[task]]}
-    warnings = [f"warning: {finding}" for finding in data.findings]
+    warnings = [f"warning: {finding.with_code()}" for finding in data.findings]
     path = (
         table
         if table.is_absolute()

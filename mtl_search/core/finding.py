@@ -11,5 +11,8 @@ class Finding(NamedTuple):
     evidence: str
     fix: str
 
+    def with_code(self) -> str:
+        return f"{self} [{self.code}]"
+
     def __str__(self) -> str:
         return f"{self.subject}{': ' if self.subject else ''}{self.evidence} {self.fix}".rstrip()

@@ -1,6 +1,6 @@
 """The protocol through which the search sees training."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol
@@ -46,7 +46,8 @@ class ProblemSource:
     `entry` is "file.py:name" or "package.module:name": a trainer class where `metrics` is declared with it,
     otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
     the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
-    with its `method_class` as an entry. A `command` takes the place of `entry`.
+    with its `method_class` as an entry. A `command` takes the place of `entry`. `lines` are the values
+    that the search will give the options.
     """
 
     entry: str
@@ -56,6 +57,7 @@ class ProblemSource:
     metrics: Directions | None = None
     methods: tuple[RunConfig, ...] = ()
     command: Command | None = None
+    lines: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     def entries(self) -> list[str]:
         """All of the user's code that is named."""

@@ -1,19 +1,25 @@
 """Runs each check as early as its evidence allows."""
 
+from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
 from mtl_search.diagnosis import (
     chosen_on_test,
+    constant_winner,
     deciding_metric,
     endless_warm_up,
     grid_edge,
     identical_runs,
     left_out,
+    line_resplit,
     lost_runs,
     lost_seeds,
+    misused_metric,
     nan_metric,
     near_zero_loss,
     negative_loss,
+    schedule,
     shared_samples,
+    table_findings,
     unequal_candidates,
     unlabelled_batch,
     untuned_baseline,
@@ -22,7 +28,11 @@ from mtl_search.diagnosis import (
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.search.state import SearchState
 
+_MAKE_EVERY_NUMBER_WRONG = (misused_metric.check, line_resplit.check)
 _OF_ANY_RUNS = (
+    *_MAKE_EVERY_NUMBER_WRONG,
+    table_findings.check,
+    schedule.check,
     shared_samples.check,
     untuned_baseline.check,
     negative_loss.check,
@@ -34,6 +44,7 @@ _OF_ANY_RUNS = (
     left_out.check,
 )
 _OF_WINNERS = (
+    constant_winner.check,
     deciding_metric.check,
     zero_reference.check,
     lost_runs.check,
@@ -42,6 +53,12 @@ _OF_WINNERS = (
     grid_edge.check,
     chosen_on_test.check,
 )
+
+
+def refuse_wrong_numbers(observed: Observed) -> None:
+    """For a problem that has just been loaded."""
+    if findings := [finding for check in _MAKE_EVERY_NUMBER_WRONG for finding in check(observed)]:
+        raise InputError("\n".join(finding.with_code() for finding in findings))
 
 
 def early_findings(observed: Observed) -> list[Finding]:

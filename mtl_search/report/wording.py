@@ -209,6 +209,6 @@ def warnings(results: Results) -> list[str]:
         kind = f"{SINGLE_TASK} " if finding.subject.startswith(SINGLE_TASK) else ""
         shared.setdefault((kind, finding._replace(subject="")), []).append(finding.subject.removeprefix(kind))
     return [
-        breakable(f"{finding._replace(subject=kind + listed(names, _MOST_NAMED))} [{finding.code}]")
+        breakable(finding._replace(subject=kind + listed(names, _MOST_NAMED)).with_code())
         for (kind, finding), names in shared.items()
     ]

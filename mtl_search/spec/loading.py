@@ -43,7 +43,9 @@ class LoadedStudy:
         command = source.command and replace(
             source.command, spare=spare, silence_seconds=silence, splits=splits
         )
-        return replace(source, methods=tuple(runs), command=command)
+        lines = {name: self.study.line_values(name) for name in self.study.search.lines}
+        lines = {} if self.study.search.strategy == "given" else lines
+        return replace(source, methods=tuple(runs), command=command, lines=lines)
 
     def entries(self) -> dict[FieldPath, str]:
         """The user's code, by the field that names it."""

@@ -11,6 +11,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.training.data.items import Part
 from mtl_search.training.nested import map_tensors
 from mtl_search.training.problem import Problem
+from mtl_search.training.unlabelled import UnlabelledBatches
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Forward:
         *,
         mixed_precision: bool = False,
         compiled: bool = False,
+        unlabelled: UnlabelledBatches | None = None,
     ) -> None:
         if (
             mixed_precision
@@ -54,7 +56,7 @@ class Forward:
                 "Set it to false."
             )
         self.network, self.device, self.traits = network, device, traits
-        self._problem = problem
+        self._problem, self._unlabelled = problem, unlabelled
         self._called: Callable[..., Any] = torch.compile(network) if compiled else network
         self._mixed_precision = mixed_precision
 
@@ -84,7 +86,7 @@ class Forward:
             if task not in part.sizes:
                 yield torch.zeros((), device=self.device)
             elif task in own:
-                yield own[task]
+                yield self._checked(task, own[task], of_task(part.targets, task), None, None)
             elif loss is None:
                 raise InputError(
                     f"Problem.losses gives no loss for {task!r}, only for {list(own)}. Use the tasks' names."
@@ -94,7 +96,11 @@ class Forward:
                 target = (
                     part.targets.get(task) if self._problem.losses is None else of_task(part.targets, task)
                 )
-                yield loss(output_of(outputs, task), target)
+                output = output_of(outputs, task)
+                yield self._checked(task, loss(output, target), target, output, loss)
+
+    def _checked(self, task: str, value: Tensor, *evidence: Any) -> Tensor:
+        return value if self._unlabelled is None else self._unlabelled.checked(task, value, *evidence)
 
     def _call(self, call: Callable[[], Any], inputs: Any) -> Any:
         try:

@@ -1,9 +1,9 @@
 """A worker's loaded PyTorch problem."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,9 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
 from mtl_search.training.data.splits import Splits
+from mtl_search.training.examination.metrics import misused_metrics
+from mtl_search.training.examination.samples import are_the_same, held_out, shared_samples
+from mtl_search.training.examination.schedule import schedule_course
 from mtl_search.training.fingerprints import outline, sample_digest
 from mtl_search.training.mistakes import check_options, check_problem, check_settings
 from mtl_search.training.prepared import PreparedProblem
@@ -38,7 +41,10 @@ class TorchHost:
     ) -> None:
         self._factory = factory
         self._options = dict(options)
-        self._training = dict(training)
+        self._is_built_in = getattr(getattr(factory, "func", factory), "__module__", "").startswith(
+            "mtl_search."
+        )
+        self._training = {**training, "is_built_in": self._is_built_in}
         self._cache: dict[str, _Loaded] = {}
 
     def describe(self) -> ProblemInfo:
@@ -57,6 +63,35 @@ class TorchHost:
             notes=(*problem.notes, *notes),
             sample=sample,
         )
+
+    def examine(self, run: RunConfig, lines: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
+        """The facts for the diagnosis. `run` is any of the study's."""
+        loaded = self._load(self._options)
+        splits, problem = loaded.splits, loaded.splits.problem
+        settings = replace(self._settings(self._training, splits), most_batches=None)
+        facts = dict(problem.facts)
+        with self._naming_the_factory():
+            # Our image sets are split by construction, and a table's rows may repeat.
+            if not self._is_built_in or problem.facts:
+                facts["shared_samples"] = shared_samples(splits)
+            if not self._is_built_in:
+                device = torch.device("cuda", 0) if torch.cuda.is_available() else CPU
+                facts["misused_metrics"] = misused_metrics(self._prepare(loaded, device, settings))
+                facts["schedule"] = schedule_course(problem, run, splits.steps_in_an_epoch(settings))
+        facts["resplit"] = list(self._resplitting(splits, lines))
+        return {name: fact for name, fact in facts.items() if fact}
+
+    def _resplitting(self, splits: Splits, lines: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]:
+        of_the_factory = {name: values for name, values in lines.items() if name in self._options}
+        ours = held_out(splits) if of_the_factory else {}
+        for name, values in of_the_factory.items():
+            for value in (each for each in values if each != self._options[name]):
+                theirs = held_out(self._build({**self._options, name: value}))
+                if moved := [
+                    place for place in ours if not are_the_same(ours[place], theirs.get(place, (0, [])))
+                ]:
+                    yield {"line": name, "value": value, "split": moved[0]}
+                    break
 
     def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
         options, training = dict(self._options), dict(self._training)
@@ -116,7 +151,7 @@ class TorchHost:
             yield
         except InputError as error:
             code = getattr(self._factory, "__code__", None)
-            if code is None or self._factory.__module__.startswith("mtl_search."):
+            if code is None or self._is_built_in:
                 raise
             raise InputError(f"{code.co_filename}:{code.co_name}: {error}") from None
 

@@ -69,7 +69,7 @@ class Problem:
     stepped once an epoch, and `step_schedule(optimizer, run, total_steps)` after each optimiser step.
 
     `fingerprint` is a digest of the data's content, `notes` tell the user what was read, and `preprocessing`
-    is JSON that is exported with the weights.
+    is JSON that is exported with the weights. `facts` go to the diagnosis, as `ProblemInfo.facts`.
     """
 
     model: Callable[..., nn.Module]
@@ -89,6 +89,7 @@ class Problem:
     fingerprint: str | None = None
     notes: tuple[str, ...] = ()
     preprocessing: Mapping[str, Any] | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def scored_tasks(self) -> list[str]:

@@ -11,6 +11,7 @@ from mtl_search import weighting
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
+from mtl_search.training.batch_log import batch_log
 from mtl_search.training.data.splits import Feed
 from mtl_search.training.epoch_means import EpochMeans, epoch_means
 from mtl_search.training.forward import Forward
@@ -20,8 +21,9 @@ from mtl_search.training.optimisers import Optimiser, build_optimiser
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
-from mtl_search.training.step import Step
+from mtl_search.training.step import Step, Taken
 from mtl_search.training.tensor_files import portable_state, read_tensors, write_tensors
+from mtl_search.training.unlabelled import UnlabelledBatches
 
 MODEL_FILE = "model.pt"
 LOSSES_FILE = "losses.pt"
@@ -49,6 +51,8 @@ class TorchTrainer:
         self._scored = problem.scored_tasks if run.task is None else [run.task]
         self._feed = Feed(prepared.splits, settings, run.seed, tasks, device)
         self._network = prepared.network(tasks, run.seed)
+        self._unlabelled = UnlabelledBatches()
+        self._batch_log: dict[str, dict[str, float]] = {}
         self._forward = Forward(
             problem,
             self._network,
@@ -56,6 +60,7 @@ class TorchTrainer:
             prepared.traits,
             mixed_precision=settings.mixed_precision,
             compiled=settings.compile,
+            unlabelled=None if settings.is_built_in else self._unlabelled,
         )
         self._loss_modules = LossModules(problem, tasks)
         # A single-task run adds up the losses that it keeps.
@@ -75,14 +80,17 @@ class TorchTrainer:
         reseed(self._run.seed, "epoch", epoch, device=self._device)
         self._network.train()
         self._optimiser.begin_epoch(epoch)
+        steps: list[Taken] = []
         with self._loss_modules.in_use(training=True):
             try:
-                steps = [self._step.take(parts, self._optimiser) for parts in self._feed.epoch(epoch)]
+                steps.extend(self._step.take(parts, self._optimiser) for parts in self._feed.epoch(epoch))
             except (RuntimeError, ValueError, AssertionError, IndexError):
                 # Some losses, such as binary cross-entropy, raise on the outputs of a diverged network.
                 if not self._has_diverged():
                     raise
+                self._batch_log = batch_log(steps, self._tasks, is_first_epoch=not epoch)
                 return dict.fromkeys(self._tasks, math.nan)
+        self._batch_log = batch_log(steps, self._tasks, is_first_epoch=not epoch)
         self._weighting.end_epoch()
         self._means = epoch_means(steps, self._tasks)
         return self._means.losses
@@ -95,6 +103,11 @@ class TorchTrainer:
 
     def weighting_log(self) -> dict[str, dict[str, float]]:
         return {"weights": self._means.weights, "weighted_losses": self._means.weighted_losses}
+
+    def batch_log(self) -> dict[str, dict[str, float]]:
+        if unlabelled := self._unlabelled.take_shares():
+            self._batch_log["unlabelled"] = unlabelled
+        return self._batch_log
 
     def evaluate(self, split: Split) -> MetricValues:
         if split == "val" and self._problem.val is None:

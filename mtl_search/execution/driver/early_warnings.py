@@ -26,5 +26,5 @@ class EarlyWarnings:
                 opening := f"{finding.code} {finding.evidence.partition(' is ')[0].partition(',')[0]}"
             ) not in self._said:
                 self._said.add(opening)
-                self._log.warn(f"{finding} [{finding.code}]")
+                self._log.warn(finding.with_code())
         self._due = time.monotonic() + _PAUSE_PER_SECOND_OF_WORK * (time.thread_time() - started)

@@ -8,6 +8,8 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.references import References
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.diagnosis import other_network
+from mtl_search.diagnosis.checks import refuse_wrong_numbers
+from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.executor import Log
 from mtl_search.search.decision import decide
 from mtl_search.spec.comparison import incomparable
@@ -39,6 +41,9 @@ def next_manifest(
     defaults = earlier.defaults if earlier else {}
     unset = {name: value for name, value in defaults.items() if name not in loaded.study.model_fields_set}
     loaded = replace(loaded, study=loaded.study.model_copy(update=unset))
+    # A search that an earlier release let begin must be able to end. Its results carry the warning.
+    if not defaults:
+        refuse_wrong_numbers(Observed(loaded.study, loaded.study.scoring(info.metrics), info.facts))
     if earlier is not None:
         before = earlier.info
         if before.metrics != info.metrics:

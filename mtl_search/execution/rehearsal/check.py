@@ -9,7 +9,7 @@ from mtl_search.core.errors import InputError, SearchError
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.records import Epoch, RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.diagnosis.checks import early_findings
+from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.lost_runs import cause
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.devices import Placement
@@ -33,8 +33,11 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
         source = replace(source, training={**source.training, "most_batches": _BATCHES_IN_AN_EPOCH})
     with rehearsing(loaded, source, placement) as rehearsal:
         yield from rehearsal.info.notes
+        loading = Observed(study, study.scoring(rehearsal.info.metrics), rehearsal.info.facts)
+        refuse_wrong_numbers(loading)
         tasks = "; ".join(
-            f"{task} ({', '.join(metrics)})" for task, metrics in rehearsal.info.metrics.items()
+            f"{task} ({', '.join(metrics) or 'no metric'})"
+            for task, metrics in rehearsal.info.metrics.items()
         )
         yield f"ok: the study is valid and the problem loads, with the tasks {tasks}"
         deadline = time.monotonic() + _BUDGET_SECONDS
@@ -48,9 +51,8 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
             yield _check_run(rehearsal, run, placement, seen)
             for variant in _variants(rehearsal, seen[-1].run, is_first=not index):
                 seen.append(_record(variant, rehearsal.train(variant, variant.epochs)))
-        scoring = study.scoring(rehearsal.info.metrics)
-        observed = Observed(study, scoring, rehearsal.info.facts, seen, [record.run for record in seen])
-        yield from (f"warning: {finding} [{finding.code}]" for finding in early_findings(observed))
+        observed = replace(loading, runs=seen, asked=[record.run for record in seen])
+        yield from (f"warning: {finding.with_code()}" for finding in early_findings(observed))
 
 
 def _variants(rehearsal: Rehearsal, run: RunConfig, *, is_first: bool) -> list[RunConfig]:

@@ -70,6 +70,8 @@ class LoadedProblem:
         info = self._host.describe()
         for run in filter(_is_the_users, runs):
             importlib.import_module("mtl_search.weighting.rehearse").check_method(run, list(info.metrics))
+        if (examine := getattr(self._host, "examine", None)) and self._source.methods:
+            info = replace(info, facts=examine(self._source.methods[0], self._source.lines))
         return replace(info, code=self._digests(), versions=_versions())
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:

@@ -12,10 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.finding import Finding
 from mtl_search.core.words import count
 from mtl_search.problems.table.cells import Cells, Mask, listing, name_key, quoted
 from mtl_search.problems.table.checks import run_checks
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.columns import Codes, ColumnReader, Labels
 from mtl_search.problems.table.features import (
     Feature,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.models.mlp import SharedMLP
+from mtl_search.problems.table.constant import constant_scores
 from mtl_search.problems.table.dataset import load_table
 from mtl_search.problems.table.features import Inputs, input_width
 from mtl_search.problems.table.options import TableOptions, default_batch_size
@@ -58,6 +59,7 @@ def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0
         test=source(TEST),
         batch_size=default_batch_size(len(train)),
         fingerprint=data.fingerprint,
-        notes=(*data.notes, *(f"warning: {finding}" for finding in data.findings)),
+        notes=tuple(data.notes),
+        facts={"table_findings": list(map(list, data.findings)), "constant": constant_scores(data)},
         preprocessing={**data.preprocessing(), "hidden": list(hidden)},
     )

@@ -82,7 +82,7 @@ def _remarks(results: Results, name: str) -> Row:
         "mean_rank": results["methods"].get(name, {}).get("mean_rank"),
         EPOCH_SECONDS: results.get(EPOCH_SECONDS, {}).get(name),
         "final_seeds": results["final_seeds"],
-        "warnings": " ".join(f"{each} [{each.code}]" for each in own) or None,
+        "warnings": " ".join(each.with_code() for each in own) or None,
     }
     return {(column, "remark"): value for column, value in values.items()}
 

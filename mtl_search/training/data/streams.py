@@ -1,27 +1,24 @@
 """Data sets that can only be iterated. What they do not tell about themselves is found out by reading them."""
 
-import hashlib
 import io
 import itertools
 import math
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.batching import Batching
+from mtl_search.training.data.digests import digest_of
 from mtl_search.training.data.items import Place
 from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.data.stream_copies import fresh_copy
 from mtl_search.training.data.stream_reader import Position, Stream, StreamReader, has_state, read_pass
-from mtl_search.training.nested import raw_bytes
 from mtl_search.training.problem import stated_length
 from mtl_search.training.seeding import CPU, draws_undone, reseed
 
@@ -152,7 +149,7 @@ class StreamSource(Source):
     def _first_items(self) -> list[bytes]:
         """Their digests, with all workers seeded alike: these then differ only if they ask who they are."""
         reseed("survey")
-        items = self._batches(1, _digest, worker_init_fn=_seed_alike)
+        items = self._batches(1, digest_of, worker_init_fn=_seed_alike)
         return list(itertools.islice(items, _COMPARED_ITEMS * max(1, self._stream.workers)))
 
     def _offers_state(self) -> bool:
@@ -184,13 +181,13 @@ def _is_changed_by_reading(stream: Any) -> bool:
     own, digests = fresh_copy(stream), []
     for _ in range(2):
         reseed("survey")
-        digests.append([_digest([item]) for item in itertools.islice(own, _COMPARED_ITEMS)])
+        digests.append([digest_of([item]) for item in itertools.islice(own, _COMPARED_ITEMS)])
     return digests[0] != digests[1]
 
 
 def _resumes_exactly(stream: Stream) -> bool:
     def read(position: Position) -> Iterator[Any]:
-        return read_pass(replace(stream, collate=_digest), Batching(3), ("survey",), position)
+        return read_pass(replace(stream, collate=digest_of), Batching(3), ("survey",), position)
 
     position = Position()
     steps = read(position)
@@ -204,22 +201,3 @@ def _resumes_exactly(stream: Stream) -> bool:
         return False
     expected, found = (list(itertools.islice(each, _COMPARED_ITEMS)) for each in (steps, read(saved)))
     return found == expected
-
-
-def _digest(items: list[Any]) -> bytes:
-    return hashlib.sha256(b"/".join(_content(items, depth=8))).digest()
-
-
-def _content(value: Any, depth: int) -> Iterator[bytes]:
-    if isinstance(value, Tensor):
-        yield raw_bytes(value.cpu())
-    elif isinstance(value, str | bytes | int | float | np.generic):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray) and value.dtype == object:
-        yield from _content(value.tolist(), depth)
-    elif hasattr(value, "tobytes"):  # an array or an image
-        yield value.tobytes()
-    elif depth:
-        parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
-        for part in parts.values() if isinstance(parts, Mapping) else parts:
-            yield from _content(part, depth - 1)

@@ -58,9 +58,13 @@ def test_a_marker_is_found_and_its_fix_ends_the_warning(column, draw, markers):
     assert findings(table, missing=found[0].fix.split("[")[1].split("]")[0].split(", ")) == []
 
 
-def test_a_marker_among_classes_reaches_the_problems_notes():
+def test_a_marker_among_classes_reaches_the_diagnosis():
     table = table_with("y", drawn(lambda random: random.randint(0, 2, ROWS), -999))
-    assert build(path=table, targets={"y": "classification"}).notes[-1].startswith("warning: -999 lies far")
+    assert (
+        build(path=table, targets={"y": "classification"})
+        .facts["table_findings"][-1][2]
+        .startswith("-999 lies far")
+    )
 
 
 @pytest.mark.parametrize(

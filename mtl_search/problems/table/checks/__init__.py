@@ -1,5 +1,6 @@
 """Looks for what would make a table's results mislead. Each check is a file."""
 
+from mtl_search.core.finding import Finding
 from mtl_search.problems.table.checks import (
     far_off_value,
     few_of_a_class,
@@ -7,7 +8,7 @@ from mtl_search.problems.table.checks import (
     rare_f1,
     subject_column,
 )
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 
 _CHECKS = (
     far_off_value.check,

@@ -14,18 +14,6 @@ from mtl_search.problems.table.targets import Classification, Target, class_coun
 
 
 @dataclass(frozen=True)
-class Finding:
-    """`code` is stable. `evidence` and `fix` are sentences."""
-
-    code: str
-    evidence: str
-    fix: str
-
-    def __str__(self) -> str:
-        return f"{self.evidence} {self.fix} [{self.code}]"
-
-
-@dataclass(frozen=True)
 class CheckedTable:
     """`values` has the targets and features by column. `other_columns` are all but the targets, used or not."""
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mtl_search.core.finding import Finding
 from mtl_search.core.words import count
 from mtl_search.problems.table.cells import listing, quoted
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.columns import Labels, number_label
 from mtl_search.problems.table.numerals import Floats
 from mtl_search.problems.table.targets import percent
@@ -37,6 +38,7 @@ def check(table: CheckedTable) -> Iterator[Finding]:
     for marker, columns in sightings.items():
         yield Finding(
             "far-off-value",
+            "",
             f"{number_label(marker)} lies far from the other values of {listing(columns, 5)}.",
             f"If it marks a missing value, set `missing: [{missing}]`.",
         )

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from mtl_search.core.finding import Finding
 from mtl_search.core.words import count
 from mtl_search.problems.table.cells import quoted
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.splitting import SPLITS, TEST, VAL
 
 _FEWEST_ROWS = 3
@@ -16,6 +17,7 @@ def check(table: CheckedTable) -> Iterator[Finding]:
         if rows < _FEWEST_ROWS:
             yield Finding(
                 "few-of-a-class",
+                "",
                 f"The {SPLITS[split]} split has {count(rows, 'row')} of {quoted(task)} outside its commonest "
                 f"class, so its {table.options.metric(task)} there is mostly chance.",
                 "Add rows, or hold out more with `split: {val: 0.25, test: 0.25}`.",

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from mtl_search.core.finding import Finding
 from mtl_search.problems.table.cells import quoted
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.splitting import TRAIN
 from mtl_search.problems.table.targets import percent
 
@@ -15,6 +16,7 @@ def check(table: CheckedTable) -> Iterator[Finding]:
         if (share := counts[TRAIN][0] / counts[TRAIN].sum()) >= _LOPSIDED:
             yield Finding(
                 "lopsided-accuracy",
+                "",
                 f"Always answering {quoted(target.classes[0])} for {quoted(task)} has an accuracy of "
                 f"{percent(share)} in training, so accuracy hardly shows whether anything is learned.",
                 f"Set `metrics: {{{quoted(task)}: balanced_accuracy}}`, or auc.",

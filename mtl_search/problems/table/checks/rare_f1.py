@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+from mtl_search.core.finding import Finding
 from mtl_search.core.words import count
 from mtl_search.problems.table.cells import quoted
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.splitting import TEST, TRAIN, VAL
 from mtl_search.problems.table.targets import percent
 
@@ -21,6 +22,7 @@ def check(table: CheckedTable) -> Iterator[Finding]:
         if share < _RARE or min(val, test) < _FEW_ROWS:
             yield Finding(
                 "rare-f1",
+                "",
                 f"{quoted(task)} is {quoted(target.classes[target.positive])} in {percent(share)} of the "
                 f"training rows, {count(val, 'validation row')} and {count(test, 'test row')}. If its "
                 "single-task network finds none of them, its f1 is 0, and the search stops: Δm divides by it.",

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.finding import Finding
 from mtl_search.problems.table.cells import quoted
-from mtl_search.problems.table.checks.base import CheckedTable, Finding
+from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.problems.table.splitting import TEST, TRAIN
 from mtl_search.problems.table.targets import percent
 
@@ -40,6 +41,7 @@ def check(table: CheckedTable) -> Iterator[Finding]:
         if len(subjects.names) >= fewest and leak >= _LEAST_LEAK:
             yield Finding(
                 "subject-column",
+                "",
                 f"{quoted(name)} looks like a subject's identifier: it has {len(subjects.names):,} values, and "
                 f"{percent(leak)} of the test rows share theirs with a training row. The random split then "
                 "scores subjects that the network has seen.",

@@ -1,0 +1,38 @@
+"""What an epoch's single batches show, and their means hide."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from mtl_search.core.scoring import Floats
+from mtl_search.training.step import Taken
+
+_GAP = 100
+
+
+def batch_log(
+    steps: Sequence[Taken], tasks: Sequence[str], *, is_first_epoch: bool
+) -> dict[str, dict[str, float]]:
+    log: dict[str, dict[str, float]] = {}
+    if not steps:
+        return log
+    by_task = torch.stack([each.losses for each in steps]).cpu().double().numpy().T
+    for task, losses in zip(tasks, by_task, strict=True):
+        if not (is_finite := np.isfinite(losses)).all():
+            log.setdefault("first_nan", {})[task] = float(is_finite.argmin())
+            losses = losses[: is_finite.argmin()]
+        if (losses < 0).any():
+            log.setdefault("negative", {})[task] = float((losses < 0).mean())
+        # Later on, a network may well fit some batches perfectly.
+        if is_first_epoch and (tiny := _nearly_zero(losses[losses > 0])):
+            log.setdefault("near_zero", {})[task] = tiny / len(losses)
+    return log
+
+
+def _nearly_zero(losses: Floats) -> int:
+    """How many lie together far below all others. Not where the loss has only exploded, or only fallen."""
+    is_tiny = losses <= 2 * losses.min(initial=np.inf)
+    if np.count_nonzero(np.diff(is_tiny)) < 2 or losses[~is_tiny].min() < _GAP * losses.min():
+        return 0
+    return int(is_tiny.sum())

@@ -1,0 +1,116 @@
+"""Which samples the splits hold, as far as a few seconds can tell."""
+
+import time
+from collections.abc import Hashable, Iterator
+from itertools import combinations, islice
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from torch.utils.data import Subset
+
+from mtl_search.training.batches import BatchSource
+from mtl_search.training.data.digests import digest_of
+from mtl_search.training.data.source import Source
+from mtl_search.training.data.splits import Splits
+from mtl_search.training.nested import map_tensors, tensors
+from mtl_search.training.problem import SPLITS, is_stream, stated_length
+from mtl_search.training.seeding import CPU, draws_undone, reseed
+
+_MOST_SAMPLES = 50_000
+_MOST_SECONDS = 5.0
+_COMPARED_UNDER_A_LINE = 500
+_BATCH = 64
+_EXAMPLES = 3
+
+
+class Sample(NamedTuple):
+    inputs: bytes
+    targets: bytes
+    target_shapes: tuple[tuple[int, ...], ...]
+
+
+def shared_samples(splits: Splits) -> list[dict[str, Any]]:
+    found = []
+    sources = [source for split in SPLITS for source in splits.sources(split)]
+    contents = {
+        source: [(each.inputs, each.targets) for each in _samples(source, _MOST_SAMPLES)]
+        for source in sources
+    }
+    for first, second in combinations(sources, 2):
+        if first.place.task != second.place.task:
+            continue
+        by_place = _overlap(_places(first.data), _places(second.data))
+        ours, theirs = contents[first], contents[second]
+        # Where most samples repeat within a split, the data has few possible ones, and copies are no leak.
+        is_telling = ours == theirs or all(len(set(each)) > len(each) / 2 for each in (ours, theirs))
+        pairs, compared = (by_place, len(second.data)) if by_place else (_overlap(ours, theirs), len(theirs))
+        if by_place or (pairs and is_telling):
+            names = [first.place.split, second.place.split]
+            counts = {"shared": len(pairs), "of": compared, "examples": pairs[:_EXAMPLES]}
+            found.append({"splits": names, "task": first.place.task, **counts})
+    return found
+
+
+def held_out(splits: Splits) -> dict[str, tuple[int | None, list[Sample]]]:
+    """Each validation and test set's length and first samples."""
+    sources = (source for split in SPLITS[1:] for source in splits.sources(split))
+    return {
+        str(each.place): (stated_length(each.data), _samples(each, _COMPARED_UNDER_A_LINE))
+        for each in sources
+    }
+
+
+def are_the_same(ours: tuple[int | None, list[Sample]], theirs: tuple[int | None, list[Sample]]) -> bool:
+    """A line may change how the samples are presented: their inputs, their targets, or their size."""
+    pairs = list(zip(ours[1], theirs[1], strict=False))
+    is_resized = {one.target_shapes for one in ours[1]}.isdisjoint(other.target_shapes for other in theirs[1])
+    return ours[0] == theirs[0] and (
+        is_resized
+        or sorted(ours[1]) == sorted(theirs[1])
+        or all(one.inputs == other.inputs for one, other in pairs)
+        or all(one.targets == other.targets and one.target_shapes for one, other in pairs)
+    )
+
+
+def _overlap(first: list[Any], second: list[Any]) -> list[list[int]]:
+    places: dict[Hashable, int] = {each: index for index, each in reversed(list(enumerate(first)))}
+    return [[places[each], index] for index, each in enumerate(second) if each in places]
+
+
+def _places(data: Any) -> list[tuple[int, int]]:
+    """Where its samples lie in the data set that it was cut from. That shows a leak under any augmentation."""
+    if isinstance(data, Subset):
+        whole = _places(data.dataset)
+        return [whole[int(index)] for index in data.indices]
+    return (
+        [(id(data), index) for index in range(stated_length(data) or 0)]
+        if hasattr(data, "__getitem__")
+        else []
+    )
+
+
+def _samples(source: Source, most: int) -> list[Sample]:
+    samples, deadline = [], time.process_time() + _MOST_SECONDS
+    with draws_undone():
+        # By the split, or two that draw their samples afresh would seem to hold the same ones.
+        reseed("examination", source.place.split)
+        for inputs, targets in islice(_items(source, most), most):
+            shapes = tuple(tuple(each.shape[1:]) for each in tensors(targets))
+            samples.append(Sample(digest_of([inputs]), digest_of([targets]), shapes))
+            if time.process_time() > deadline:
+                break
+    return samples
+
+
+def _items(source: Source, most: int) -> Iterator[tuple[Any, Any]]:
+    """Batches of one."""
+    data, tasks = source.data, list(source.place.problem.tasks)
+    if is_stream(data):
+        yield from source.few(most)
+    elif isinstance(data, BatchSource):
+        for batch in source.in_order(_BATCH, None, tasks, CPU):
+            for row in range(len(next(tensors(batch), ()))):
+                yield map_tensors(itemgetter(slice(row, row + 1)), batch)
+    else:
+        for index in range(len(data)):
+            yield source.place.unpack(source.collate([data[index]]), tasks, CPU)

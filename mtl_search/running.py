@@ -55,7 +55,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
 
     def start_executor(known: ProblemInfo | None) -> Executor:
         if dask is None:
-            return LocalExecutor(loaded.source(), placements, execution.silence_seconds)
+            return LocalExecutor(loaded.source(), placements, execution.silence_seconds, progress.warn)
         return cluster.connect(dask, loaded.source(), execution, progress, known)
 
     with closing(Progress(quiet=flags.quiet)) as progress:

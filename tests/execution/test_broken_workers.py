@@ -1,6 +1,9 @@
 """Cards that break, recover or run out of memory. No result may change."""
 
+import shutil
 import threading
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,11 +12,16 @@ from mtl_search.analysis.reading import read_search
 from mtl_search.diagnosis import winner_in_doubt
 from mtl_search.execution import devices
 from mtl_search.execution.driver import health
+from mtl_search.execution.executor import Worker
+from mtl_search.execution.local import executor as local
+from mtl_search.execution.messages import Crashed
 from mtl_search.report.progress import Progress
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.record import read_record, read_stints
+from tests.support.dask_cluster import Said
 from tests.support.faults import outcome
-from tests.support.searches import bowl_study, wait_until, write_study
+from tests.support.searches import BOWL, bowl_study, wait_until, write_study
+from tests.support.segments import bowl_source, poll_until, segment, train
 
 
 @pytest.fixture
@@ -100,6 +108,43 @@ def test_out_of_memory_on_a_shared_card_means_fewer_workers(search, undisturbed,
     assert search(1, {"do": "fill-the-card"}, workers=3, retries=0, pause=0.01) == undisturbed
     said = capfd.readouterr().err
     assert "which 3 workers shared" in said and "which 2 workers shared" in said
+
+
+def test_a_worker_that_made_room_is_back_once_its_neighbour_is_retired():
+    first, second = Worker("first", device="0"), Worker("second", device="0")
+    pauses = []
+    executor = SimpleNamespace(workers=lambda: [first, second], suspend=lambda *pause: pauses.append(pause))
+    workers = health.Health(executor, Said())
+    assert workers.make_room(first, since=0.0)
+    workers.refill(everywhere=False)
+    assert workers.in_service() == [second]
+    workers.failed_a_check(second, Crashed("check", "broken"))
+    workers.refill(everywhere=False)
+    assert workers.in_service() == [first]
+    assert pauses == [(first, health.CROWDED_SECONDS), (first, 0)]
+
+
+def test_a_card_on_which_the_problem_no_longer_loads_does_not_stop_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(local, "_DEATHS_IN_A_ROW_WHILE_LOADING", 0)
+    shutil.copy(BOWL, tmp_path)
+    (tmp_path / "loop.py").write_text(
+        "import os\nfrom bowl import Bowl\nassert not os.path.exists('broken'), 'ECC'"
+    )
+    said, placements = Said(), devices.place_workers("cpu", 2, None)
+    with closing(
+        local.LocalExecutor(bowl_source("loop:Bowl", tmp_path), placements, None, said.warn)
+    ) as executor:
+        wait_until(executor.describe)
+        poll_until(executor, lambda _: len(executor.free_workers()) == 2)
+        (tmp_path / "broken").touch()
+        first, second = executor.workers()
+        executor.suspend(first, 0)
+        poll_until(executor, lambda _: "worker 0 (cpu) cannot load the problem" in said)
+        assert executor.workers() == [second]
+        assert len(train(executor, segment(tmp_path))[-1].history) == 8
+        executor.suspend(second, 0)
+        with pytest.raises(mtl_search.SearchError, match="AssertionError: ECC"):
+            poll_until(executor, len)
 
 
 def test_a_run_that_fits_on_no_card_fails_and_that_is_said(search, tmp_path):

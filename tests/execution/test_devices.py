@@ -158,6 +158,10 @@ def test_torch_is_asked_only_about_code_that_trains_with_it(tmp_path, problem, c
     assert trains_with_our_torch(load_study(write_study(tmp_path, study), ()).source()) == expected
 
 
+def test_torch_is_asked_about_the_demo():
+    assert trains_with_our_torch(load_study("digits", ()).source())
+
+
 DRIVER = """
 #include <stdlib.h>
 int cuInit(unsigned flags) { return atoi(getenv("STATUS")); }

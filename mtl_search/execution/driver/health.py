@@ -126,12 +126,16 @@ class Health:
         )
         return True
 
-    def refill(self) -> None:
-        """Bring back those that made room, for a run that has turned out to fit nowhere."""
+    def refill(self, *, everywhere: bool) -> None:
+        """Bring back those that made room: where nobody is left, or after a run that fits nowhere."""
+        if not self._thinned_at:
+            return
+        used = set() if everywhere else {worker.device for worker in self.in_service()}
         for worker in self._executor.workers():
-            if self._of(worker).crowded_out_until > time.monotonic():
+            if self._of(worker).crowded_out_until > time.monotonic() and worker.device not in used:
                 self._of(worker).crowded_out_until = -math.inf
                 self._executor.suspend(worker, 0)
+                used |= set() if everywhere else {worker.device}
 
     def suspend_the_retired(self) -> None:
         for worker in self._executor.free_workers():

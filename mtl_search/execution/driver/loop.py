@@ -128,6 +128,7 @@ class Driver:
     def _dispatch(self) -> None:
         health = self._health
         health.suspend_the_retired()
+        health.refill(everywhere=False)
         if self._can_dispatch():
             health.raise_if_hopeless()
         for worker in self._executor.free_workers():
@@ -234,5 +235,5 @@ class Driver:
             self._writer.commit()
             self._has_news = True
             if crash.event.is_out_of_memory:
-                self._health.refill()
+                self._health.refill(everywhere=True)
         return bool(reprieved or confirmed)

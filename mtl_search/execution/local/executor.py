@@ -1,7 +1,7 @@
 """Runs segments in long-lived subprocesses on this machine."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
 
 from mtl_search.core.errors import MtlSearchError, SearchError
@@ -22,9 +22,13 @@ class LocalExecutor:
     """An `Executor` that replaces any worker that dies or falls silent."""
 
     def __init__(
-        self, source: ProblemSource, placements: Sequence[Placement], silence_seconds: float | None
+        self,
+        source: ProblemSource,
+        placements: Sequence[Placement],
+        silence_seconds: float | None,
+        warn: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self._source, self._silence_seconds = source, silence_seconds
+        self._source, self._silence_seconds, self._warn = source, silence_seconds, warn
         self._info: ProblemInfo | None = None
         self._placements = placements
         self._seats = [
@@ -103,9 +107,12 @@ class LocalExecutor:
         # Asked first, so that all a dead worker has sent is read before it is replaced.
         death = worker.death()
         for message in worker.receive():
-            if isinstance(message, MtlSearchError):
+            # The problem has loaded before, so this is no fault of the study.
+            if type(message) is SearchError and not worker.is_ready and self._info is not None:
+                death = str(message)
+            elif isinstance(message, MtlSearchError):
                 raise message
-            if message == READY:
+            elif message == READY:
                 worker.is_ready = True
                 if self._info is not None:
                     self._deaths_while_loading[worker.number] = 0
@@ -140,7 +147,11 @@ class LocalExecutor:
             self._deaths_while_loading[worker.number] += 1
             if not self.workers():
                 raise SearchError(f"workers keep dying while they load the problem: {cause}")
-            pause = _PAUSE_AFTER_SUCH_DEATHS_SECONDS if self._cannot_load(worker.number) else 0.0
+            if self._cannot_load(worker.number):
+                pause, name = _PAUSE_AFTER_SUCH_DEATHS_SECONDS, self._seats[worker.number].name
+                self._warn(
+                    f"{name} cannot load the problem, and sits out {pause:g} s: {cause.splitlines()[-1]}"
+                )
         elif worker.run_key is not None:
             yield Crashed(worker.run_key, cause)
         self.suspend(self._seats[worker.number], pause)

@@ -19,7 +19,7 @@ from mtl_search.search.decision import run_method
 from mtl_search.spec.study import Study
 
 RECORDED = Path(__file__).parent
-SHARED = Path(__file__).parents[3] / "shared" / "data" / "curves"
+SHARED = [Path(__file__).parents[3] / "shared" / "data" / name for name in ("curves", "conv-curves")]
 
 Cell = tuple[int, int]
 """The indices of a learning rate and a temperature."""
@@ -101,6 +101,12 @@ class Replay:
     def score(self, run: RunConfig, until: int) -> float:
         return float(self.table.scores[self.seed, *self.cell(run), until - 1])
 
+    def percent(self, run: RunConfig, until: int) -> float:
+        return 1.0
+
+    def curve(self, run: RunConfig, until: int) -> Floats:
+        return self.table.delta_m[self.seed, *self.cell(run), :until]
+
     def losses(self, run: RunConfig, until: int) -> Floats:
         return self.scale * self.table.losses[self.seed, *self.cell(run), :until]
 
@@ -109,7 +115,7 @@ class Replay:
 
 
 def study_for(table: Table, **search: Any) -> Study:
-    """A UW-SO study of the table's learning rates, by default without the line over weight decay."""
+    """A UW-SO study of the table's learning rates, by default with no other weight decay and no wider grid."""
     metrics = {task: {"error": "min"} for task in table.tasks}
     return Study.model_validate(
         {
@@ -118,7 +124,7 @@ def study_for(table: Table, **search: Any) -> Study:
             "epochs": table.epochs,
             "methods": ["uw-so"],
             "final_seeds": 0,
-            "search": {"lr": table.lr.tolist(), "weight_decay": 1e-5, **search},
+            "search": {"lr": table.lr.tolist(), "weight_decay": 1e-5, "widen": False, **search},
         }
     )
 
@@ -131,4 +137,4 @@ def replay_search(replay: Replay, **search: Any) -> Found:
 
 def all_tables() -> list[Table]:
     """The tables beside this file, after those in `../shared` where that folder exists."""
-    return [Table.read(path) for folder in (SHARED, RECORDED) for path in sorted(folder.glob("*.npz"))]
+    return [Table.read(path) for folder in (*SHARED, RECORDED) for path in sorted(folder.glob("*.npz"))]

@@ -41,6 +41,7 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
         "strategy": study.search.strategy,
         "restarts": study.problem.restarts,
         "epochs": epochs_by_role(costs),
+        "usual_epochs": epochs_by_role(costs, usual=True),
         "unpruned_epochs": None if unpruned is None else epochs_by_role(unpruned),
         "methods": by_name,
         "stages": [{**asdict(cost), "method": _group(cost)} for cost in costs],
@@ -48,8 +49,9 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
 
 
 def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers: int) -> Plan:
-    seconds = sum(
-        each["epochs"] * measurement.method_epoch_seconds[name] for name, each in plan["methods"].items()
+    seconds, usual_seconds = (
+        sum(stage[field] * measurement.method_epoch_seconds[stage["method"]] for stage in plan["stages"])
+        for field in ("epochs", "usual")
     )
     paused: dict[str, int] = {}
     for stage in plan["stages"]:
@@ -62,6 +64,7 @@ def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers
         "workers": workers,
         "worker_hours": seconds / 3600,
         "hours": seconds / 3600 / workers,
+        "usual_hours": usual_seconds / 3600 / workers,
         "peak_disk_bytes": snapshots * measurement.checkpoint_bytes,
     }
     return {**plan, "measured": measured}
@@ -76,7 +79,7 @@ def _epochs(costs: Sequence[StageCost], name: str) -> int:
 
 
 def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
-    search = loaded.study.search.model_copy(update={"strategy": "exhaustive"})
+    search = loaded.study.search.model_copy(update={"strategy": "exhaustive", "widen": False})
     active = loaded.study.active_methods()
     methods = [each for each in loaded.study.methods if declaration(each).name in active]
     study = loaded.study.model_copy(update={"search": search, "methods": methods})

@@ -33,8 +33,9 @@ def edges_of(study: Study, name: str, outcome: Outcome) -> Iterator[Finding]:
 
 
 def _spans(study: Study, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
-    yield Span("lr", winner.lr, study.search.lr, "Widen `search.lr`.")
-    decays = [run.weight_decay for run in tried]
+    search = study.search
+    yield Span("lr", winner.lr, [*search.lr, *(run.lr for run in tried)], "Widen `search.lr`.")
+    decays = [*search.weight_decay.grid, *(run.weight_decay for run in tried)]
     yield Span("weight_decay", winner.weight_decay, decays, "Widen `search.weight_decay.grid`.")
     if winner.task is None:
         method = study.declared_methods()[winner.method]

@@ -19,6 +19,9 @@ def print_plan(plan: Plan) -> None:
     lines = [
         f"\nEpochs: {epochs['baseline']:,} baseline, {epochs['search']:,} search, {epochs['final']:,} final."
     ]
+    if _varies(plan):
+        usual = plan["usual_epochs"]
+        lines.append(f"Usually about {usual['baseline']:,} baseline and {usual['search']:,} search.")
     if plan["restarts"]:
         lines.append("The command takes no {checkpoint}, so a paused run starts again. That is counted.")
     if plan["unpruned_epochs"] is None:
@@ -31,22 +34,35 @@ def print_plan(plan: Plan) -> None:
             f"({wording.duration(measured['hours'] * 3600)}), and a peak of {decimal(measured['peak_disk_bytes'])} "
             "of disk for checkpoints.",
         ]
+        if _varies(plan):
+            lines.append(f"Usually about {wording.duration(measured['usual_hours'] * 3600)}.")
     console.print("\n".join(lines), soft_wrap=True)
+
+
+def _varies(plan: Plan) -> bool:
+    return bool(plan["usual_epochs"] != plan["epochs"])
 
 
 def _table(plan: Plan) -> Table:
     table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
     times = plan.get("measured", {}).get("method_epoch_seconds")
-    for heading in ("runs", "epochs", "unpruned", "full grid", *(["s/epoch"] if times else [])):
+    counted = ("runs", "epochs", *(["usual"] if _varies(plan) else []))
+    for heading in (*counted, "unpruned", "full grid", *(["s/epoch"] if times else [])):
         table.add_column(heading, justify="right", overflow="fold")
     totals = []
     for name, method in plan["methods"].items():
         own = [stage for stage in plan["stages"] if stage["method"] == name]
-        totals.append([sum(stage["runs"] for stage in own), *method.values()])
+        totals.append(
+            [
+                *(sum(stage[field] for stage in own) for field in counted),
+                method["unpruned"],
+                method["full_grid"],
+            ]
+        )
         time = [wording.seconds(times[name])] if times else []
         table.add_row(Text(name), "", *map(_count, totals[-1]), *time, style="bold")
         for stage_name in dict.fromkeys(stage["stage"] for stage in own):
-            sums = (sum(s[field] for s in own if s["stage"] == stage_name) for field in ("runs", "epochs"))
+            sums = (sum(s[field] for s in own if s["stage"] == stage_name) for field in counted)
             table.add_row("", Text(stage_name), *map(_count, sums))
     grand = (None if None in column else sum(column) for column in zip(*totals, strict=True))
     table.add_row("total", "", *map(_count, grand), style="bold")

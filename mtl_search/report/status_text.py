@@ -52,5 +52,5 @@ def status_table(status: Status) -> Table:
 
 
 def time_left(status: Status, workers: int) -> str:
-    seconds = status.most_seconds_left(workers)
+    seconds = status.seconds_left(workers)
     return "time left not known yet" if seconds is None else f"about {wording.duration(seconds)} left"

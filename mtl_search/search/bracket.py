@@ -20,9 +20,18 @@ from mtl_search.search.evidence import Evidence
 FINAL = "final"
 """The stage of the fresh seeds."""
 
+_SURVIVORS = "survivors of "
+
 
 class Waiting(Exception):
     """The next decision needs results that have not arrived."""
+
+
+class Unfinished(Waiting):
+    """An earlier release began this stage, and cut all of its runs but `survivors`."""
+
+    def __init__(self, survivors: Sequence[RunConfig]) -> None:
+        self.survivors = survivors
 
 
 class NoWinner(Exception):
@@ -49,20 +58,19 @@ class Need:
 class Allowance(NamedTuple):
     """The most runs that a stage starts and the most epochs it trains, where those depend on the results.
 
-    `rungs` are the epochs at which its runs may pause or end.
+    `rungs` are the epochs at which its runs may pause or end, ascending.
     """
 
     runs: int
     epochs: int
     rungs: Sequence[int]
-    before: int = 0
-    """The most epochs that its runs have from earlier stages."""
+    usual: int
+    """The epochs that it trains on ordinary results."""
 
-    def with_restarts(self) -> int:
-        """The epochs, where a run that goes on from a pause starts again."""
-        rungs = sorted(set(self.rungs))
-        factor = max(total / rung for total, rung in zip(accumulate(rungs), rungs, strict=True))
-        return math.ceil(factor * (self.epochs + self.before)) - self.before
+    def with_restarts(self) -> "Allowance":
+        """Where a run that goes on from a pause starts again. Usually about half of the epochs are such runs'."""
+        factor = max(total / rung for total, rung in zip(accumulate(self.rungs), self.rungs, strict=True))
+        return self._replace(epochs=math.ceil(factor * self.epochs), usual=round(factor**0.75 * self.usual))
 
 
 class Bracket:
@@ -87,14 +95,23 @@ class Bracket:
             self.wait()
         else:
             earlier, winner = len(self.needs), None
-            with suppress(NoWinner):
-                winner = strategy()
+            try:
+                with suppress(NoWinner):
+                    winner = strategy()
+            except Unfinished as left:
+                self.decisions[_SURVIVORS + question] = Decision(None, [(run, {}) for run in left.survivors])
+                raise
             begun = [(need.run, dict(need.stages)) for need in list(self.needs.values())[earlier:]]
             decision = self.decisions[question] = Decision(winner, begun)
         self.prune_all_but([])
         if decision.winner is None:
             raise NoWinner
         return decision.winner
+
+    def survivors(self, question: str) -> list[RunConfig]:
+        """Those of a stage that was `Unfinished`."""
+        decision = self._evidence.decision(_SURVIVORS + question)
+        return [run for run, _ in decision.runs] if decision else []
 
     def request(self, runs: Iterable[RunConfig], until: int, stage: str) -> bool:
         """Ask for runs without waiting. True where all of them can be ranked at `until`."""
@@ -109,7 +126,7 @@ class Bracket:
                 # A baseline is scored on test while its weights are at hand.
                 need.tested = run.task is not None or stage == FINAL
                 need.stages[stage] = until
-                need.met = self._evidence.has(run, until, need.tested)
+                need.met = self._evidence.has(run, until, need.tested and until == run.epochs)
             arrived &= need.met and self._evidence.can_rank(run)
         self._waiting |= not arrived
         return arrived
@@ -155,6 +172,14 @@ class Bracket:
     def score(self, run: RunConfig, until: int) -> float:
         assert until <= self.needs[run.key].until
         return self._evidence.score(run, until)
+
+    def percent(self, run: RunConfig, until: int) -> float:
+        """The change in a run's score that stands for one percent in its metrics."""
+        return self._evidence.percent(run, until)
+
+    def curve(self, run: RunConfig, until: int) -> Floats:
+        assert until <= self.needs[run.key].until
+        return self._evidence.curve(run, until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         assert until <= self.needs[run.key].until

@@ -24,13 +24,17 @@ from mtl_search.spec.study import Study
 
 @dataclass(frozen=True)
 class StageCost:
-    """The most runs that one stage of a method, or of a task's baseline, starts, and the most epochs it trains."""
+    """The most runs that one stage of a method, or of a task's baseline, starts, and the most epochs it trains.
+
+    `usual` are the epochs that it trains on ordinary results.
+    """
 
     name: str
     role: Role
     stage: str
     runs: int
     epochs: int
+    usual: int
 
 
 def most_cost(study: Study, directions: Directions) -> list[StageCost]:
@@ -42,8 +46,11 @@ def most_cost(study: Study, directions: Directions) -> list[StageCost]:
     return costs
 
 
-def epochs_by_role(costs: Sequence[StageCost]) -> dict[Role, int]:
-    return {role: sum(cost.epochs for cost in costs if cost.role == role) for role in ROLES}
+def epochs_by_role(costs: Sequence[StageCost], *, usual: bool = False) -> dict[Role, int]:
+    return {
+        role: sum(cost.usual if usual else cost.epochs for cost in costs if cost.role == role)
+        for role in ROLES
+    }
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,12 @@ class _Dearest:
 
     def score(self, run: RunConfig, until: int) -> float:
         return self.first_stage.get(run.key, -1.0)
+
+    def percent(self, run: RunConfig, until: int) -> float:
+        return 1.0
+
+    def curve(self, run: RunConfig, until: int) -> Floats:
+        return np.full(until, self.score(run, until))
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         return np.tile(np.arange(1.0, self.tasks + 1), (until, 1))
@@ -92,12 +105,14 @@ def _by_stage(study: Study, name: str, outcome: Outcome, *, is_baseline: bool = 
             reached = until
     restarts = study.problem.restarts
     epochs.update(+outcome.resumed if restarts else {})
+    usual = epochs.copy()
     for stage, allowance in outcome.allowances.items():
-        runs[stage] = allowance.runs
-        epochs[stage] = allowance.with_restarts() if restarts else allowance.epochs
+        runs[stage], epochs[stage], _, usual[stage] = allowance.with_restarts() if restarts else allowance
 
     def role(stage: str) -> Role:
         return "baseline" if is_baseline else "final" if stage == FINAL else "search"
 
     in_order = sorted(epochs, key=lambda stage: stage.startswith((stages.WEIGHT_DECAY, stages.LINE, FINAL)))
-    return [StageCost(name, role(stage), stage, runs[stage], epochs[stage]) for stage in in_order]
+    return [
+        StageCost(name, role(stage), stage, runs[stage], epochs[stage], usual[stage]) for stage in in_order
+    ]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
-from typing import Any
+from typing import Any, Protocol
 
 from mtl_search.core.delta_m import check_reference
 from mtl_search.core.methods import BASELINE, Method
@@ -17,6 +17,7 @@ from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions, MetricValues
 from mtl_search.search import fast, paper, stages
 from mtl_search.search.axes import axes_of
+from mtl_search.search.axes.base import Axes
 from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
 from mtl_search.search.evidence import Evidence, Recorded
 from mtl_search.search.state import Outcome, SearchState
@@ -25,32 +26,47 @@ from mtl_search.spec.study import Study
 _ZERO_REFERENCE_FIX = "Use a metric that stays away from 0, or give `baseline` values in the study."
 
 
+class Strategy(Protocol):
+    """Finds the winners of the first two stages."""
+
+    def tune_settings(
+        self, bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig
+    ) -> RunConfig: ...
+
+    def tune_weight_decay(self, bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig: ...
+
+
 def decide(
     study: Study,
     directions: Directions,
     record: Record,
     given: References | None = None,
     facts: Mapping[str, Any] | None = None,
+    *,
+    strategy: Strategy | None = None,
 ) -> SearchState:
-    """`given` are references from the study or from another search, which replace those tasks' baselines."""
+    """`given` are references from the study or from another search, which replace those tasks' baselines.
+
+    `strategy` takes the place of the study's own.
+    """
     scoring, given = study.scoring(directions), given or References({}, {})
     trained = study.baseline_tasks(directions)
-    baselines = {task: run_baseline(study, task, Recorded(record, scoring)) for task in trained}
+    baselines = {task: run_baseline(study, task, Recorded(record, scoring), strategy) for task in trained}
     references = _references(baselines, given, record.runs, scoring)
     scoring = replace(scoring, reference=references.val)
     evidence = Recorded(record, scoring)
     methods = {
-        name: run_method(study, method, list(directions), evidence, references.val)
+        name: run_method(study, method, list(directions), evidence, references.val, strategy)
         for name, method in study.active_methods().items()
     }
     return SearchState(study, record.runs, baselines, methods, references, scoring, facts or {})
 
 
-def run_baseline(study: Study, task: str, evidence: Evidence) -> Outcome:
+def run_baseline(study: Study, task: str, evidence: Evidence, strategy: Strategy | None = None) -> Outcome:
     def tune(bracket: Bracket) -> RunConfig:
         if run := study.given_run(BASELINE, task):
             return stages.line(bracket, [run], stages.GIVEN)
-        return _tune(bracket, study, BASELINE, study.starting_run(BASELINE, task), [task], None)
+        return _tune(bracket, study, BASELINE, study.starting_run(BASELINE, task), [task], None, strategy)
 
     return _outcome(tune, evidence, study.reference_seeds)
 
@@ -61,6 +77,7 @@ def run_method(
     tasks: Sequence[str],
     evidence: Evidence,
     reference: MetricValues | None = None,
+    strategy: Strategy | None = None,
 ) -> Outcome:
     def tune(bracket: Bracket) -> RunConfig:
         start = study.starting_run(method)
@@ -68,7 +85,7 @@ def run_method(
             return run
         if study.protocol == "fixed" and study.final_seeds and _has_one_candidate(study, method):
             return axes_of(study, method, tasks).typical(start)
-        return _tune(bracket, study, method, start, tasks, reference)
+        return _tune(bracket, study, method, start, tasks, reference, strategy)
 
     return _outcome(tune, evidence, study.final_seeds)
 
@@ -80,6 +97,7 @@ def _tune(
     start: RunConfig,
     tasks: Sequence[str],
     reference: MetricValues | None,
+    strategy: Strategy | None,
 ) -> RunConfig:
     """The learning rate with the method's own settings, then the weight decay, then each line.
 
@@ -87,13 +105,17 @@ def _tune(
     are part of the folder format: a new field may enter them only where it differs from what was assumed so far.
     """
     search, axes = study.search, axes_of(study, method, tasks)
-    # Baselines are tuned in full, because a worse reference would flatter every Δm.
-    is_raced = search.strategy == "fast" and start.task is None
-    strategy = fast if is_raced else paper
+    is_raced = search.strategy == "fast"
+    strategy = strategy or (fast if is_raced else paper)
+    how: dict[str, Any] = {"raced": is_raced, "reference": reference}
+    how |= {"effort": search.effort} if is_raced and search.effort != 1 else {}
+    how |= {"widen": True} if search.widens else {}
 
     def stage(name: str, run: RunConfig, space: Any, find: Callable[[], RunConfig]) -> RunConfig:
-        question = {"stage": name, "from": run.key, "space": space, "raced": is_raced, "reference": reference}
-        return bracket.decide(json.dumps(question, sort_keys=True), find)
+        question = json.dumps({"stage": name, "from": run.key, "space": space, **how}, sort_keys=True)
+        if survivors := bracket.survivors(question):
+            find = partial(fast.take_over, bracket, survivors, find)
+        return bracket.decide(question, find)
 
     cut = [search.prune.at, search.prune.keep] if paper.is_cut(study, method) else None
     space = {"lr": sorted(search.lr), "axes": axes.describe(), "cut": cut}

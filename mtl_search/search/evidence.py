@@ -20,6 +20,12 @@ class Evidence(Protocol):
     def score(self, run: RunConfig, until: int) -> float:
         """Lower is better; infinite for a run that diverged or failed."""
 
+    def percent(self, run: RunConfig, until: int) -> float:
+        """The change in that score that stands for one percent in the run's metrics."""
+
+    def curve(self, run: RunConfig, until: int) -> Floats:
+        """Each epoch's own score, of a run whose score is finite."""
+
     def losses(self, run: RunConfig, until: int) -> Floats:
         """Training losses, epoch × task, of a run whose score is finite."""
 
@@ -41,10 +47,19 @@ class Recorded:
         record = self.record.runs.get(run.key)
         if record is None or record.stopped:
             return record is not None
-        return record.test(self.scoring) is not None if tested else record.epochs >= until
+        return record.epochs >= until and (not tested or record.test(self.scoring) is not None)
 
     def score(self, run: RunConfig, until: int) -> float:
         return self.record.runs[run.key].score(self.scoring, until)
+
+    def percent(self, run: RunConfig, until: int) -> float:
+        if run.task is None:
+            return 1.0
+        # A baseline is scored by its one metric, or by the mean logarithm of several.
+        return (abs(self.score(run, until)) if len(self.scoring.columns(run.task)) == 1 else 1.0) / 100
+
+    def curve(self, run: RunConfig, until: int) -> Floats:
+        return self.record.runs[run.key].curve(self.scoring)[:until]
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         return self.record.runs[run.key].losses()[:until]

@@ -10,7 +10,8 @@ from mtl_search.search.axes.base import Axes
 from mtl_search.search.axes.ladder import Ladder, LadderAxis, at_temperatures
 from mtl_search.search.bracket import Allowance, Bracket
 from mtl_search.search.grids import cut_epoch
-from mtl_search.search.race import Race
+from mtl_search.search.lines import MOST_STEPS, decay_line, rate_line
+from mtl_search.search.race import Neighbours, Race
 from mtl_search.spec.study import Study
 
 # Ten temperatures, as in the paper: close together near the collapse, far apart where weights are near equal.
@@ -19,6 +20,14 @@ _PLACED_REFINING_RUNS = 8
 
 
 def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig) -> RunConfig:
+    winner = _search_the_grid(bracket, study, method, axes, start)
+    ways: list[Neighbours] = [rate_line(study).onward, *([axes.onward] if method.axis else [])]
+    return _widened(bracket, study, winner, stages.WIDEN, ways)
+
+
+def _search_the_grid(
+    bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig
+) -> RunConfig:
     """Each learning rate with the method's grid, and then a finer grid around the best."""
     by_lr = stages.over_learning_rates(study, start)
     if isinstance(axes, LadderAxis) and axes.is_placed:
@@ -37,7 +46,21 @@ def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, st
 
 def tune_weight_decay(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
     """None is cut: regularised runs start slowly."""
-    return stages.line(bracket, stages.over_weight_decays(study, winner), stages.WEIGHT_DECAY)
+    winner = stages.line(bracket, stages.over_weight_decays(study, winner), stages.WEIGHT_DECAY)
+    return _widened(bracket, study, winner, stages.WIDEN_WEIGHT_DECAY, [decay_line(study).onward])
+
+
+def _widened(
+    bracket: Bracket, study: Study, winner: RunConfig, stage: str, ways: Sequence[Neighbours]
+) -> RunConfig:
+    """Step outward in full runs while that gains. Each of `ways` leads along one setting."""
+    if not study.search.widens:
+        return winner
+    runs, epochs = MOST_STEPS * len(ways), study.epochs
+    race = Race(bracket, stage, Allowance(runs, runs * epochs, [epochs], len(ways) * epochs // 2))
+    return race.rung(
+        [winner], epochs, lambda leader, tried: [run for way in ways for run in way(leader, tried)]
+    )[0]
 
 
 def is_cut(study: Study, method: Method) -> bool:
@@ -70,7 +93,7 @@ def _finalists(
 def _close_in(bracket: Bracket, ladder: Ladder, winner: RunConfig) -> RunConfig:
     """Refine a placed temperature, past the grid's end if need be. Two runs at a time leave none to cut."""
     runs, epochs = _PLACED_REFINING_RUNS, winner.epochs
-    race = Race(bracket, stages.REFINE, Allowance(runs, runs * epochs, [epochs]))
+    race = Race(bracket, stages.REFINE, Allowance(runs, runs * epochs, [epochs], runs * epochs // 2))
 
     def untried(leader: RunConfig, _: Sequence[RunConfig]) -> list[RunConfig]:
         return [run for run in ladder.closing_in(leader, bracket.runs()) if run.key not in bracket.needs]

@@ -4,24 +4,17 @@ from collections.abc import Callable, Iterable, Sequence
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search.bracket import Allowance, Bracket
+from mtl_search.search.outlook import could_win
 
 Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
-"""From the leader and all runs of its rung to the runs worth trying next, most promising first."""
-
-
-def keeping_pace(
-    bracket: Bracket, runs: Iterable[RunConfig], leader: RunConfig, until: int
-) -> list[RunConfig]:
-    """The runs that are, at `until`, no worse than `leader` was halfway there. This needs no unit of Δm."""
-    bar = bracket.score(leader, max(1, until // 2))
-    return [run for run in runs if bracket.score(run, until) <= bar]
+"""From the leader and all runs tried so far to the runs worth trying next, most promising first."""
 
 
 class Race:
     """Trains no more than its allowance under the name `stage`, whatever the results."""
 
     def __init__(self, bracket: Bracket, stage: str, allowance: Allowance) -> None:
-        self._bracket, self._stage, self._budget = bracket, stage, allowance.epochs
+        self._bracket, self._stage, self._allowance = bracket, stage, allowance
         self._spent = 0
         bracket.allow(stage, allowance)
 
@@ -31,26 +24,32 @@ class Race:
         until: int,
         neighbours: Neighbours | None = None,
         *,
-        share: float = 1.0,
+        spare: int = 0,
     ) -> list[RunConfig]:
         """Train the entrants, then the leader's neighbours until it has no new ones, and rank them all.
 
-        By its end the race has spent at most `share` of its budget. Runs that do not fit are left out.
+        A neighbour stops at an earlier rung if it shows there that it cannot win. `spare` epochs of the budget
+        are left for later rungs, and runs that do not fit are left out.
         """
-        limit = int(share * self._budget)
+        bracket, limit = self._bracket, self._allowance.epochs - spare
         field = self._train(entrants, until, limit)
-        while (ranked := self._bracket.ranked(field, until)) and neighbours:
-            newcomers = (run for run in neighbours(ranked[0], field) if run not in field)
-            if not (joined := self._train(newcomers, until, limit)):
+        seen = set(field)
+        while (ranked := bracket.ranked(field, until)) and neighbours:
+            newcomers = [run for run in neighbours(ranked[0], bracket.runs()) if run not in seen]
+            if not newcomers:
                 break
-            field += joined
+            seen.update(newcomers)
+            for earlier in (each for each in self._allowance.rungs if each < until):
+                newcomers = self._train(newcomers, earlier, limit)
+                newcomers = [run for run in newcomers if could_win(bracket, run, ranked[0], earlier)]
+            field += self._train(newcomers, until, limit)
         return ranked
 
     def _train(self, runs: Iterable[RunConfig], until: int, limit: int) -> list[RunConfig]:
         admitted = []
         for run in dict.fromkeys(runs):
             cost = self._bracket.cost(run, until)
-            if cost is not None and self._spent + cost <= limit:
+            if cost == 0 or (cost is not None and self._spent + cost <= limit):
                 self._spent += cost
                 admitted.append(run)
         self._bracket.train(admitted, until, self._stage)

@@ -14,9 +14,10 @@ GRID = "grid"
 REFINE = "refine"
 PROBE = "probe"
 RACE = "race"
-RESCUE = "rescue"
 GIVEN = "given"
 WEIGHT_DECAY = "weight-decay"
+WIDEN = "widen"
+WIDEN_WEIGHT_DECAY = "weight-decay:widen"
 LINE = "line:"
 
 _PROBE_SHARE = 0.1

@@ -14,6 +14,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.spec.loading import LoadedStudy, validate
 from mtl_search.spec.places import Places
+from mtl_search.store.checkpoints import MANIFEST
 from mtl_search.store.files import write_atomically
 
 FORMAT_VERSION = 2
@@ -25,7 +26,7 @@ _DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
 class Manifest:
     """`search.json`. `given` are the references that replace baselines; `storage` is a URL with no password.
 
-    `defaults` are those that the search began with, where they have since changed.
+    `defaults` are those that the search began with, where they have since changed. Format 1 recorded no decisions.
     """
 
     search_id: str
@@ -34,6 +35,7 @@ class Manifest:
     given: References | None
     storage: str | None
     defaults: Mapping[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
 
 class SearchFolder:
@@ -48,6 +50,10 @@ class SearchFolder:
 
     def run_folder(self, run: RunConfig, *, keeps_weights: bool) -> Path:
         return (self.weights if keeps_weights else self.checkpoints) / run.key
+
+    def checkpointed_runs(self) -> set[str]:
+        """The keys of the unfinished runs that can go on."""
+        return {path.parent.name for path in self.checkpoints.glob(f"*/{MANIFEST}")}
 
     def holds_a_search(self) -> bool:
         return self.manifest_file.is_file()
@@ -91,7 +97,9 @@ class SearchFolder:
             problem = data["problem"]
             info = ProblemInfo(**{**problem, "notes": tuple(problem["notes"])})
             given = data["references"] and References(**data["references"])
-            return Manifest(data["search_id"], loaded, info, given, data["storage"], defaults)
+            return Manifest(
+                data["search_id"], loaded, info, given, data["storage"], defaults, data["format_version"]
+            )
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:

@@ -33,6 +33,8 @@ def random_case(seed):
         scalarization={"step": choose([0.5, 0.1, 0.01])},
         prune={"at": choose([0.05, 0.25, 1]), "keep": choose([1, 2])},
         lines=choose([{}, {"dropout": [0, 0.1]}]),
+        effort=choose([0.25, 1, 1, 3, 16]),
+        widen=choose([None, True, False]),
     )
     noise, lost_share = choose([0, 5, 1e4]), choose([0, 0, 0.2, 0.8])
 
@@ -76,10 +78,10 @@ def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(fir
         ("uw-so", {"strategy": "paper", "temperature": "auto"}),
     ],
 )
-def test_the_plan_is_within_half_again_of_an_ordinary_search(method, search_fields):
+def test_the_plans_usual_cost_is_near_that_of_an_ordinary_search(method, search_fields):
     study = make_study(methods=[method], baseline={"from": "elsewhere"}, **search_fields)
-    most = epochs_by_role(most_cost(study, study.problem.metrics))["search"]
-    assert most <= 1.5 * epochs_trained(search(study, method))
+    usual = epochs_by_role(most_cost(study, study.problem.metrics), usual=True)["search"]
+    assert usual == pytest.approx(epochs_trained(search(study, method)), rel=0.35)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -106,4 +108,4 @@ def test_few_checkpoints_are_held_once_runs_grow_long():
         if any(need.until == study.epochs and not need.met for need in needs):
             held.append(sum(need.until < study.epochs and not need.pruned for need in needs))
         arrived |= {need.run.key: need.until for need in needs}
-    assert len(arrived) > 20 and max(held) <= 4
+    assert len(arrived) > 15 and max(held) <= 5

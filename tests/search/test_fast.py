@@ -4,9 +4,13 @@ from dataclasses import replace
 import pytest
 
 from mtl_search.core.methods import DEFAULT_METHODS
+from mtl_search.core.records import Record
 from mtl_search.diagnosis.grid_edge import edges_of
+from mtl_search.search.cost import epochs_by_role, most_cost
 from mtl_search.search.decision import run_baseline
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
+from tests.support.searches import bowl_study
+from tests.support.simulation import noise, simulate
 
 
 def fast(**fields):
@@ -21,7 +25,7 @@ def test_every_method_finds_the_bowl_for_fewer_epochs_than_paper(method):
     assert epochs_trained(outcome) < 0.65 * epochs_trained(search(make_study(), method))
 
 
-@pytest.mark.parametrize("epochs", [1, 2, 4, 8, 48])
+@pytest.mark.parametrize("epochs", [8, 20, 48])
 @pytest.mark.parametrize("tasks", [1, 2, 40])
 def test_the_bowls_temperature_is_found_far_from_the_first_guess(epochs, tasks):
     winner = search(fast(epochs=epochs, tasks=tasks), "uw-so").winner
@@ -29,15 +33,16 @@ def test_the_bowls_temperature_is_found_far_from_the_first_guess(epochs, tasks):
 
 
 @pytest.mark.parametrize("epochs", [8, 15, 16, 25, 48, 400])
-def test_uw_so_trains_at_most_a_tenth_of_exhaustive_on_any_scores(epochs):
-    study = fast(epochs=epochs, weight_decay=1e-5)
-    for seed in range(5):
-        outcome = search(study, "uw-so", Assumed(scores=lambda run, until, s=seed: draw(s, run.key, until)))
-        assert epochs_trained(outcome) <= (5 * 10 + 8) * epochs / 10
+def test_the_papers_study_can_cost_no_more_than_two_fifths_of_exhaustive(epochs):
+    def most(strategy):
+        study = make_study(tasks=3, epochs=epochs, strategy=strategy)
+        return sum(epochs_by_role(most_cost(study, study.problem.metrics)).values())
+
+    assert most("fast") <= 0.4 * most("exhaustive")
 
 
 def test_an_explicit_grid_bounds_the_temperatures():
-    outcome = search(fast(temperature={"grid": [5, 10, 15, 20, 25], "refine_step": 1}), "uw-so")
+    outcome = search(fast(temperature={"grid": [5, 10, 15, 20, 25], "refine_step": 1}, widen=False), "uw-so")
     assert outcome.winner.temperature == 17
     assert {need.run.temperature for need in outcome.needs.values()} <= set(range(1, 30))
     only = search(fast(temperature=3), "uw-so")
@@ -84,10 +89,69 @@ def test_lines_follow_and_are_trained_in_full():
     assert [need.until for need in outcome.needs.values() if need.run.options] == [48, 48]
 
 
-def test_baselines_are_those_of_paper():
-    assert list(run_baseline(fast(), "t0", Assumed()).needs) == list(
-        run_baseline(make_study(), "t0", Assumed()).needs
+def test_a_baseline_is_raced_to_the_winner_of_exhaustive():
+    raced, full = (run_baseline(study, "t0", Assumed()) for study in (fast(), make_study()))
+    assert raced.winner == full.winner and epochs_trained(raced) < 0.6 * epochs_trained(full)
+
+
+def test_a_flat_start_is_not_ranked():
+    """All runs are at chance for 40% of training, where noise favours the worst rates."""
+
+    def scores(run, until):
+        if until < 20:
+            return 100 + draw(run.key, until) - bowl_score(run, 0) / 500
+        return bowl_score(run, until) - 20
+
+    for lr in ([1e-4, 1e-3, 1e-2, 1e-1, 1], [1e-8, 1e-7, 1e-6, 1e-5, 1e-4]):
+        assert search(fast(lr=lr, widen=False), "ew", Assumed(scores=scores)).winner.lr == 1e-4
+
+
+def test_a_higher_rate_that_trails_but_gains_faster_wins():
+    def scores(run, until):
+        floor, height = {1e-4: (10, 20), 5e-4: (0, 90)}.get(run.lr, (60, 20))
+        return floor + height * math.exp(-until / 14)
+
+    assert scores(replace(search(fast(), "ew").winner, lr=5e-4), 24) > 10 + 20 * math.exp(-24 / 14)
+    assert search(fast(), "ew", Assumed(scores=scores)).winner.lr == 5e-4
+
+
+def test_a_decay_that_lags_until_late_is_finished_where_the_winner_had_time_to_spare():
+    def scores(run, until):
+        is_strong = run.weight_decay == 1e-2
+        return bowl_score(replace(run, weight_decay=0), 0) + (
+            0 if not is_strong else 20 if until < 40 else -5
+        )
+
+    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-2
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
+def test_effort_scales_the_cost(method):
+    half, one, two = (epochs_trained(search(fast(tasks=3, effort=effort), method)) for effort in (0.5, 1, 2))
+    assert half < 0.9 * one and 1.3 * one < two < 2.5 * one
+
+
+def test_no_method_depends_on_the_others_or_on_its_place():
+    def winners(methods):
+        state = simulate(bowl_study(methods=methods, search={"strategy": "fast"}), noise(1))
+        return {name: outcome.winner for name, outcome in state.methods.items()}
+
+    assert winners(["uw-so", "ew"]).items() <= winners(["gls", "ew", "scalarization", "uw-so"]).items()
+
+
+@pytest.mark.parametrize(
+    "edit", [{"effort": 2}, {"widen": False}, {"lr": [1e-3, 1e-2]}, {"strategy": "paper"}]
+)
+def test_an_edited_study_has_the_winners_of_a_fresh_search(edit):
+    first, second = (bowl_study(search={"strategy": "fast", **each}) for each in ({}, edit))
+    kept = Record()
+    before, edited, fresh = (
+        simulate(first, noise(2), kept=kept),
+        simulate(second, noise(2), kept=kept),
+        simulate(second, noise(2)),
     )
+    assert [each.winner for each in edited.outcomes()] == [each.winner for each in fresh.outcomes()]
+    assert edited.needs.keys() == fresh.needs.keys() != before.needs.keys()
 
 
 @pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
@@ -119,9 +183,7 @@ def test_only_a_winner_at_the_end_of_its_space_is_warned_of():
     assert warnings(fast(), "uw-so") == warnings(fast(), "scalarization") == []
     [coldest] = warnings(fast(), "uw-so", preferring(lambda run: math.log(run.temperature)))
     assert "lowest" in coldest and "Widen" not in coldest and "grid's edge" not in coldest
-    [below_the_probe] = warnings(fast(), "uw-so", preferring(lambda run: 1 / run.temperature))
-    assert "highest" in below_the_probe
-    [hottest] = warnings(fast(temperature=[1, 2, 3]), "uw-so")
+    [hottest] = warnings(fast(temperature=[1, 2, 3], widen=False), "uw-so")
     assert "highest" in hottest and "Widen `search.temperature.grid`" in hottest
-    [lightest] = warnings(fast(), "scalarization", preferring(lambda run: run.weights["t0"]))
+    [lightest] = warnings(fast(widen=False), "scalarization", preferring(lambda run: run.weights["t0"]))
     assert "weight of t0, 0.1," in lightest

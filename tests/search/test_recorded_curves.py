@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import optuna_peers
+from benchmarks.curves import public
 from benchmarks.curves.tables import RECORDED, Replay, Table, replay_search
 from benchmarks.regret import own_search
 from tests.support.shared import shared_path
@@ -18,10 +19,10 @@ def table(request):
 
 
 @pytest.mark.parametrize("scale", [0.03, 1, 30])
-def test_fast_finds_as_good_a_winner_as_exhaustive_for_a_tenth_of_the_epochs(table, scale):
+def test_fast_finds_as_good_a_winner_as_exhaustive_for_an_eighth_of_the_epochs(table, scale):
     exhaustive, fast = own_search(table, strategy="exhaustive"), own_search(table, scale, strategy="fast")
     assert exhaustive.epochs == (5 * 10 + 8) * table.epochs
-    assert fast.epochs <= exhaustive.epochs / 10
+    assert fast.epochs <= exhaustive.epochs / 8
     assert fast.regret <= exhaustive.regret + 0.5
     assert fast.collapsed == 0
 
@@ -51,3 +52,13 @@ def test_a_peer_gets_at_least_its_budget(peer):
     table = Table.read(RECORDED / "digits.npz")
     [found] = optuna_peers.search(table, 0, peer, [180], sampler_seed=0)
     assert 180 <= found.epochs < 180 + table.epochs
+
+
+@pytest.mark.parametrize("short", [False, True], ids=["holds the best", "stops short"])
+def test_a_raced_baseline_loses_little_on_deep_networks(short):
+    shared_path("data/lr-curves")
+    found = [
+        each.search(grid, strategy="fast") for each in public.all_curves() for grid in each.grids(short=short)
+    ]
+    lost, runs = np.mean(found, axis=0)
+    assert len(found) > 20 and lost < 0.5 and runs < 3

@@ -1,4 +1,5 @@
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -54,8 +55,9 @@ def test_scaling_the_losses_scales_every_temperature_inversely(strategy, scale):
         assert other.run.temperature == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
-@pytest.mark.parametrize("best", [0.02, 300])
+@pytest.mark.parametrize(
+    ("strategy", "best"), [*product(["paper", "exhaustive"], [0.02, 300]), ("fast", 1.5), ("fast", 25)]
+)
 def test_the_search_goes_on_past_its_first_temperatures(strategy, best):
     evidence = Assumed(scores=lambda run, until: math.log(run.temperature / best) ** 2 - until)
     winner = search(make_study(strategy=strategy, temperature="auto"), "uw-so", evidence).winner
@@ -78,5 +80,5 @@ def test_a_real_search_trains_each_epoch_once_and_shows_its_probes(tmp_path):
     trained = logged_epochs(log)
     assert set(trained.values()) == {1} and len(trained) == sum(results["epochs"].values())
     trials = optuna_trials(out)["bowl/uw-so"]
-    assert [trial.state.name for trial in trials if trial.user_attrs["stage"] == "probe"] == ["PRUNED"] * 3
+    assert [trial.state.name for trial in trials if trial.user_attrs["stage"] == "probe"] == ["PRUNED"]
     assert not any(trial.state.name == "RUNNING" for trial in trials)

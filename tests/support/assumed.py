@@ -57,6 +57,12 @@ class Assumed:
         assert self.has(run, until, False), "a result was read before it arrived"
         return math.inf if until >= self.lost_at(run) else self.scores(run, until)
 
+    def percent(self, run, until):
+        return 1.0
+
+    def curve(self, run, until):
+        return np.array([self.scores(run, epochs) for epochs in range(1, until + 1)], float)
+
     def losses(self, run, until):
         assert math.isfinite(self.score(run, until)), "a lost run has no losses"
         return np.array([[loss / (epoch + 1) for loss in self.first_losses] for epoch in range(until)])

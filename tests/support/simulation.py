@@ -19,14 +19,19 @@ def noise(salt):
     return error
 
 
-def simulate(study_fields, error, order=None):
+def simulate(study_fields, error, order=None, kept=None):
     """With `order`, a random generator, each step trains a random part of the ready work by a random amount."""
     study = load_study(study_fields).study
     directions = study.problem.directions()
     given = References(study.baseline, study.baseline) if isinstance(study.baseline, dict) else None
-    kept = Record()
+    kept = kept or Record()
+    return train_in_memory(lambda: decide(study, directions, kept, given), kept, error, order)
+
+
+def train_in_memory(next_state, kept, error, order=None):
+    """Go on from the record `kept` until nothing is ready."""
     records = kept.runs
-    while ready := (decision := decide(study, directions, kept, given)).ready():
+    while ready := (decision := next_state()).ready():
         for outcome in decision.outcomes():
             kept.decisions |= outcome.decisions
         for need in order.sample(ready, order.randint(1, len(ready))) if order else ready:

@@ -1,7 +1,7 @@
 """What a strategy, the plan and the results ask about a method's own hyperparameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from mtl_search.core.run_config import RunConfig
@@ -34,6 +34,14 @@ class Axes(ABC):
     def refinement(self, centre: RunConfig) -> list[RunConfig]:
         """The finer grid around a winner of the first, with the winner in it."""
         return [centre]
+
+    def holds(self, run: RunConfig) -> bool:
+        """Whether a race could have come to `run`'s settings without stepping past an edge."""
+        return True
+
+    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        """For `widen`: the next step outward, where `winner` is on the edge of the grid and of what was tried."""
+        return ()
 
     @abstractmethod
     def typical(self, run: RunConfig) -> RunConfig:

@@ -12,6 +12,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.base import Axes, Span
 from mtl_search.search.grids import steps_within, tidy
+from mtl_search.search.lines import Line
 from mtl_search.spec.search_space import Temperature
 
 EQUAL_WEIGHTS = 1e16
@@ -22,7 +23,7 @@ _STEPS = range(-24, 31)
 _WARM_STEP = 18
 _ANCHOR_SHARE = 0.5
 _NO_LOSS = 1e-30
-_FIRST_OF_A_GRID = 5
+_LAST_EPOCHS = 3
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ class LadderAxis(Axes):
             else [centre]
         )
 
+    def line(self, widens: bool) -> Line:
+        return Line.of("temperature", self.written.grid, widens=widens)
+
+    def holds(self, run: RunConfig) -> bool:
+        return self.is_placed or run.temperature in Ladder.of_grid(self.written, self.written.grid).values
+
+    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return () if self.is_placed else self.line(widens=True).onward(winner, tried)
+
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, temperature=median_low(self.written.grid))
 
@@ -73,6 +83,10 @@ class LadderAxis(Axes):
 
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
         values = [run.temperature for run in tried if run.temperature != EQUAL_WEIGHTS]
+        # At the ladder's warm step the weights are as good as equal, and nothing lies beyond that.
+        if self.is_placed and self.is_raced and winner.temperature == max(filter(None, values)):
+            return
+        values += [] if self.is_placed else self.written.grid
         fix = "To look further, give `search.temperature` a grid around it."
         fix = fix if self.is_placed else "Widen `search.temperature.grid`."
         yield Span("temperature", winner.temperature, values, fix, is_grid=not self.is_placed)
@@ -105,6 +119,16 @@ def anchor(losses: Floats) -> float:
     return _ANCHOR_SHARE * float(np.median(largest)) if largest else 1.0
 
 
+def spread_of(losses: Floats) -> float:
+    """That of 1 / loss over the tasks, in the last epochs of `losses` (epoch × task).
+
+    Where the losses are alike, one of them may yet run away, so it is at least half the largest 1 / loss.
+    """
+    sizes = np.median(abs(losses[-_LAST_EPOCHS:]), axis=0)
+    inverse = 1 / sizes[sizes > _NO_LOSS]
+    return float(max(np.ptp(inverse), inverse.max() / 2)) if len(inverse) else 1.0
+
+
 @dataclass(frozen=True)
 class Ladder:
     """The temperatures that a search may try, ascending; those it tries first; one with near-equal weights."""
@@ -120,15 +144,16 @@ class Ladder:
         return cls(list(values.values()), [values[step] for step in first_steps], values[_WARM_STEP])
 
     @classmethod
-    def of_grid(cls, temperature: Temperature) -> Self:
+    def of_grid(cls, temperature: Temperature, widened: Iterable[float]) -> Self:
         """Every temperature that the paper's search could reach from this grid."""
-        grid, values = sorted(temperature.grid), set(temperature.grid)
+        grid, values = sorted(temperature.grid), set(widened)
         if temperature.refine_step:
             for centre in grid:
                 values.update(refined_temperatures(grid, centre, temperature.refine_step))
-        targets = np.geomspace(grid[0], grid[-1], _FIRST_OF_A_GRID)
-        spread_out = {grid[int(abs(np.log(np.array(grid) / target)).argmin())] for target in targets}
-        return cls(sorted(values), grid if len(grid) <= _FIRST_OF_A_GRID else sorted(spread_out), grid[-1])
+        return cls(sorted(values), grid, grid[-1])
+
+    def nearest(self, temperature: float) -> float:
+        return self.values[int(abs(np.log(self.values) - np.log(temperature)).argmin())]
 
     @cached_property
     def _places(self) -> dict[float | None, int]:

@@ -1,6 +1,6 @@
 """Task weights that sum to 1: their grid, and moves between them that need not list it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise, product
 from typing import Any, Self
@@ -11,6 +11,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.base import Axes, Span
 from mtl_search.search.grids import steps_within, tidy
+from mtl_search.search.lines import MOST_STEPS
 from mtl_search.spec.search_space import Scalarization
 
 _MOST_GROUPS = 8
@@ -46,6 +47,29 @@ class SimplexAxis(Axes):
         grid = refined_weights(centre.weights, self.steps.step, self.steps.refine_step)
         return [replace(centre, weights=weights) for weights in grid]
 
+    def holds(self, run: RunConfig) -> bool:
+        weights = np.array([(run.weights or {})[task] for task in self.tasks])
+        return WeightSpace.of(self.steps, self.tasks).nearest(run, weights) == run
+
+    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        """Halve each weight that is as small as the grid allows, and the smallest that its task has had."""
+        weights, units = winner.weights, WeightSpace.of(self.steps, self.tasks).units
+        assert weights is not None
+        light = [
+            task
+            for task, weight in weights.items()
+            if units
+            and 0.5**MOST_STEPS < round(weight * units, 6) <= 1
+            and weight == min(run.weights[task] for run in tried if run.weights)
+        ]
+        if not 0 < len(light) < len(weights):
+            return ()
+        taken = sum(weights[task] for task in light)
+        rest = (1 - taken / 2) / (1 - taken)
+        return [
+            replace(winner, weights={t: tidy(w * (0.5 if t in light else rest)) for t, w in weights.items()})
+        ]
+
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, weights=dict.fromkeys(self.tasks, 1 / len(self.tasks)))
 
@@ -57,9 +81,9 @@ class SimplexAxis(Axes):
         task = min(winner.weights, key=winner.weights.__getitem__)
         shares = [run.weights[task] for run in tried if run.weights]
         if self.is_raced:
-            # A race tries few of the grid's points, so only the grid's own ends count.
+            # A race tries few of the grid's points, so the grid's own ends count too.
             units = WeightSpace.of(self.steps, self.tasks).units
-            shares = [tidy(1 / units), tidy(1 - (len(self.tasks) - 1) / units)] if units else []
+            shares = [*shares, tidy(1 / units), tidy(1 - (len(self.tasks) - 1) / units)] if units else []
         yield Span(
             f"weight of {task}", winner.weights[task], shares, "Use finer `search.scalarization` steps."
         )

@@ -1,0 +1,173 @@
+"""Six problems that train in a fraction of a second each, so that whole searches can be compared on them."""
+
+import csv
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, l1_loss, mse_loss
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.models.mlp import SharedMLP
+from mtl_search.problems import digits
+from mtl_search.training import Problem, Task, TensorSource
+
+TABLES = Path(__file__).parents[3] / "shared" / "data" / "tables"
+
+
+def _accuracy(logits: Tensor, labels: Tensor) -> float:
+    return float((logits.argmax(1) == labels).float().mean())
+
+
+_CLASSES = Task(cross_entropy, maximize={"accuracy": _accuracy})
+_VALUES = Task(mse_loss, minimize={"abs_err": l1_loss})
+
+
+class Heads(nn.Module):
+    def __init__(self, trunk: nn.Module, heads: Mapping[str, nn.Module], tasks: Sequence[str]) -> None:
+        super().__init__()
+        self.trunk, self.heads = trunk, nn.ModuleDict({task: heads[task] for task in tasks})
+
+    def forward(self, inputs: Tensor) -> dict[str, Tensor]:
+        features = self.trunk(inputs)
+        return {task: head(features) for task, head in self.heads.items()}
+
+
+def _digit_images(pairs: int, held_out: int, targets: Callable[[Tensor, Any], Any]) -> dict[str, Any]:
+    problem, splits = digits.build(pairs=pairs, held_out_pairs=held_out), {}
+    for name in ("train", "val", "test"):
+        split = getattr(problem, name)
+        images = split.inputs.view(-1, 1, digits.CANVAS, digits.CANVAS)
+        splits[name] = TensorSource(images, targets(images, split.targets))
+    return splits
+
+
+def dense() -> Problem:
+    """Two batch-normed convolutions: a digit's class, which pixels it has inked, and the other ink's amount."""
+
+    def targets(images: Tensor, given: Any) -> dict[str, Tensor]:
+        left = given["reconstruction"].view(-1, 1, digits.SIDE, digits.SIDE)
+        rest = images[..., 1:-1, 1:-1] - nn.functional.pad(left[..., 1:, 1:], (0, 1, 0, 1))
+        return {"class": given["right"], "mask": (left[:, 0] > 0.4).long(), "ink": rest}
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = nn.Sequential(
+            *(nn.Conv2d(1, 8, 3, bias=False), nn.BatchNorm2d(8), nn.ReLU()),
+            *(nn.Conv2d(8, 8, 3, padding=1, bias=False), nn.BatchNorm2d(8), nn.ReLU()),
+        )
+        classify = nn.Sequential(nn.Flatten(), nn.Linear(512, 10))
+        return Heads(trunk, {"class": classify, "mask": nn.Conv2d(8, 2, 1), "ink": nn.Conv2d(8, 1, 1)}, tasks)
+
+    tasks = {"class": _CLASSES, "mask": _CLASSES, "ink": _VALUES}
+    return Problem(model=model, tasks=tasks, batch_size=48, **_digit_images(240, 192, targets))
+
+
+def flat() -> Problem:
+    """A deep, narrow convolutional network with small first weights, which stays at chance for a while."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = nn.Sequential(
+            *(nn.Conv2d(1, 8, 4, stride=2), nn.ReLU(), nn.Flatten()),
+            *(nn.Linear(128, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Dropout(0.1)),
+        )
+        for parameter in trunk.parameters():
+            parameter.data *= 0.2
+        return Heads(trunk, {"left": nn.Linear(32, 10), "image": nn.Linear(32, 64)}, tasks)
+
+    splits = _digit_images(
+        672, 384, lambda _, given: {"left": given["right"], "image": given["reconstruction"]}
+    )
+    return Problem(model=model, tasks={"left": _CLASSES, "image": _VALUES}, batch_size=96, **splits)
+
+
+class _Encoder(nn.Module):
+    def __init__(self, tokens: int, width: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(digits.CANVAS**2 // tokens, width)
+        self.positions = nn.Parameter(0.5 * torch.randn(tokens, width))
+        self.layer = nn.TransformerEncoderLayer(width, 2, 2 * width, dropout=0.0, batch_first=True)
+
+    def forward(self, images: Tensor) -> Tensor:
+        rows = images.reshape(len(images), len(self.positions), -1)
+        features: Tensor = self.layer(self.embed(rows) + self.positions).mean(1)
+        return features
+
+
+def transformer() -> Problem:
+    """A transformer over strips of an image, with AdamW, a warm-up of a fifth of training and a linear decay."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        return Heads(_Encoder(5, 16), {"class": nn.Linear(16, 10), "image": nn.Linear(16, 64)}, tasks)
+
+    def optimizer(parameters: Any, run: RunConfig) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(parameters, lr=run.lr, weight_decay=run.weight_decay, fused=True)
+
+    def step_schedule(optimizer: Any, run: RunConfig, steps: int) -> Any:
+        def factor(step: int) -> float:
+            return min((step + 1) / (0.2 * steps), (steps - step) / (0.8 * steps))
+
+        return torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+
+    splits = _digit_images(
+        384, 256, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
+    )
+    tasks = {"class": _CLASSES, "image": _VALUES}
+    return Problem(
+        model=model, tasks=tasks, batch_size=64, optimizer=optimizer, step_schedule=step_schedule, **splits
+    )
+
+
+def table(
+    file: str, inputs: int, targets: Sequence[str], rows: int, hidden: Sequence[int], sgd: bool
+) -> Problem:
+    """An MLP on the first `inputs` columns of `rows` random rows. All columns are standardised."""
+    with (TABLES / file).open() as lines:
+        names, *cells = csv.reader(lines)
+    values = np.random.RandomState(0).permutation(np.array(cells, dtype=np.float32))[: 5 * rows]
+    data = torch.from_numpy((values - values.mean(0)) / values.std(0))
+    train, val, test = (
+        TensorSource(part[:, :inputs].clone(), {task: part[:, [names.index(task)]] for task in targets})
+        for part in (data[:rows], *data[rows:].chunk(2))
+    )
+    return Problem(
+        model=lambda tasks: SharedMLP(inputs, dict.fromkeys(tasks, 1), hidden, 0.0),
+        tasks=dict.fromkeys(targets, _VALUES),
+        train=train,
+        val=val,
+        test=test,
+        batch_size=rows // 4,
+        optimizer=_momentum if sgd else None,
+    )
+
+
+def _momentum(parameters: Any, run: RunConfig) -> torch.optim.Optimizer:
+    return torch.optim.SGD(parameters, lr=run.lr, momentum=0.9, weight_decay=run.weight_decay)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    factory: Callable[..., Problem]
+    lr: Sequence[float]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    epochs: int = 20
+    is_held_out: bool = False
+
+
+_RATES = (1e-3, 5e-3, 1e-2, 5e-2, 1e-1)
+_ARM = {"file": "sarcos.csv", "inputs": 21, "targets": ("torque1", "torque5", "torque6"), "rows": 128}
+_HOUSES = {"file": "energy.csv", "inputs": 8, "targets": ("heating_load", "cooling_load"), "rows": 256}
+
+RECIPES = {
+    "digits": Recipe(digits.build, _RATES, {"pairs": 768, "held_out_pairs": 512, "hidden": (64, 32)}),
+    "dense": Recipe(dense, _RATES),
+    "overfit": Recipe(table, _RATES, {**_ARM, "hidden": (96, 96), "sgd": False}),
+    "transformer": Recipe(transformer, (5e-3, 1e-2, 5e-2, 1e-1, 5e-1), is_held_out=True),
+    "flat": Recipe(flat, _RATES, is_held_out=True),
+    "energy": Recipe(
+        table, (5e-3, 1e-2, 5e-2, 1e-1, 5e-1), {**_HOUSES, "hidden": (32, 32), "sgd": True}, is_held_out=True
+    ),
+}

@@ -1,0 +1,134 @@
+"""The product's searches on real runs, which are trained in this process and kept by their keys."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from benchmarks.searches.problems import RECIPES
+from mtl_search.core.records import Epoch, Record, RunRecord, Tested
+from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import Directions, MetricValues
+from mtl_search.problems.cache import cache_folder
+from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
+from mtl_search.search.decision import decide
+from mtl_search.search.grids import tidy
+from mtl_search.search.state import SearchState
+from mtl_search.spec.study import Study
+from mtl_search.training.host import TorchHost
+
+FRESH_SEEDS = (100, 101, 102, 103)
+"""The same for every search, so that two searches with one winner have one score."""
+
+
+class Runs:
+    """One problem's runs. Each is trained in full, as its first epochs are the same if it is paused."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.recipe = name, RECIPES[name]
+        self._file = cache_folder() / "benchmark-runs" / f"{name}.jsonl"
+        self._file.parent.mkdir(parents=True, exist_ok=True)
+        self._file.touch()
+        self._kept: dict[str, Any] = {}
+        self._read = 0
+
+    @cached_property
+    def _host(self) -> TorchHost:
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)  # a collapsed task's gradients would otherwise slow every step
+        return TorchHost(self.recipe.factory, self.recipe.options, {})
+
+    @cached_property
+    def directions(self) -> Directions:
+        return self._host.describe().metrics
+
+    def curves(self, run: RunConfig) -> Mapping[str, list[list[float]]]:
+        """Losses and metrics by epoch, up to any divergence. Only fresh seeds have test metrics."""
+        run = _on_the_lattice(run)
+        if run.key not in self._kept:
+            with self._file.open("rb") as file:
+                file.seek(self._read)
+                for line in file:
+                    self._read += len(line)
+                    self._kept |= json.loads(line)
+        if run.key not in self._kept:
+            self._kept[run.key] = self._train(run)
+            with self._file.open("a") as file:
+                file.write(json.dumps({run.key: self._kept[run.key]}) + "\n")
+        return self._kept[run.key]
+
+    def _train(self, run: RunConfig) -> dict[str, Any]:
+        trainer = self._host.trainer(run, "cpu")
+        splits = ("val", "test") if run.seed in FRESH_SEEDS else ("val",)
+        curves: dict[str, Any] = {"run": run.as_dict(), "losses": [], "val": [], "test": []}
+        for epoch in range(run.epochs):
+            losses = list(trainer.train_epoch(epoch).values())
+            if not all(map(math.isfinite, losses)):
+                break
+            curves["losses"].append(losses)
+            for split in splits:
+                metrics = trainer.evaluate(split).values()
+                curves[split].append([value for each in metrics for value in each.values()])
+        return curves
+
+
+def _on_the_lattice(run: RunConfig) -> RunConfig:
+    """A ladder is shifted by up to half a step, onto powers of 1.26, so that searches share their runs."""
+    if run.temperature is None or run.temperature == EQUAL_WEIGHTS:
+        return run
+    return replace(run, temperature=tidy(2 ** (round(3 * math.log2(run.temperature)) / 3)))
+
+
+def record_of(runs: Runs, run: RunConfig) -> RunRecord:
+    """The whole run. A search is shown only the epochs that it asks for."""
+    curves, record, scoring = runs.curves(run), RunRecord(run), Scoring(runs.directions)
+    for losses, val in zip(curves["losses"], curves["val"], strict=True):
+        record.append(Epoch(losses, val, 0.0, [], []))
+    if record.epochs < run.epochs:
+        lost = [math.nan] * len(scoring.tasks(run.task)), [math.nan] * len(scoring.columns(run.task))
+        record.append(Epoch(*lost, 0.0, [], []))
+        record.diverged = True
+    elif run.task is not None:
+        # The search waits for a baseline's test score, which the benchmark takes from fresh seeds instead.
+        record.tested = Tested(record.chosen_val(scoring), 0, "")
+    return record
+
+
+def study_of(runs: Runs, seed: int, methods: Sequence[str], **search: Any) -> Study:
+    """On three tasks, the weights' grid is twice as coarse as the default, and is then refined to that."""
+    steps = {"step": 0.2, "refine_step": 0.1} if len(runs.directions) > 2 else {}
+    return Study.model_validate(
+        {
+            "name": runs.name,
+            "problem": {"trainer": "runs.py:Runs", "metrics": runs.directions},
+            "epochs": runs.recipe.epochs,
+            "methods": list(methods),
+            "seed": seed,
+            "final_seeds": 0,
+            "search": {"lr": list(runs.recipe.lr), "temperature": "auto", "scalarization": steps, **search},
+        }
+    )
+
+
+def run_search(runs: Runs, study: Study) -> SearchState:
+    record = Record()
+    while ready := (state := decide(study, runs.directions, record)).ready():
+        for outcome in state.outcomes():
+            record.decisions |= outcome.decisions
+        record.runs |= {need.run.key: record_of(runs, need.run) for need in ready}
+    return state
+
+
+def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricValues]:
+    """The test metrics of each fresh seed that did not diverge, at its best epoch on validation."""
+    tests = []
+    for run in (replace(winner, seed=seed) for seed in FRESH_SEEDS):
+        if not (record := record_of(runs, run)).diverged:
+            epoch = scoring.best_epoch(record.curve(scoring))
+            tests.append(scoring.nest(run.task, runs.curves(run)["test"][epoch]))
+    return tests

@@ -1,0 +1,71 @@
+"""A numeric setting's values in order: its grid and, under `widen`, a few steps past either end."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.spec.study import Study
+
+MOST_STEPS = 3
+"""How far `widen` goes past an edge."""
+
+_SMALLEST_RATIO, _LARGEST_RATIO = 1.25, 10.0
+
+
+@dataclass(frozen=True)
+class Line:
+    """`setting` is a field of `RunConfig`. Both lists ascend, and `values` holds `grid`."""
+
+    setting: str
+    grid: Sequence[float]
+    values: Sequence[float]
+
+    @classmethod
+    def of(cls, setting: str, grid: Iterable[float], *, widens: bool) -> Self:
+        """Steps go on at the grid's mean ratio. A single value is the user's choice, and nothing lies below 0."""
+        grid = sorted(set(grid))
+        if not widens or len(grid) < 2:
+            return cls(setting, grid, grid)
+        low, *others = (value for value in grid if value)
+        ratio = (others[-1] / low) ** (1 / len(others)) if others else _LARGEST_RATIO
+        ratio = min(max(ratio, _SMALLEST_RATIO), _LARGEST_RATIO)
+        factors = [ratio**step for step in range(1, MOST_STEPS + 1)]
+        outer = [*(grid[-1] * factor for factor in factors), *(grid[0] / factor for factor in factors)]
+        return cls(setting, grid, sorted({*grid, *(float(f"{value:.2g}") for value in outer)}))
+
+    def at(self, run: RunConfig, values: Iterable[float]) -> list[RunConfig]:
+        changes: list[dict[str, Any]] = [{self.setting: value} for value in values]
+        return [replace(run, **change) for change in changes]
+
+    def above(self, run: RunConfig) -> list[RunConfig]:
+        """`run` at the next value, if there is one."""
+        return self.at(run, [value for value in self.values if value > getattr(run, self.setting)][:1])
+
+    def below(self, run: RunConfig) -> list[RunConfig]:
+        return self.at(run, [value for value in self.values if value < getattr(run, self.setting)][-1:])
+
+    def adjacent(self, run: RunConfig) -> list[RunConfig]:
+        return [*self.above(run), *self.below(run)]
+
+    def onward(self, run: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
+        """The next step on each side where nothing beyond `run` has been tried."""
+        own, values = getattr(run, self.setting), [getattr(each, self.setting) for each in tried]
+        if own == max(values):
+            yield from self.above(run)
+        if own == min(values):
+            yield from self.below(run)
+
+
+def rate_line(study: Study) -> Line:
+    return Line.of("lr", study.search.lr, widens=study.search.widens)
+
+
+def decay_line(study: Study) -> Line:
+    """Ever weaker decays soon make no difference, so the second step down goes to 0."""
+    decay = study.search.weight_decay
+    line = Line.of("weight_decay", decay.grid, widens=study.search.widens)
+    lowest = min(decay.start, *decay.grid)
+    weaker = [value for value in line.values if value < lowest]
+    values = {decay.start, *line.values}.difference(weaker[:-1]).union([0.0] if weaker else [])
+    return Line(line.setting, sorted({decay.start, *line.grid}), sorted(values))

@@ -1,0 +1,149 @@
+"""Where a race looks for a method's own settings, on each kind of axis."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search import stages
+from mtl_search.search.axes.base import Axes
+from mtl_search.search.axes.ladder import (
+    EQUAL_WEIGHTS,
+    Ladder,
+    LadderAxis,
+    anchor,
+    at_temperatures,
+    spread_of,
+)
+from mtl_search.search.axes.simplex import SimplexAxis, WeightSpace
+from mtl_search.search.bracket import Allowance, Bracket, NoWinner
+from mtl_search.search.halving import Field
+from mtl_search.search.outlook import is_behind
+from mtl_search.search.race import Race
+from mtl_search.spec.study import Study
+
+_SHARES_OF_THE_SPREAD = (0.4, 0.55, 0.8)
+_NEAR_EQUAL = 4
+_LADDER_RUNS = (11, 7)
+_NONE = Field(0, 0, 0)
+_SWEEPS = (2, 0.7)
+
+
+class Space(Protocol):
+    centre: RunConfig
+    """The run on which learning rates are compared first."""
+    size: float
+    usual: Field
+    most: Field
+    """The runs that it adds to those of the learning rates."""
+    kept: int
+    """The most that go on from the first rung."""
+    is_told_early: bool
+    """Whether the first rung says enough to move on from."""
+
+    def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        """The first settings to try at the leader's learning rate."""
+
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]: ...
+
+
+def space_of(bracket: Bracket, study: Study, axes: Axes, start: RunConfig) -> Space:
+    if isinstance(axes, LadderAxis):
+        return _Temperatures(bracket, study, axes, start)
+    if isinstance(axes, SimplexAxis):
+        return _Weights(bracket, axes, start)
+    return _Values(axes, start)
+
+
+class _Values:
+    is_told_early = False
+
+    def __init__(self, axes: Axes, start: RunConfig) -> None:
+        self._axes, self.centre = axes, axes.typical(start)
+        self.size: float = axes.size
+        self.kept = math.ceil(axes.size**0.5) + 1
+        self.usual = Field(axes.size + 1, self.kept - 1, 0) if axes.size > 1 else _NONE
+        self.most = Field(axes.size + 3, self.kept + 2, 0) if axes.size > 1 else _NONE
+
+    def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        return self._axes.grid(leader)
+
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return ()
+
+
+class _Temperatures:
+    """Making it trains the probe that places the ladder."""
+
+    kept, is_told_early = 4, False
+
+    def __init__(self, bracket: Bracket, study: Study, axis: LadderAxis, start: RunConfig) -> None:
+        self._bracket, self._is_placed, self._near_equal = bracket, axis.is_placed, math.inf
+        if axis.is_placed:
+            self._ladder = Ladder.around(self._probe(study, start), ())
+        else:
+            self._ladder = Ladder.of_grid(axis.written, axis.line(study.search.widens).values)
+        self.centre = replace(start, temperature=self._ladder.warm)
+        self.size: float = len(self._ladder.values)
+        self.usual, self.most = (Field(7, 5, 0), Field(*_LADDER_RUNS, 0)) if self.size > 1 else (_NONE, _NONE)
+
+    def _probe(self, study: Study, start: RunConfig) -> float:
+        """The losses' scale, from the middle learning rate or the first other one that is not lost."""
+        runs = stages.over_learning_rates(study, replace(start, temperature=EQUAL_WEIGHTS))
+        until, middle = stages.probe_length(study.epochs), (len(runs) + 1) // 2
+        race = Race(self._bracket, stages.PROBE, Allowance(len(runs), len(runs) * until, [until], until))
+        for run in [*reversed(runs[:middle]), *runs[middle:]]:
+            if race.rung([run], until):
+                self._bracket.prune([run])
+                return anchor(self._bracket.losses(run, until))
+        raise NoWinner
+
+    def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        """The best temperature tends to lie just above the collapse, which the spread of 1 / loss foretells."""
+        spread = spread_of(self._bracket.losses(leader, until))
+        self._near_equal = _NEAR_EQUAL * spread
+        return at_temperatures(
+            leader, [self._ladder.nearest(share * spread) for share in _SHARES_OF_THE_SPREAD]
+        )
+
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        """Around the best run but the centre, which lies far off, until the weights are as good as equal."""
+        bracket, warm = self._bracket, self.centre.temperature
+        until = bracket.needs[leader.key].until
+        others = [run for run in tried if run.temperature not in (warm, EQUAL_WEIGHTS)]
+        if leader.temperature == warm and (alike := [run for run in others if run.lr == leader.lr]):
+            until = min(bracket.needs[run.key].until for run in alike)
+            leader = next(iter(bracket.ranked(alike, until)), leader)
+        if bracket.cost(centre := replace(leader, temperature=warm), until) == 0:
+            if is_behind(bracket, leader, centre, until):
+                others.append(centre)
+            elif (leader.temperature or 0) > self._near_equal and not is_behind(
+                bracket, centre, leader, until
+            ):
+                return ()
+        others += [] if self._is_placed else [self.centre]
+        return self._ladder.closing_in(leader, [replace(run, lr=leader.lr) for run in others])
+
+
+class _Weights:
+    kept, is_told_early = 4, True
+
+    def __init__(self, bracket: Bracket, axis: SimplexAxis, start: RunConfig) -> None:
+        self._bracket = bracket
+        self._space = space = WeightSpace.of(axis.steps, axis.tasks)
+        self._losses = np.ones(len(axis.tasks))
+        self.centre = space.nearest(start, self._losses)
+        moves = 2 * space.groups if space.groups > 2 else 2 * (space.groups - 1)
+        self.size = math.inf if moves else 1
+        self.most = Field(5 + _SWEEPS[0] * moves, 4 + _SWEEPS[1] * moves, 0) if moves else _NONE
+        self.usual = Field(0.9 * self.most.first, 0.8 * self.most.second, 0)
+
+    def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        self._losses = self._bracket.losses(leader, until)[-1]
+        return self._space.against_losses(leader, self._losses)
+
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return self._space.moves(leader, tried, self._losses)

@@ -1,0 +1,70 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from mtl_search.diagnosis.grid_edge import edges_of
+from mtl_search.search.lines import decay_line, rate_line
+from tests.support.assumed import Assumed, bowl_score, make_study, search
+
+STRATEGIES = pytest.mark.parametrize("strategy", ["fast", "paper", "exhaustive"])
+
+
+def warned_of(study, method, outcome):
+    return [finding.evidence.split(",")[0] for finding in edges_of(study, method, outcome)]
+
+
+def test_steps_go_on_at_the_grids_ratio_and_decays_end_at_zero():
+    study = make_study(widen=True, lr=[1e-3, 1e-2], weight_decay=[1e-5, 1e-4])
+    assert rate_line(study).values == [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10]
+    assert decay_line(study).values == [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1]
+
+
+@STRATEGIES
+@pytest.mark.parametrize("lr", [[1e-2, 1e-1, 1], [1e-7, 1e-6, 1e-5]])
+@pytest.mark.parametrize("decays", [[1e-7, 1e-6], [1e-2, 1e-3]])
+def test_an_optimum_past_an_edge_is_found_with_no_warning(strategy, lr, decays):
+    study = make_study(
+        strategy=strategy, widen=True, lr=lr, weight_decay={"start": decays[0], "grid": decays}
+    )
+    outcome = search(study, "ew")
+    assert (outcome.winner.lr, outcome.winner.weight_decay) == (1e-4, 1e-4)
+    assert warned_of(study, "ew", outcome) == []
+
+
+@STRATEGIES
+def test_it_stops_after_three_steps_and_then_warns(strategy):
+    study = make_study(strategy=strategy, widen=True, lr=[1e-10, 1e-9], weight_decay=0)
+    outcome = search(study, "ew")
+    assert outcome.winner.lr == 1e-6 and warned_of(study, "ew", outcome) == ["the best lr"]
+
+
+@pytest.mark.parametrize("fields", [{"strategy": "paper"}, {"strategy": "fast", "widen": False}])
+def test_only_fast_widens_unasked(fields):
+    outcome = search(make_study(lr=[1e-2, 1e-3], **fields), "ew")
+    assert {need.run.lr for need in outcome.needs.values()} == {1e-2, 1e-3}
+
+
+@STRATEGIES
+def test_a_single_value_stays(strategy):
+    outcome = search(
+        make_study(strategy=strategy, widen=True, lr=1e-2, weight_decay=1e-2, temperature=2), "uw-so"
+    )
+    assert len(outcome.needs) == 1
+
+
+@STRATEGIES
+def test_a_grid_of_temperatures_is_widened(strategy):
+    study = make_study(strategy=strategy, widen=True, temperature={"grid": [1, 2, 4], "refine_step": None})
+    assert search(study, "uw-so").winner.temperature == 16
+
+
+@STRATEGIES
+def test_a_weight_goes_below_the_grids_step(strategy):
+    def scores(run, until):
+        return bowl_score(replace(run, weights=None), until) + 10 * abs(math.log(run.weights["t0"] / 0.05))
+
+    study = make_study(strategy=strategy, widen=True)
+    outcome = search(study, "scalarization", Assumed(scores=scores))
+    assert outcome.winner.weights == {"t0": 0.05, "t1": 0.95}
+    assert warned_of(study, "scalarization", outcome) == []

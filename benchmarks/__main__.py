@@ -14,6 +14,7 @@ def main() -> None:
     default = BESIDE_THE_CHECKOUT if BESIDE_THE_CHECKOUT.is_dir() else Path("data/mnist")
     mnist = sys.argv[1] if sys.argv[1:] else str(default)
     commands = [
+        ["searches"],
         ["regret"],
         ["wall_clock", mnist],
         ["step_time", mnist],

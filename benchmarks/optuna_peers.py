@@ -7,7 +7,7 @@ from optuna.pruners import BasePruner, HyperbandPruner, SuccessiveHalvingPruner
 
 from benchmarks.curves.tables import Found, Table
 
-# For each pruner, the settings with the lowest regret among those tried on the tables that are not held out.
+# For each pruner, the settings with the lowest regret among those tried on the tables of MLPs.
 PRUNERS: dict[str, Callable[[int], BasePruner]] = {
     "TPE + successive halving": lambda epochs: SuccessiveHalvingPruner(min_resource=max(1, epochs // 16)),
     "TPE + Hyperband": lambda epochs: HyperbandPruner(min_resource=1, max_resource=epochs),

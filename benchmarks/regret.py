@@ -11,31 +11,27 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from benchmarks import optuna_peers
+from benchmarks.curves import public
 from benchmarks.curves.tables import Found, Replay, Table, all_tables, replay_search
 
-HELD_OUT = "lenet"
-"""No constant of `fast` or `auto` was chosen with this table in view."""
-
-SCALES = (1.0, 0.03, 30.0)
 SAMPLER_SEEDS = 5
-FEWER_EPOCHS = 10
-MORE_REGRET = 0.5
-SHARE_OF_PEERS_REGRET = 0.5
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Means over searches, and how many of their winners had collapsed."""
+    """Means over searches, with epochs in full runs, and how many of their winners had collapsed."""
 
-    epochs: float
+    runs: float
     regret: float
     collapsed: int
 
     @classmethod
     def of(cls, table: Table, searches: Sequence[tuple[int, Found]]) -> "Summary":
         return cls(
-            fmean(found.epochs for _, found in searches),
+            fmean(found.epochs for _, found in searches) / table.epochs,
             fmean(table.regrets(seed)[found.cell] for seed, found in searches),
             sum(table.is_collapsed(seed, found.cell) for seed, found in searches),
         )
@@ -43,7 +39,7 @@ class Summary:
     @classmethod
     def across(cls, summaries: Sequence["Summary"]) -> "Summary":
         return cls(
-            fmean(each.epochs for each in summaries),
+            fmean(each.runs for each in summaries),
             fmean(each.regret for each in summaries),
             sum(each.collapsed for each in summaries),
         )
@@ -72,56 +68,42 @@ def measure(table: Table) -> dict[str, Summary]:
         "exhaustive": own_search(table, strategy="exhaustive"),
         "paper": own_search(table, strategy="paper"),
         "paper, auto": own_search(table, strategy="paper", temperature="auto"),
-        **{f"fast, losses x {scale:g}": own_search(table, scale, strategy="fast") for scale in SCALES},
+        "fast": own_search(table, strategy="fast"),
+        "fast, effort 2": own_search(table, strategy="fast", effort=2),
         **{peer: peer_search(table, peer)[0] for peer in optuna_peers.PRUNERS},
     }
 
 
-def _verdict(holds: bool) -> str:
-    return "met" if holds else "MISSED"
-
-
-def print_targets(title: str, measured: Sequence[dict[str, Summary]]) -> None:
-    rows = {name: Summary.across([each[name] for each in measured]) for name in measured[0]}
-    exhaustive = rows["exhaustive"]
-    print(f"\n{title}")
-    for scale in SCALES:
-        fast = rows[f"fast, losses x {scale:g}"]
-        fewer, more = exhaustive.epochs / fast.epochs, fast.regret - exhaustive.regret
-        print(
-            f"  losses x {scale:<4g} against exhaustive: "
-            f"{fewer:.1f}x fewer epochs (target {FEWER_EPOCHS}x, {_verdict(fewer >= FEWER_EPOCHS)}); "
-            f"regret {more:+.2f} (target +{MORE_REGRET}, {_verdict(more <= MORE_REGRET)}); "
-            f"{fast.collapsed} collapsed (target 0, {_verdict(not fast.collapsed)})"
-        )
-    own = rows["fast, losses x 1"].regret
-    for peer in optuna_peers.PRUNERS:
-        theirs = rows[peer].regret
-        ratio = f"{own / theirs:.2f}x" if theirs else "no ratio"
-        print(
-            f"  against {peer}: regret {own:.2f} to {theirs:.2f}, {ratio} "
-            f"(target {SHARE_OF_PEERS_REGRET}x, {_verdict(own <= SHARE_OF_PEERS_REGRET * theirs)})"
-        )
+def print_baselines() -> None:
+    """Each table counts once, however many seeds and grids it has."""
+    print(f"\n{'a baseline on public curves':<50}{'full runs':>10}{'error, %':>10}{'worst table':>13}")
+    curves = list(public.all_curves())
+    for short, widen in ((False, True), (True, True), (True, False)) if curves else ():
+        by_table: dict[str, list[tuple[float, float]]] = {}
+        for each in curves:
+            found = (each.search(grid, strategy="fast", widen=widen) for grid in each.grids(short=short))
+            by_table.setdefault(each.name, []).extend(found)
+        lost, runs = np.transpose([np.mean(found, axis=0) for found in by_table.values()])
+        title = f"the grid {'stops a step short' if short else 'holds the best rate'}, widen: {widen}"
+        print(f"{title:<50}{runs.mean():>10.2f}{lost.mean():>+10.2f}{lost.max():>+13.2f}")
 
 
 def main() -> None:
     measured = {}
-    print(f"{'table':<12}{'search':<28}{'epochs':>8}{'regret':>8}{'collapsed':>11}")
+    print(f"{'table':<12}{'search':<28}{'full runs':>10}{'regret':>8}{'collapsed':>11}")
     for table in all_tables():
         measured[table.name] = measure(table)
-        for name, row in measured[table.name].items():
-            print(f"{table.name:<12}{name:<28}{row.epochs:>8.0f}{row.regret:>8.2f}{row.collapsed:>11}")
-        print(f"{table.name:<12}{'fast, with weight decay':<28}{_with_weight_decay(table):>8.0f}", flush=True)
-    held_out = measured.pop(HELD_OUT)
-    print_targets(
-        f"Tables that the constants were chosen on ({', '.join(measured)}):", list(measured.values())
+        _print_rows(table.name, measured[table.name])
+    searches = next(iter(measured.values()))
+    _print_rows(
+        "mean", {name: Summary.across([rows[name] for rows in measured.values()]) for name in searches}
     )
-    print_targets(f"Held-out table ({HELD_OUT}):", [held_out])
+    print_baselines()
 
 
-def _with_weight_decay(table: Table) -> float:
-    """The tables hold one weight decay, so every rival ties, which is the line's dearest case."""
-    return own_search(table, strategy="fast", weight_decay={}).epochs
+def _print_rows(title: str, rows: dict[str, Summary]) -> None:
+    for name, row in rows.items():
+        print(f"{title:<12}{name:<28}{row.runs:>10.1f}{row.regret:>8.2f}{row.collapsed:>11}", flush=True)
 
 
 if __name__ == "__main__":

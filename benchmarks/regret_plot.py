@@ -13,10 +13,10 @@ from plotly.subplots import make_subplots
 
 from benchmarks import optuna_peers
 from benchmarks.curves.tables import all_tables
-from benchmarks.regret import HELD_OUT, own_search, peer_search
+from benchmarks.regret import own_search, peer_search
 
 IMAGE = Path(__file__).parents[1] / "docs" / "images" / "regret.png"
-MULTIPLES = (0.5, 1, 2, 4)
+MULTIPLES = (1, 2, 4)
 COLUMNS = 3
 WIDTH, ROW_HEIGHT = 1100, 330
 PEER_COLOURS = ("#E69F00", "#CC79A7")
@@ -29,9 +29,9 @@ OWN = {
 
 
 def draw() -> go.Figure:
-    tables = sorted(all_tables(), key=lambda table: table.name == HELD_OUT)
+    tables = all_tables()
     rows = math.ceil(len(tables) / COLUMNS)
-    titles = [table.name + (" (held out)" if table.name == HELD_OUT else "") for table in tables]
+    titles = [table.name for table in tables]
     figure = make_subplots(rows, COLUMNS, subplot_titles=titles, vertical_spacing=0.2)
     for index, table in enumerate(tables):
         lines = {
@@ -42,7 +42,7 @@ def draw() -> go.Figure:
             lines[name] = ([own_search(table, **search)], {"color": colour, "symbol": symbol, "size": size})
         for name, (points, marker) in lines.items():
             trace = go.Scatter(
-                x=[point.epochs for point in points],
+                x=[point.runs for point in points],
                 y=[point.regret for point in points],
                 name=name,
                 mode="lines+markers" if len(points) > 1 else "markers",
@@ -51,7 +51,7 @@ def draw() -> go.Figure:
                 showlegend=index == 0,
             )
             figure.add_trace(trace, row=index // COLUMNS + 1, col=index % COLUMNS + 1)
-    figure.update_xaxes(type="log", title="epochs trained", tickvals=[50, 100, 200, 500, 1000, 2000])
+    figure.update_xaxes(type="log", title="full runs trained", tickvals=[2, 5, 10, 20, 50])
     figure.update_yaxes(rangemode="tozero")
     figure.update_yaxes(title="mean regret (points of Δm)", col=1)
     return figure.update_layout(

@@ -2,8 +2,8 @@
 
     python -m benchmarks.wall_clock [MNIST_FOLDER]
 
-Each side is one command, timed from start to exit, that tunes the learning rate and the temperature, refines the
-temperature and runs the line over weight decay, against given references and with no final seeds.
+Each side is one command, timed from start to exit, that tunes both baselines, then the learning rate and the
+temperature, and then the weight decay, with no fresh seeds.
 """
 
 import json
@@ -21,11 +21,10 @@ from benchmarks import plain_optuna_search
 from mtl_search.problems import multimnist
 
 SIZES = {"train_size": 2560, "val_size": 512, "test_size": 512}
-EPOCHS, BATCH_SIZE, REFERENCE_ERROR = 20, 256, 0.15
+EPOCHS, BATCH_SIZE = 20, 256
 LR = [1e-2, 5e-3, 1e-3, 5e-4, 1e-4]
 WEIGHT_DECAY = {"start": 1e-5, "grid": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
-PLAIN_RUNS = 50 + 8 + 5
-TARGETS = {"paper": 4, "fast": 15}
+PLAIN_RUNS = 2 * 10 + 50 + 8 + 5
 CORES = 2
 
 
@@ -48,7 +47,6 @@ def plain_settings(mnist: Path, scratch: Path) -> plain_optuna_search.Settings:
         "data": str(scratch / "data.pt"),
         "epochs": EPOCHS,
         "batch_size": BATCH_SIZE,
-        "reference_error": REFERENCE_ERROR,
         "lr": LR,
         "start_weight_decay": WEIGHT_DECAY["start"],
         "weight_decay": WEIGHT_DECAY["grid"],
@@ -69,13 +67,12 @@ def time_ours(strategy: str, mnist: Path, scratch: Path) -> tuple[float, int]:
         "epochs": EPOCHS,
         "methods": ["uw-so"],
         "final_seeds": 0,
-        "baseline": {task: {"error": REFERENCE_ERROR} for task in plain_optuna_search.TASKS},
         "search": {"strategy": strategy, "lr": LR, "weight_decay": WEIGHT_DECAY},
     }
     file, out = scratch / f"{strategy}.yaml", scratch / strategy
     file.write_text(json.dumps(study))
     seconds = timed("-m", "mtl_search", "run", file, "--out", out, "--workers", CORES, "--devices", "cpu")
-    return seconds, mtl_search.results(out)["epochs"]["search"]
+    return seconds, sum(mtl_search.results(out)["epochs"].values())
 
 
 def main(mnist: Path) -> None:
@@ -90,11 +87,9 @@ def main(mnist: Path) -> None:
         )
         plain = time_plain(settings, processes, scratch)
         print(f"plain script, {processes} processes: {plain:.1f} s for {PLAIN_RUNS * EPOCHS} epochs")
-        for strategy, target in TARGETS.items():
+        for strategy in ("paper", "fast"):
             seconds, epochs = time_ours(strategy, mnist.absolute(), scratch)
-            print(
-                f"{strategy}: {seconds:.1f} s for {epochs} epochs, {plain / seconds:.1f}x faster (target {target}x)"
-            )
+            print(f"{strategy}: {seconds:.1f} s for {epochs} epochs, {plain / seconds:.1f}x faster")
 
 
 if __name__ == "__main__":

@@ -62,6 +62,9 @@ class Runs:
                 file.write(json.dumps({run.key: self._kept[run.key]}) + "\n")
         return self._kept[run.key]
 
+    def are_one(self, run: RunConfig, other: RunConfig) -> bool:
+        return _on_the_lattice(run) == _on_the_lattice(other)
+
     def _train(self, run: RunConfig) -> dict[str, Any]:
         trainer = self._host.trainer(run, "cpu")
         splits = ("val", "test") if run.seed in FRESH_SEEDS else ("val",)
@@ -124,11 +127,11 @@ def run_search(runs: Runs, study: Study) -> SearchState:
     return state
 
 
-def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricValues]:
-    """The test metrics of each fresh seed that did not diverge, at its best epoch on validation."""
-    tests = []
+def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricValues | None]:
+    """Each fresh seed's test metrics at its best epoch on validation, or None where it diverged."""
+    tests: list[MetricValues | None] = []
     for run in (replace(winner, seed=seed) for seed in FRESH_SEEDS):
-        if not (record := record_of(runs, run)).diverged:
-            epoch = scoring.best_epoch(record.curve(scoring))
-            tests.append(scoring.nest(run.task, runs.curves(run)["test"][epoch]))
+        record = record_of(runs, run)
+        epoch = scoring.best_epoch(record.curve(scoring))
+        tests.append(None if record.diverged else scoring.nest(run.task, runs.curves(run)["test"][epoch]))
     return tests

@@ -42,13 +42,18 @@ def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, st
     def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
         return [*rates.onward(leader, tried), *(axes.onward(leader, tried) if study.search.widens else ())]
 
+    def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
+        kept = race.contenders(ranked, until, finalists)
+        hedges = [run for leader in kept[:1] for run in space.hedges(leader, until) if run not in kept]
+        return [*kept[:1], *hedges, *kept[1:]][: max(finalists, len(kept))]
+
     ranked = _race_rates(bracket, race, rates, space.centre)
     if ranked and space.size > 1:
         ranked = _race_settings(bracket, race, rates, space, ranked)
-    kept = race.contenders(ranked, race.second, finalists)
+    kept = cut(ranked, race.second)
     reserves = _reserves(bracket, rates, kept, ranked)
     bracket.prune_all_but([*kept, *reserves])
-    kept = race.contenders(race.rung(kept, race.third), race.third, finalists)
+    kept = cut(race.rung(kept, race.third), race.third)
     ranked = race.rung(kept, race.end, onward)
     for reserve in reserves:
         ranked = ranked or race.rung([reserve], race.end)
@@ -73,16 +78,19 @@ def _race_settings(
     """At the best learning rate, and then at the adjacent ones again, as the best rate moves with the settings."""
 
     def nearby(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
-        runs = [*rates.adjacent(leader), *space.neighbours(leader, tried)]
+        runs = [run for each in (*space.hedges(leader, race.second), leader) for run in rates.adjacent(each)]
+        runs += space.neighbours(leader, tried)
         for rival in rates.above(leader):
             if bracket.cost(rival, race.second) == 0 and could_win(bracket, rival, leader, race.second):
                 runs += list(space.neighbours(rival, tried))[:1]
         return runs
 
-    entrants = [by_rate[0], *space.entrants(by_rate[0], race.second)]
-    ranked = race.rung(entrants, race.first, space.neighbours if space.is_told_early else None)
-    best_new = [run for run in ranked if run != by_rate[0]][:1]
-    entrants = [by_rate[0], *best_new, *race.contenders(ranked, race.first, space.kept)]
+    # Of rates that cannot be told apart, the lowest is the least noisy to compare settings at.
+    tied = (run for run in by_rate if not is_behind(bracket, run, by_rate[0], race.second))
+    centre = min(tied, key=lambda run: run.lr)
+    ranked = race.rung([centre, *space.entrants(centre, race.second)], race.first)
+    best_new = [run for run in ranked if run != centre][:1]
+    entrants = [centre, *best_new, *race.contenders(ranked, race.first, space.kept)]
     ranked = race.rung(entrants, race.second, space.neighbours, spare_runs=2)
     return race.rung([*ranked, *by_rate], race.second, nearby)
 
@@ -115,7 +123,7 @@ def tune_weight_decay(bracket: Bracket, study: Study, winner: RunConfig) -> RunC
         bracket,
         study,
         stages.WEIGHT_DECAY,
-        usual=Field(2.5, 1.5, 1),
+        usual=Field(2.3, 1.4, 0.9),
         most=Field(len(rivals) + MOST_STEPS, 2, 1),
         candidates=len(decays.values) - 1,
         extra_runs=1,

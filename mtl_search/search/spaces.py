@@ -1,9 +1,9 @@
 """Where a race looks for a method's own settings, on each kind of axis."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -21,18 +21,19 @@ from mtl_search.search.axes.ladder import (
 from mtl_search.search.axes.simplex import SimplexAxis, WeightSpace
 from mtl_search.search.bracket import Allowance, Bracket, NoWinner
 from mtl_search.search.halving import Field
-from mtl_search.search.outlook import is_behind
+from mtl_search.search.outlook import could_win, is_behind
 from mtl_search.search.race import Race
 from mtl_search.spec.study import Study
 
 _SHARES_OF_THE_SPREAD = (0.4, 0.55, 0.8)
+_MUCH_WARMER = 2
 _NEAR_EQUAL = 4
 _LADDER_RUNS = (11, 7)
 _NONE = Field(0, 0, 0)
-_SWEEPS = (2, 0.7)
+_SWEEPS = 2
 
 
-class Space(Protocol):
+class Space(ABC):
     centre: RunConfig
     """The run on which learning rates are compared first."""
     size: float
@@ -41,13 +42,18 @@ class Space(Protocol):
     """The runs that it adds to those of the learning rates."""
     kept: int
     """The most that go on from the first rung."""
-    is_told_early: bool
-    """Whether the first rung says enough to move on from."""
 
+    @abstractmethod
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         """The first settings to try at the leader's learning rate."""
 
-    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]: ...
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        """The settings to try next, most promising first."""
+        return ()
+
+    def hedges(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        """Runs that go on whatever their rank at `until`, because their kind gains late."""
+        return []
 
 
 def space_of(bracket: Bracket, study: Study, axes: Axes, start: RunConfig) -> Space:
@@ -58,12 +64,10 @@ def space_of(bracket: Bracket, study: Study, axes: Axes, start: RunConfig) -> Sp
     return _Values(axes, start)
 
 
-class _Values:
-    is_told_early = False
-
+class _Values(Space):
     def __init__(self, axes: Axes, start: RunConfig) -> None:
         self._axes, self.centre = axes, axes.typical(start)
-        self.size: float = axes.size
+        self.size = axes.size
         self.kept = math.ceil(axes.size**0.5) + 1
         self.usual = Field(axes.size + 1, self.kept - 1, 0) if axes.size > 1 else _NONE
         self.most = Field(axes.size + 3, self.kept + 2, 0) if axes.size > 1 else _NONE
@@ -71,14 +75,11 @@ class _Values:
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         return self._axes.grid(leader)
 
-    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return ()
 
-
-class _Temperatures:
+class _Temperatures(Space):
     """Making it trains the probe that places the ladder."""
 
-    kept, is_told_early = 4, False
+    kept = 4
 
     def __init__(self, bracket: Bracket, study: Study, axis: LadderAxis, start: RunConfig) -> None:
         self._bracket, self._is_placed, self._near_equal = bracket, axis.is_placed, math.inf
@@ -87,8 +88,8 @@ class _Temperatures:
         else:
             self._ladder = Ladder.of_grid(axis.written, axis.line(study.search.widens).values)
         self.centre = replace(start, temperature=self._ladder.warm)
-        self.size: float = len(self._ladder.values)
-        self.usual, self.most = (Field(7, 5, 0), Field(*_LADDER_RUNS, 0)) if self.size > 1 else (_NONE, _NONE)
+        self.size = len(self._ladder.values)
+        self.usual, self.most = (Field(8, 6, 0), Field(*_LADDER_RUNS, 0)) if self.size > 1 else (_NONE, _NONE)
 
     def _probe(self, study: Study, start: RunConfig) -> float:
         """The losses' scale, from the middle learning rate or the first other one that is not lost."""
@@ -120,16 +121,29 @@ class _Temperatures:
         if bracket.cost(centre := replace(leader, temperature=warm), until) == 0:
             if is_behind(bracket, leader, centre, until):
                 others.append(centre)
-            elif (leader.temperature or 0) > self._near_equal and not is_behind(
-                bracket, centre, leader, until
-            ):
+            elif _temperature(leader) > self._near_equal and not is_behind(bracket, centre, leader, until):
                 return ()
         others += [] if self._is_placed else [self.centre]
-        return self._ladder.closing_in(leader, [replace(run, lr=leader.lr) for run in others])
+        closer = self._ladder.closing_in(leader, [replace(run, lr=leader.lr) for run in others])
+        return (run for run in closer if not self._is_placed or _temperature(run) < _temperature(self.centre))
+
+    def hedges(self, leader: RunConfig, until: int) -> list[RunConfig]:
+        """Behind a much warmer leader, the coldest run that has not collapsed."""
+        bracket = self._bracket
+        colder = (run for run in bracket.runs() if _MUCH_WARMER * _temperature(run) < _temperature(leader))
+        sound = (
+            run for run in colder if bracket.cost(run, until) == 0 and could_win(bracket, run, leader, until)
+        )
+        return sorted(sound, key=lambda run: (_temperature(run), bracket.score(run, until)))[:1]
 
 
-class _Weights:
-    kept, is_told_early = 4, True
+def _temperature(run: RunConfig) -> float:
+    assert run.temperature is not None
+    return run.temperature
+
+
+class _Weights(Space):
+    kept = 5
 
     def __init__(self, bracket: Bracket, axis: SimplexAxis, start: RunConfig) -> None:
         self._bracket = bracket
@@ -138,8 +152,8 @@ class _Weights:
         self.centre = space.nearest(start, self._losses)
         moves = 2 * space.groups if space.groups > 2 else 2 * (space.groups - 1)
         self.size = math.inf if moves else 1
-        self.most = Field(5 + _SWEEPS[0] * moves, 4 + _SWEEPS[1] * moves, 0) if moves else _NONE
-        self.usual = Field(0.9 * self.most.first, 0.8 * self.most.second, 0)
+        self.most = Field(6 + _SWEEPS * moves, 5 + _SWEEPS * moves, 0) if moves else _NONE
+        self.usual = Field(0.8 * self.most.first, 0.7 * self.most.second, 0)
 
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         self._losses = self._bracket.losses(leader, until)[-1]

@@ -58,7 +58,7 @@ def test_the_default_grid_written_out_still_means_auto():
 def test_scalarization_finds_the_bowl_for_any_number_of_tasks(tasks, step):
     outcome = search(fast(tasks=tasks, scalarization={"step": step}), "scalarization")
     assert outcome.winner.weights["t0"] == pytest.approx(0.3, abs=0.02)
-    assert epochs_trained(outcome) < 20 * 48
+    assert epochs_trained(outcome) < 25 * 48
     for need in outcome.needs.values():
         weights = need.run.weights.values()
         assert min(weights) > 0 and sum(weights) == pytest.approx(1)

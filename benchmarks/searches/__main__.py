@@ -1,0 +1,103 @@
+"""Whole searches on real networks, baselines included: `fast` against `exhaustive`.
+
+    python -m benchmarks.searches [--seeds N] [PROBLEM ...]
+
+Each winner is trained again on fresh seeds and scored on test against the references of `exhaustive`. Runs are kept
+in the cache folder, under `benchmark-runs`; delete that after a change to a problem or to the trainer.
+"""
+
+import argparse
+import math
+from collections.abc import Sequence
+from statistics import fmean, stdev
+from typing import NamedTuple
+
+from benchmarks.searches.problems import RECIPES, TABLES
+from benchmarks.searches.training import Runs, fresh_tests, run_search, study_of
+from mtl_search.core.trainer import MetricValues
+from mtl_search.search.state import Outcome, SearchState
+
+METHODS = ("ew", "gls", "uw-so", "scalarization")
+REFERENCES = "references"
+
+
+class Comparison(NamedTuple):
+    """Of a method or baseline on one search seed. `behind` is `fast`'s Δm minus `exhaustive`'s, by fresh seed."""
+
+    name: str
+    behind: list[float]
+    fast_runs: float
+    exhaustive_runs: float
+
+
+def compare(runs: Runs, seed: int) -> list[Comparison]:
+    fast, full = (
+        run_search(runs, study_of(runs, seed, METHODS, strategy=each)) for each in ("fast", "exhaustive")
+    )
+    reference = {task: _mean(_tests(runs, full, outcome), task) for task, outcome in full.baselines.items()}
+    comparisons = []
+    for name, ours, theirs in zip([*fast.baselines, *METHODS], fast.outcomes(), full.outcomes(), strict=True):
+        task, behind = name if name in reference else None, [0.0]
+        assert ours.winner and theirs.winner
+        if not runs.are_one(ours.winner, theirs.winner):
+            # Both choose their best epoch by one reference, so that only the settings differ.
+            pairs = zip(_tests(runs, full, ours), _tests(runs, full, theirs), strict=True)
+            against = full.scoring.against
+            behind = [against(a, reference, task) - against(b, reference, task) for a, b in pairs if a and b]
+        costs = (
+            sum(need.until for need in each.needs.values()) / fast.study.epochs for each in (ours, theirs)
+        )
+        comparisons.append(Comparison(REFERENCES if task else name, behind, *costs))
+    return comparisons
+
+
+def _tests(runs: Runs, state: SearchState, outcome: Outcome) -> list[MetricValues | None]:
+    assert outcome.winner is not None
+    return fresh_tests(runs, outcome.winner, state.scoring)
+
+
+def _mean(tests: Sequence[MetricValues | None], task: str) -> dict[str, float]:
+    sound = [test[task] for test in tests if test]
+    return {metric: fmean(each[metric] for each in sound) for metric in sound[0]}
+
+
+def _behind(comparisons: Sequence[Comparison]) -> str:
+    """The mean, and its standard error from the fresh seeds alone."""
+    variances = (stdev(each.behind) ** 2 / len(each.behind) for each in comparisons if len(each.behind) > 1)
+    error = math.sqrt(sum(variances)) / len(comparisons)
+    return f"{fmean(fmean(each.behind) for each in comparisons):+.2f} ± {error:.2f}"
+
+
+def print_row(title: str, comparisons: Sequence[Comparison]) -> None:
+    cells = []
+    for name in (REFERENCES, *METHODS):
+        own = [each for each in comparisons if each.name == name]
+        costs = fmean(each.fast_runs for each in own), fmean(each.exhaustive_runs for each in own)
+        cells.append(f"{_behind(own)} ({costs[0]:.1f}/{costs[1]:.0f})")
+    cells.append(_behind([each for each in comparisons if each.name != REFERENCES]))
+    print(f"{title:<13}" + "".join(f"{cell:>24}" for cell in cells), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Compare whole searches on small real networks.")
+    parser.add_argument("problems", nargs="*", default=list(RECIPES))
+    parser.add_argument("--seeds", type=int, default=2, help="search seeds")
+    arguments = parser.parse_args()
+    print("Points of test Δm behind `exhaustive` (full runs of `fast` / of `exhaustive`)")
+    print(" " * 13 + "".join(f"{name:>24}" for name in (REFERENCES, *METHODS, "all methods")))
+    groups: dict[str, list[Comparison]] = {}
+    for name in arguments.problems:
+        if "file" in RECIPES[name].options and not TABLES.is_dir():
+            print(f"{name:<13}skipped: {TABLES} is absent")
+            continue
+        runs = Runs(name)
+        comparisons = [each for seed in range(arguments.seeds) for each in compare(runs, seed)]
+        print_row(name, comparisons)
+        for group in ("held out" if RECIPES[name].is_held_out else "developed on", "all"):
+            groups.setdefault(group, []).extend(comparisons)
+    for group, comparisons in sorted(groups.items(), key=lambda each: len(each[1])):
+        print_row(group, comparisons)
+
+
+if __name__ == "__main__":
+    main()

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-gpu lint bench
 
 demo: $(VENV)/installed
 	$(BIN)/mtl-search run digits --out runs/digits
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-gpu: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -q tests/gpu
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

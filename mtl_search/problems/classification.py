@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from mtl_search.problems.cache import Array, Decoded
-from mtl_search.training.batches import Batch, BatchSource
+from mtl_search.training.batches import Batch
+from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
 from mtl_search.training.problem import Task
 
 
 @dataclass(frozen=True, eq=False)
-class LabelledImages(BatchSource):
+class LabelledImages(StoredSource):
     """Some `rows` of the arrays "image" (bytes, channels last) and "labels", whose `columns` are tasks."""
 
     data: Decoded
@@ -25,11 +26,18 @@ class LabelledImages(BatchSource):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def fetch(self, indices: Tensor, tasks: Sequence[str], device: torch.device) -> Batch:
+    def read(self, indices: Tensor, tasks: Sequence[str]) -> Stored:
         rows = self.rows[indices.numpy()]
-        images = torch.from_numpy(self.data.arrays["image"][rows]).to(device).permute(0, 3, 1, 2).float()
-        labels = torch.from_numpy(self.data.arrays["labels"][rows].T.copy()).to(device).long()
-        by_task = dict(zip(self.columns, labels, strict=True))
+        return {
+            "image": torch.from_numpy(self.data.arrays["image"][rows]),
+            "labels": torch.from_numpy(self.data.arrays["labels"][rows].T.copy()),
+        }
+
+    def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
+        images, by_task = (
+            as_maps(stored["image"]),
+            dict(zip(self.columns, stored["labels"].long(), strict=True)),
+        )
         return images.sub_(255 * self.mean).div_(255 * self.std), {task: by_task[task] for task in tasks}
 
 

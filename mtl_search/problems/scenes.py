@@ -17,7 +17,8 @@ from mtl_search.problems.scene_files import CITYSCAPES, HOW_TO_GET, NYUV2, Listi
 from mtl_search.problems.scene_maps import decode_samples
 from mtl_search.problems.splits import hold_out, read_split_file
 from mtl_search.training.augment import zoom_and_mirror
-from mtl_search.training.batches import Batch, BatchSource
+from mtl_search.training.batches import Batch
+from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
 from mtl_search.training.dense_losses import IGNORE, depth_loss, normal_loss, segmentation_loss
 from mtl_search.training.dense_metrics import DepthMeter, NormalMeter, SegmentationMeter
 from mtl_search.training.problem import Problem, Task
@@ -27,7 +28,7 @@ Network = Callable[[Mapping[str, int]], nn.Module]
 
 
 @dataclass(frozen=True, eq=False)
-class Scenes(BatchSource):
+class Scenes(StoredSource):
     """Some rows of a cached folder. They travel to the device in their compact form."""
 
     data: Decoded
@@ -36,14 +37,16 @@ class Scenes(BatchSource):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def fetch(self, indices: Tensor, tasks: Sequence[str], device: torch.device) -> Batch:
+    def read(self, indices: Tensor, tasks: Sequence[str]) -> Stored:
         rows = self.rows[indices.numpy()]
+        return {name: torch.from_numpy(self.data.arrays[name][rows]) for name in ("image", *tasks)}
 
-        def read(name: str) -> Tensor:
-            maps = torch.from_numpy(self.data.arrays[name][rows]).to(device).permute(0, 3, 1, 2)
-            return maps[:, 0].long() if name == "segmentation" else maps.float()
-
-        return read("image").div_(255), {task: read(task) for task in tasks}
+    def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
+        targets = {
+            task: stored[task][..., 0].long() if task == "segmentation" else as_maps(stored[task])
+            for task in tasks
+        }
+        return as_maps(stored["image"]).div_(255), targets
 
 
 def _build(

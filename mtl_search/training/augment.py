@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.training.batches import Batch
+from mtl_search.weighting.transfer import sent
 
 SCALES = (1.0, 1.2, 1.5)
 
@@ -43,13 +44,13 @@ def apply_windows(batch: Batch, windows: Windows) -> Batch:
     if "segmentation" in targets:
         changed["segmentation"] = columns.nearest(rows.nearest(targets["segmentation"][:, None]))[:, 0]
     if "depth" in targets:
-        scales = torch.tensor(SCALES)[windows.scale].view(-1, 1, 1, 1).to(images.device, non_blocking=True)
+        scales = sent(torch.tensor(SCALES)[windows.scale].view(-1, 1, 1, 1), images.device)
         changed["depth"] = columns.nearest(rows.nearest(targets["depth"])) / scales
     if "normal" in targets:
         signs = torch.ones(len(images), 3, 1, 1)
         signs[windows.mirrored, 0] = -1
         normals = columns.linear(rows.linear(targets["normal"]))
-        changed["normal"] = normals * signs.to(images.device, non_blocking=True)
+        changed["normal"] = normals * sent(signs, images.device)
     return columns.linear(rows.linear(images)), changed
 
 
@@ -73,7 +74,7 @@ class _Axis:
         before, remainder = steps * (extent - 1) // (side - 1), steps * (extent - 1) % (side - 1)
         shape = (-1, 1, side, 1) if dim == 2 else (-1, 1, 1, side)
         self.closest, self.before, self.after, self.fraction = (
-            each.view(shape).to(device, non_blocking=True)
+            sent(each.view(shape), device)
             for each in (
                 start + steps * extent // side,
                 start + before,

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from mtl_search.weighting.transfer import moved, sent
+
 Batch = tuple[Tensor, dict[str, Tensor]]
 """Inputs, and each task's targets."""
 
@@ -33,9 +35,9 @@ class TensorSource(BatchSource):
 
     def fetch(self, indices: Tensor, tasks: Sequence[str], device: torch.device) -> Batch:
         if self.inputs.device != device:
-            self.inputs = self.inputs.to(device)
-            self.targets = {task: target.to(device) for task, target in self.targets.items()}
-        indices = indices.to(device, non_blocking=True)
+            self.inputs = moved(self.inputs, device)
+            self.targets = {task: moved(target, device) for task, target in self.targets.items()}
+        indices = sent(indices, device)
         targets = {
             task: self.targets[task].index_select(0, indices) for task in tasks if task in self.targets
         }

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from mtl_search.training.dense_losses import IGNORE
+from mtl_search.weighting.transfer import sent, with_float64
 
 _THRESHOLDS = {"within_11": 11.25, "within_22": 22.5, "within_30": 30.0}
 _BINS_PER_DEGREE = 1000
@@ -24,11 +25,11 @@ class SegmentationMeter:
         self.counts = torch.zeros(self.classes**2, dtype=torch.int64)
 
     def update(self, logits: Tensor, labels: Tensor) -> None:
-        cells = (labels * self.classes + logits.argmax(1))[labels != IGNORE]
-        self.counts += cells.bincount(minlength=self.classes**2).cpu()
+        cells = with_float64(labels * self.classes + logits.argmax(1))
+        self.counts = _counted(self.counts, *_pixels(with_float64(labels != IGNORE), cells))
 
     def compute(self) -> dict[str, float]:
-        confusion = self.counts.view(self.classes, self.classes).double()
+        confusion = self.counts.cpu().view(self.classes, self.classes).double()
         right = confusion.diagonal()
         union = confusion.sum(0) + confusion.sum(1) - right
         return {
@@ -45,14 +46,16 @@ class DepthMeter:
 
     def reset(self) -> None:
         self.sums = torch.zeros(2, dtype=torch.float64)
-        self.pixels = 0
+        self.pixels = torch.zeros((), dtype=torch.int64)
 
     def update(self, prediction: Tensor, depth: Tensor) -> None:
-        valid = depth != 0
-        truth = depth[valid].double()
-        errors = (prediction[valid].double() - truth).abs()
-        self.sums += torch.stack([errors.sum(), (errors / truth).sum()]).cpu()
-        self.pixels += len(truth)
+        prediction, depth = with_float64(prediction), with_float64(depth)
+        valid, prediction, depth = _pixels(depth != 0, prediction, depth)
+        truth = depth.double()
+        errors = (prediction.double() - truth).abs()
+        sums = torch.stack([torch.where(valid, each, 0).sum() for each in (errors, errors / truth)])
+        self.sums = sent(self.sums, sums.device) + sums
+        self.pixels = sent(self.pixels, sums.device) + valid.sum()
 
     def compute(self) -> dict[str, float]:
         return dict(zip(("abs_err", "rel_err"), (self.sums / self.pixels).tolist(), strict=True))
@@ -72,14 +75,15 @@ class NormalMeter:
         self.total = torch.zeros((), dtype=torch.float64)
 
     def update(self, prediction: Tensor, normals: Tensor) -> None:
+        prediction, normals = with_float64(prediction), with_float64(normals)
         cosines = (normalize(prediction.double(), dim=1) * normalize(normals.double(), dim=1)).sum(1)
-        angles = cosines[(normals != 0).any(1)].clamp(-1, 1).acos().rad2deg()
-        self.total += angles.sum().cpu()
-        bins = (angles.nan_to_num(0) * _BINS_PER_DEGREE).long()
-        self.histogram += bins.bincount(minlength=len(self.histogram)).cpu()
+        valid, cosines = _pixels((normals != 0).any(1), cosines)
+        angles = torch.where(valid, cosines.clamp(-1, 1).acos().rad2deg(), 0)
+        self.total = sent(self.total, angles.device) + angles.sum()
+        self.histogram = _counted(self.histogram, valid, (angles.nan_to_num(0) * _BINS_PER_DEGREE).long())
 
     def compute(self) -> dict[str, float]:
-        below = self.histogram.cumsum(0)
+        below = self.histogram.cpu().cumsum(0)
         pixels = int(below[-1])
         if pixels == 0 or self.total.isnan():
             return dict.fromkeys(("angle_mean", "angle_median", *_THRESHOLDS), float("nan"))
@@ -93,3 +97,13 @@ class NormalMeter:
             "angle_median": (float(middle_bins.double().mean()) + 0.5) / _BINS_PER_DEGREE,
             **shares,
         }
+
+
+def _pixels(valid: Tensor, *maps: Tensor) -> list[Tensor]:
+    """The mask and the maps as vectors. Only the CPU drops the other pixels, as that would wait for a GPU."""
+    return [each[valid] if valid.is_cpu else each.flatten() for each in (valid, *maps)]
+
+
+def _counted(counts: Tensor, valid: Tensor, bins: Tensor) -> Tensor:
+    """`counts` with the valid pixels added. `bincount` would wait for a GPU."""
+    return sent(counts, bins.device).index_add_(0, torch.where(valid, bins, 0), valid.long())

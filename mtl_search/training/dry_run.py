@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -60,12 +61,11 @@ def dry_run(
         losses = _checked_losses(problem, forward, part)
     notes = list(_parameter_notes(problem, network, losses))
     values = torch.stack(losses).detach()
+    traits = replace(traits, shares_parameters=_shares_parameters(problem, network, losses))
     del losses
     plain = _without_autograd(problem, forward, part)
-    differ = plain is None or not torch.allclose(plain, values, rtol=1e-3, equal_nan=True)
+    differ = plain is None or not (values.is_meta or torch.allclose(plain, values, rtol=1e-3, equal_nan=True))
     traits = replace(traits, losses_hold_derivatives=plain is None, losses_need_autograd=differ)
-    if problem.shared is not None:
-        shared_parameters(problem, network)
     evaluator.try_out(forward, held_out[0])
     if channels_last and use_channels_last(network):
         try:
@@ -125,6 +125,16 @@ def _checked_losses(problem: Problem, forward: Forward, part: Part) -> list[Tens
                 f"Task {name!r}, loss: it has no gradient. Compute it without argmax, detach or item."
             )
     return losses
+
+
+def _shares_parameters(problem: Problem, network: nn.Module, losses: list[Tensor]) -> bool:
+    """True also where two samples cannot tell, as a task has no target in them."""
+    reach = Counter(leaf for loss in losses for leaf in leaves_of(loss) if isinstance(leaf, nn.Parameter))
+    if problem.shared is None:
+        is_shared = any(count > 1 for count in reach.values())
+    else:
+        is_shared = any(each in reach for each in shared_parameters(problem, network))
+    return is_shared or len(losses) == 1 or not all(loss.isfinite() and loss != 0 for loss in losses)
 
 
 def _without_autograd(problem: Problem, forward: Forward, part: Part) -> Tensor | None:

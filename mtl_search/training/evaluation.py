@@ -9,14 +9,47 @@ import torch
 from torch import Tensor, nn
 
 from mtl_search.core.errors import InputError
-from mtl_search.training.nested import rebuilt, to_device
+from mtl_search.training.nested import rebuilt, tensors, to_device
 from mtl_search.training.problem import Meter, Task
 from mtl_search.training.seeding import CPU
 from mtl_search.training.torchmetrics_meters import adapted
 
+_MOST_BYTES_ON_DEVICE = 2**24
+
 
 def is_meter(metric: object) -> TypeGuard[Meter]:
     return all(callable(getattr(metric, name, None)) for name in ("reset", "update", "compute"))
+
+
+class _KeptBatches:
+    """Predictions and targets. Moving them to the CPU waits for the device, so they go many at a time."""
+
+    def __init__(self) -> None:
+        self._moved: list[tuple[Any, Any]] = []
+        self._waiting: list[tuple[Any, Any]] = []
+        self._bytes = 0
+
+    def add(self, prediction: Any, target: Any) -> None:
+        self._waiting.append((prediction, target))
+        if isinstance(prediction, Tensor) and prediction.is_cpu:
+            return
+        self._bytes += _held_bytes(prediction) + _held_bytes(target)
+        if self._bytes >= _MOST_BYTES_ON_DEVICE:
+            self.on_cpu()
+
+    def on_cpu(self) -> list[tuple[Any, Any]]:
+        self._moved += to_device(self._waiting, CPU)
+        self._waiting, self._bytes = [], 0
+        return self._moved
+
+
+def _held_bytes(value: Any) -> int:
+    """A view holds all of its base. What cannot be measured counts as large."""
+    sizes = [
+        each.untyped_storage().nbytes() if each.layout == torch.strided else _MOST_BYTES_ON_DEVICE
+        for each in tensors(value)
+    ]
+    return sum(sizes) if sizes else _MOST_BYTES_ON_DEVICE
 
 
 class Scorer:
@@ -36,12 +69,11 @@ class Scorer:
         for meter in self._distinct_meters:
             if isinstance(meter, nn.Module):
                 meter.to(device)
-        self._predictions: list[Any] = []
-        self._targets: list[Any] = []
+        self._kept = _KeptBatches()
         self._saw_nan: Tensor | bool = False
 
     def reset(self) -> None:
-        self._predictions, self._targets, self._saw_nan = [], [], False
+        self._kept, self._saw_nan = _KeptBatches(), False
         for meter in self._distinct_meters:
             meter.reset()
 
@@ -51,8 +83,7 @@ class Scorer:
         for meter in self._distinct_meters:
             meter.update(prediction, target)
         if self._functions:
-            self._predictions.append(to_device(prediction, CPU))
-            self._targets.append(to_device(target, CPU))
+            self._kept.add(prediction, target)
 
     def compute(self) -> dict[str, float]:
         if self._saw_nan:
@@ -60,7 +91,7 @@ class Scorer:
         pooled = {id(meter): meter.compute() for meter in self._distinct_meters}
         values = {key: pooled[id(meter)] for key, meter in self._meters.items()}
         if self._functions:
-            predictions, targets = self._join(self._predictions), self._join(self._targets)
+            predictions, targets = (self._join(list(each)) for each in zip(*self._kept.on_cpu(), strict=True))
             values |= {key: function(predictions, targets) for key, function in self._functions.items()}
         return {key: self._number(key, values[key]) for key in self.names}
 

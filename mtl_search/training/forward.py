@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.items import Part
+from mtl_search.training.devices import require_bfloat16
 from mtl_search.training.nested import map_tensors
 from mtl_search.training.problem import Problem
 from mtl_search.training.unlabelled import UnlabelledBatches
@@ -25,6 +26,8 @@ class Traits:
     """They fail under `no_grad`, as a physics-informed network's do."""
     losses_need_autograd: bool = False
     """They fail under `no_grad`, or have other values there."""
+    shares_parameters: bool = True
+    """False where the tasks' gradients have no parameter to meet in."""
 
 
 class Forward:
@@ -41,15 +44,8 @@ class Forward:
         compiled: bool = False,
         unlabelled: UnlabelledBatches | None = None,
     ) -> None:
-        if (
-            mixed_precision
-            and device.type == "cuda"
-            and not torch.cuda.is_bf16_supported(including_emulation=False)
-        ):
-            raise InputError(
-                f"problem.mixed_precision needs bfloat16, which {torch.cuda.get_device_name(device)} lacks. "
-                "Set it to false."
-            )
+        if mixed_precision:
+            require_bfloat16(device)
         if compiled and traits.losses_hold_derivatives:
             raise InputError(
                 "problem.compile: the losses hold derivatives, and torch.compile cannot differentiate twice. "

@@ -12,6 +12,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
 from mtl_search.training.data.splits import Splits
+from mtl_search.training.devices import selected
 from mtl_search.training.examination.metrics import misused_metrics
 from mtl_search.training.examination.samples import are_the_same, held_out, shared_samples
 from mtl_search.training.examination.schedule import schedule_course
@@ -19,9 +20,11 @@ from mtl_search.training.fingerprints import outline, sample_digest
 from mtl_search.training.mistakes import check_options, check_problem, check_settings
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Problem, Task
+from mtl_search.training.refusals import refuse_missing_needs, refuse_unshared
 from mtl_search.training.seeding import CPU, reseed
 from mtl_search.training.settings import LINES, Settings
 from mtl_search.training.trainer import TorchTrainer
+from mtl_search.training.waits import wait_notes
 
 CACHED_PROBLEMS = 2
 """Each may hold a copy of the data: the study's own options, and one value of a line."""
@@ -51,9 +54,12 @@ class TorchHost:
         loaded = self._load(self._options)
         problem, notes = loaded.splits.problem, loaded.splits.notes()
         settings = self._settings(self._training, loaded.splits)
-        # With a GPU this waits for the first trainer, as the network may not run on the CPU at all.
-        if not torch.cuda.is_available():
-            notes += self._prepare(loaded, CPU, settings).notes
+        # Ours have no notes, so with a GPU they wait for the first trainer.
+        if not (self._is_built_in and _has_gpu()):
+            prepared = self._tried(loaded, settings)
+            notes += prepared.notes
+            if self._training.get("notes_waits") and not self._is_built_in:
+                notes += wait_notes(prepared)
         with self._naming_the_factory():
             fingerprint = problem.fingerprint or outline(problem)
             sample = None if problem.fingerprint else sample_digest(loaded.splits)
@@ -64,19 +70,23 @@ class TorchHost:
             sample=sample,
         )
 
-    def examine(self, run: RunConfig, lines: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
-        """The facts for the diagnosis. `run` is any of the study's."""
+    def examine(
+        self, run: RunConfig, lines: Mapping[str, Sequence[Any]], methods: Sequence[RunConfig] = ()
+    ) -> dict[str, Any]:
+        """The facts for the diagnosis. `run` is any of the study's, and `methods` has one of each method."""
         loaded = self._load(self._options)
         splits, problem = loaded.splits, loaded.splits.problem
         settings = replace(self._settings(self._training, splits), most_batches=None)
         facts = dict(problem.facts)
+        prepared = None if self._is_built_in else self._tried(loaded, settings)
         with self._naming_the_factory():
             # Our image sets are split by construction, and a table's rows may repeat.
             if not self._is_built_in or problem.facts:
                 facts["shared_samples"] = shared_samples(splits)
-            if not self._is_built_in:
-                device = torch.device("cuda", 0) if torch.cuda.is_available() else CPU
-                facts["misused_metrics"] = misused_metrics(self._prepare(loaded, device, settings))
+            if prepared is not None:
+                refuse_unshared(prepared, methods)
+                refuse_missing_needs(prepared)
+                facts["misused_metrics"] = misused_metrics(prepared)
                 facts["schedule"] = schedule_course(problem, run, splits.steps_in_an_epoch(settings))
         facts["resplit"] = list(self._resplitting(splits, lines))
         return {name: fact for name, fact in facts.items() if fact}
@@ -103,11 +113,7 @@ class TorchHost:
                 options[name] = value
         loaded = self._load(options)
         settings = self._settings(training, loaded.splits)
-        target = torch.device(device)
-        if target.type == "cuda":
-            target = torch.device("cuda", target.index or 0)
-            torch.cuda.set_device(target)
-        prepared = self._prepare(loaded, target, settings)
+        prepared = self._prepare(loaded, selected(device), settings)
         with self._naming_the_factory():
             return TorchTrainer(run, prepared, settings)
 
@@ -137,6 +143,18 @@ class TorchHost:
             splits.steps_in_an_epoch(settings)  # refuses an endless stream
         return settings
 
+    def _tried(self, loaded: _Loaded, settings: Settings) -> PreparedProblem:
+        """Before a run has named its device. A worker sees a CUDA device only if it is to use it, but any sees
+        Apple's, which so is for a network that does not run on the CPU."""
+        if torch.cuda.is_available():
+            return self._prepare(loaded, selected("cuda"), settings)
+        try:
+            return self._prepare(loaded, CPU, settings)
+        except RuntimeError:
+            if not torch.backends.mps.is_available():
+                raise
+        return self._prepare(loaded, selected("mps"), settings)
+
     def _prepare(self, loaded: _Loaded, device: torch.device, settings: Settings) -> PreparedProblem:
         key = (device, settings.mixed_precision)
         if key not in loaded.prepared:
@@ -154,6 +172,10 @@ class TorchHost:
             if code is None or self._is_built_in:
                 raise
             raise InputError(f"{code.co_filename}:{code.co_name}: {error}") from None
+
+
+def _has_gpu() -> bool:
+    return torch.cuda.is_available() or torch.backends.mps.is_available()
 
 
 def _directions(task: Task) -> dict[str, Direction]:

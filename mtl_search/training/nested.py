@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtl_search.weighting.transfer import sent
+
 
 def tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
@@ -29,7 +31,7 @@ def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 def to_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
-        return value.to(device, non_blocking=device.type != "cpu")
+        return sent(value, device)
     if hasattr(value, "to"):
         return value.to(device)
     if isinstance(value, Mapping):

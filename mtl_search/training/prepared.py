@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from mtl_search.training.data.splits import Splits
+from mtl_search.training.devices import gains_from_channels_last
 from mtl_search.training.dry_run import checked_network, dry_run
 from mtl_search.training.evaluator import Evaluator
 from mtl_search.training.forward import Forward
@@ -25,8 +26,7 @@ class PreparedProblem:
             module.to(device)
         self.evaluator = Evaluator(splits, device)
         reseed("rehearsal", device=device)
-        # On a GPU, channels-last pays only in half precision.
-        worthwhile = device.type == "cpu" or mixed_precision
+        worthwhile = gains_from_channels_last(device, mixed_precision=mixed_precision)
         network = checked_network(problem, device)
         self.traits, self.notes = dry_run(splits, network, self.evaluator, device, channels_last=worthwhile)
 

@@ -42,14 +42,14 @@ class Draws:
             np.random.get_state(),
             random.getstate(),
         )
-        if device.type != "cpu":
+        if device.type not in ("cpu", "meta"):
             self._on_device = torch.get_device_module(device).get_rng_state(device)
 
     def restore(self) -> None:
         torch.set_rng_state(self._torch)
         np.random.set_state(self._numpy)
         random.setstate(self._python)
-        if self._device.type != "cpu":
+        if self._device.type not in ("cpu", "meta"):
             torch.get_device_module(self._device).set_rng_state(self._on_device, self._device)
 
 

@@ -50,7 +50,7 @@ class Step:
         self.latest_losses: Tensor | None = None
 
     def take(self, parts: Sequence[Part], optimiser: Optimiser) -> Taken:
-        """Train on the parts. One part does not wait for the device."""
+        """Train on the parts, without waiting for the device."""
         shares = None if len(parts) == 1 else self._shares(parts)
         replay = None
         if self._weighting.needs_second_pass:
@@ -124,15 +124,17 @@ class Step:
 
     def _shares(self, parts: Sequence[Part]) -> Tensor:
         """Each part's share in each task's mean."""
-        counts = torch.tensor([[self._count(part, task) for task in self._tasks] for part in parts]).double()
+        device = self._forward.device
+        counts = torch.stack([self._count(part, task).to(device) for part in parts for task in self._tasks])
+        counts = counts.view(len(parts), -1).to(torch.float32 if counts.is_mps else torch.float64)
         return counts / counts.sum(0).clamp(min=1)
 
-    def _count(self, part: Part, task: str) -> int:
+    def _count(self, part: Part, task: str) -> Tensor:
         """What a loss is a mean over: its targets that are neither NaN nor ignored, or else the samples."""
         target = of_task(part.targets, task)
         if task not in part.sizes or not isinstance(target, Tensor):
-            return part.sizes.get(task, 0)
+            return torch.full((), part.sizes.get(task, 0), device=self._forward.device)
         ignored = getattr(self._problem.tasks[task].loss, "ignore_index", _IGNORE_INDEX)
         if target.dtype == torch.int64 and isinstance(ignored, int):
-            return int((target != ignored).sum())
-        return target.numel() - int(target.isnan().sum())
+            return (target != ignored).sum()
+        return (~target.isnan()).sum()

@@ -12,6 +12,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
 from mtl_search.training.batch_log import batch_log
+from mtl_search.training.compiling import start_afresh
 from mtl_search.training.data.splits import Feed
 from mtl_search.training.epoch_means import EpochMeans, epoch_means
 from mtl_search.training.forward import Forward
@@ -50,6 +51,7 @@ class TorchTrainer:
         self._tasks = tasks = problem.trained_tasks(run.task)
         self._scored = problem.scored_tasks if run.task is None else [run.task]
         self._feed = Feed(prepared.splits, settings, run.seed, tasks, device)
+        start_afresh(compiles=settings.compile)
         self._network = prepared.network(tasks, run.seed)
         self._unlabelled = UnlabelledBatches()
         self._batch_log: dict[str, dict[str, float]] = {}

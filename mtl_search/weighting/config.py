@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from mtl_search.weighting.gradients.gramian import GramianWeighting
+from mtl_search.weighting.gradients.closed_form import ClosedFormWeighting, equal_projections
 
 
-class ConFIG(GramianWeighting):
+class ConFIG(ClosedFormWeighting):
     """(sum g_k.u) u, where u is the unit vector with the same, positive cosine to every g_k.
 
     TorchJD gives the same update from the pseudo-inverse of the K x P unit gradients. That of their K x K cosines
@@ -19,8 +19,14 @@ class ConFIG(GramianWeighting):
     def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         norms = gramian.diagonal().sqrt()
         direction: Tensor = torch.linalg.pinv(gramian / norms.outer(norms), rtol=1e-12, hermitian=True).sum(1)
-        direction /= norms
-        products = gramian @ direction
-        square = direction @ products
-        # Gradients that cancel leave no direction.
-        return direction * products.sum() / square if square > 1e-12 else torch.zeros_like(norms)
+        return _lengthened(direction / norms, gramian)
+
+    def weigh_on_device(self, gramian: Tensor, present: Tensor) -> Tensor:
+        return _lengthened(equal_projections(gramian, present), gramian)
+
+
+def _lengthened(direction: Tensor, gramian: Tensor) -> Tensor:
+    products = gramian @ direction
+    square = direction @ products
+    # Gradients that cancel leave no direction.
+    return torch.where(square > 1e-12, direction * products.sum() / square, 0.0)

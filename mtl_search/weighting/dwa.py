@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.weighting.base import Weighting, positive
+from mtl_search.weighting.transfer import with_float64
 
 
 class DWA(Weighting):
@@ -39,9 +40,9 @@ class DWA(Weighting):
         return (self.weights * losses).sum()
 
     def end_epoch(self) -> None:
-        mean, previous = self.mean.double(), self.previous_mean.double()
+        mean, previous = with_float64(self.mean).double(), with_float64(self.previous_mean).double()
         ratios = torch.where((mean != 0) & (previous != 0), mean / previous, 1.0)
-        self.weights.copy_(len(ratios) * (ratios / self.temperature).softmax(0))
+        self.weights.copy_((len(ratios) * (ratios / self.temperature).softmax(0)).to(self.weights.dtype))
         self.previous_mean.copy_(self.mean)
         self.mean.zero_()
         self.batches.zero_()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.weighting.base import Weighting
+from mtl_search.weighting.transfer import sent
 
 
 class RLW(Weighting):
@@ -23,7 +24,7 @@ class RLW(Weighting):
         if not self.training:
             return losses.mean()
         draws = torch.randn(losses.shape, generator=self._generator, dtype=torch.float32, device="cpu")
-        return (draws.softmax(0).to(losses.device, non_blocking=True) * losses).sum()
+        return (sent(draws.softmax(0), losses.device) * losses).sum()
 
     def get_extra_state(self) -> Tensor:
         return self._generator.get_state()

@@ -23,6 +23,8 @@ class OwnRandomness(nn.Module):
         generators = [torch.default_generator]
         if device.type == "cuda":
             generators.append(torch.cuda.default_generators[device.index])
+        elif device.type == "mps":
+            generators.append(torch.mps._get_default_mps_generator())
         states = [each.get_state() for each in generators]
         for each in generators:
             each.manual_seed(hash((self.seed % 2**32, self.steps)) % 2**32)

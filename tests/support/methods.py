@@ -13,6 +13,7 @@ from mtl_search.core.run_config import RunConfig
 TASKS = ("a", "b", "c")
 CLASSES = {name: getattr(weighting, method.entry.split(":")[1]) for name, method in BUILT_IN.items()}
 GRADIENT_METHODS = [name for name, kind in CLASSES.items() if issubclass(kind, weighting.GradientWeighting)]
+NEED_A_SOLVER = ("mgda", "cagrad", "nash-mtl", "fairgrad", "upgrad", "aligned-mtl")
 
 
 def run_of(method, **changes):

@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 import torch
@@ -132,7 +133,9 @@ def test_a_loss_between_tasks_needs_no_data_of_its_own():
     made = host(losses=losses, tasks={"long": SIZE, "short": SIZE, "gap": Task()})
     assert made.trainer(toy_run(), "cpu").train_epoch(0)["gap"] > 0
     with pytest.raises(InputError, match=r"looks up 'short' in a batch of \['long'\].*Task\.needs"):
-        made.trainer(toy_run("single-task", task="long"), "cpu").train_epoch(0)
+        made.examine(toy_run(), {})
+    both = {"long": replace(SIZE, needs=["short"]), "short": replace(SIZE, needs=["long"]), "gap": Task()}
+    assert "misused_metrics" not in host(losses=losses, tasks=both).examine(toy_run(), {})
 
 
 def test_each_tasks_size_is_in_the_fingerprint():

@@ -150,13 +150,18 @@ def test_a_mistake_in_the_options_is_named(host, message):
         host.describe()
 
 
-def test_describe_tries_the_network_unless_it_may_need_a_gpu(monkeypatch):
-    host = toy_host(**returning(lambda outputs: {}))
+def test_describe_tries_the_network_on_the_workers_gpu(monkeypatch):
+    seen = set()
+
+    class Watched(Net):
+        def forward(self, images):
+            seen.add(images.device.type)
+            return super().forward(images)
+
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert list(host.describe().metrics) == ["kind", "size"]
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(InputError, match="no output"):
-        host.describe()
+    monkeypatch.setattr("mtl_search.training.host.selected", {"cuda": torch.device("meta")}.get)
+    assert list(toy_host(model=Watched, fingerprint="made up").describe().metrics) == ["kind", "size"]
+    assert seen == {"meta"}
 
 
 def test_a_missing_validation_split_is_named_when_it_is_needed():
@@ -170,3 +175,16 @@ def test_edited_values_change_the_digest_of_the_data():
     hosts = [toy_host(val=Items(samples(7, seed), noise=0.1)) for seed in (0, 0, 1)]
     first, same, edited = (host.describe().sample for host in hosts)
     assert first == same != edited
+
+
+def test_a_gradient_method_on_a_frozen_trunk_is_refused_before_training():
+    def frozen():
+        network = Net()
+        network.trunk.requires_grad_(False)
+        return network
+
+    on_losses, on_gradients = [toy_run(), toy_run("uw-so", temperature=None)], [toy_run(), toy_run("mgda")]
+    assert toy_host(model=frozen).examine(toy_run(), {}, on_losses) == {}
+    assert toy_host().examine(toy_run(), {}, on_gradients) == {}
+    with pytest.raises(InputError, match="methods: mgda: The tasks' losses share no parameter"):
+        toy_host(model=frozen).examine(toy_run(), {}, on_gradients)

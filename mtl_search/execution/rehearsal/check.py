@@ -30,7 +30,8 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
     """Yield a line for each finding, and raise at the first fault."""
     study, source = loaded.study, loaded.source()
     if source.metrics is None:
-        source = replace(source, training={**source.training, "most_batches": _BATCHES_IN_AN_EPOCH})
+        training = {**source.training, "most_batches": _BATCHES_IN_AN_EPOCH, "notes_waits": True}
+        source = replace(source, training=training)
     with rehearsing(loaded, source, placement) as rehearsal:
         yield from rehearsal.info.notes
         loading = Observed(study, study.scoring(rehearsal.info.metrics), rehearsal.info.facts)

@@ -56,6 +56,7 @@ class LoadedProblem:
             )
         else:
             # By name, since this package must not import torch.
+            importlib.import_module("mtl_search.training.devices").choose_repeatable_kernels()
             torch_host = importlib.import_module("mtl_search.training.host").TorchHost
             self._host = torch_host(
                 self._import(source.entry, "problem.factory"), source.options, source.training
@@ -71,7 +72,9 @@ class LoadedProblem:
         for run in filter(_is_the_users, runs):
             importlib.import_module("mtl_search.weighting.rehearse").check_method(run, list(info.metrics))
         if (examine := getattr(self._host, "examine", None)) and self._source.methods:
-            info = replace(info, facts=examine(self._source.methods[0], self._source.lines))
+            info = replace(
+                info, facts=examine(self._source.methods[0], self._source.lines, self._source.methods)
+            )
         return replace(info, code=self._digests(), versions=_versions())
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mtl_search.problems.table.targets import NO_CLASS
+from mtl_search.weighting.transfer import sent
 
 
 def squared_error(prediction: Tensor, target: Tensor) -> Tensor:
@@ -28,4 +29,4 @@ def balanced_cross_entropy(logits: Tensor, target: Tensor, *, log_shares: Tensor
     The classes' shares are added here, so the network does not learn them: its largest output is then the
     best answer where each class counts equally.
     """
-    return cross_entropy(logits.float() + log_shares.to(logits.device), target)
+    return cross_entropy(logits.float() + sent(log_shares, logits.device), target)

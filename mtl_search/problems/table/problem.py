@@ -17,6 +17,7 @@ from mtl_search.problems.table.targets import head_widths
 from mtl_search.problems.table.tasks import make_task
 from mtl_search.training.batches import Batch, TensorSource
 from mtl_search.training.problem import Problem
+from mtl_search.weighting.transfer import sent
 
 
 class TableSource(TensorSource):
@@ -32,7 +33,7 @@ class TableSource(TensorSource):
         if self.hot_width == 0:
             return numbers, targets
         self.hot = self.hot.to(device)
-        positions = self.hot.index_select(0, indices.to(device)).long()
+        positions = self.hot.index_select(0, sent(indices, device)).long()
         one_hot = numbers.new_zeros(len(numbers), self.hot_width).scatter_(1, positions, 1.0)
         return torch.cat([numbers, one_hot], dim=1), targets
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from mtl_search.training.batches import BatchSource, TensorSource
+from mtl_search.training.data.ahead import StoredSource
 from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Part
 from mtl_search.training.data.source import Reader, Source
@@ -47,8 +48,12 @@ class IndexedSource(Source):
                 tasks = [own]
             elif problem.losses is not None:
                 tasks = list(data.targets if isinstance(data, TensorSource) else problem.tasks)
-            for indices in batches:
-                inputs, targets = data.fetch(indices, tasks, device)
+            # Any other source may draw random numbers, so it is read in its turn, once the last step is queued.
+            if isinstance(data, StoredSource) and device.type != "cpu":
+                fetched = data.fetch_ahead(batches, tasks, device)
+            else:
+                fetched = (data.fetch(indices, tasks, device) for indices in batches)
+            for inputs, targets in fetched:
                 yield inputs, targets if own is None else targets.get(own)
             return
         # New workers each time: they take their seeds from the global generator, which makes resuming exact.

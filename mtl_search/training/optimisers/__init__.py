@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from torch import Tensor, nn
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.training.optimisers.fused_adam import FusedAdam, can_fuse
+from mtl_search.training.optimisers.fused_adam import FusedAdam, UnfusedAdam, are_float32, can_fuse
 from mtl_search.training.optimisers.groups import make_optimizers, sparse_parameters
 from mtl_search.training.optimisers.torch_optimiser import TorchOptimiser
 from mtl_search.training.problem import Problem
@@ -39,7 +39,7 @@ def build_optimiser(
     """`others` are the parameters of the weighting and of the losses."""
     parameters = [each for each in (*network.parameters(), *others) if each.requires_grad]
     has_own = any(each is not None for each in (problem.optimizer, problem.schedule, problem.step_schedule))
-    if not has_own and can_fuse(parameters) and not sparse_parameters(network):
-        return FusedAdam(parameters, run, schedule)
+    if not has_own and are_float32(parameters) and not sparse_parameters(network):
+        return (FusedAdam if can_fuse(parameters) else UnfusedAdam)(parameters, run, schedule)
     optimizers = make_optimizers(parameters, network, run, problem)
     return TorchOptimiser(optimizers, parameters, run, problem, schedule, total_steps)

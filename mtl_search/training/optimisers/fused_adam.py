@@ -7,12 +7,56 @@ import torch
 from torch import Tensor, nn
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.training.optimisers.gradients import like
+from mtl_search.training.optimisers.gradients import fit_gradients, like
 from mtl_search.training.settings import StepSchedule
 
 
+def are_float32(parameters: Sequence[Tensor]) -> bool:
+    return all(each.dtype == torch.float32 for each in parameters)
+
+
 def can_fuse(parameters: Sequence[Tensor]) -> bool:
-    return all(each.dtype == torch.float32 and (each.is_cpu or each.is_cuda) for each in parameters)
+    is_placed = all(each.is_cpu or each.is_cuda or each.is_meta for each in parameters)
+    return is_placed and are_float32(parameters) and _has_kernel()
+
+
+def _has_kernel() -> bool:
+    """The kernel is private, so it is tried first: Adam's first step moves a parameter by the learning rate."""
+    parameter, gradient, mean, square, step = (
+        torch.full((), value, dtype=torch.float32, device="cpu") for value in (1, 2, 0, 0, 1)
+    )
+    try:
+        _kernel([parameter], [gradient], [mean], [square], [step], lr=0.25, weight_decay=0.0)
+    except (AttributeError, TypeError, RuntimeError):
+        return False
+    return abs(float(parameter) - 0.75) < 1e-4
+
+
+def _kernel(
+    parameters: list[Tensor],
+    gradients: list[Tensor],
+    means: list[Tensor],
+    squares: list[Tensor],
+    steps: list[Tensor],
+    *,
+    lr: float,
+    weight_decay: float,
+) -> None:
+    torch._fused_adam_(
+        parameters,
+        gradients,
+        means,
+        squares,
+        [],
+        steps,
+        lr=lr,
+        beta1=0.9,
+        beta2=0.999,
+        weight_decay=weight_decay,
+        eps=1e-8,
+        amsgrad=False,
+        maximize=False,
+    )
 
 
 class FusedAdam:
@@ -53,20 +97,8 @@ class FusedAdam:
             return
         parameters, means, squares, steps = columns
         with torch.no_grad():
-            torch._fused_adam_(
-                parameters,
-                gradients,
-                means,
-                squares,
-                [],
-                steps,
-                lr=self._lr,
-                beta1=0.9,
-                beta2=0.999,
-                weight_decay=self._run.weight_decay,
-                eps=1e-8,
-                amsgrad=False,
-                maximize=False,
+            _kernel(
+                parameters, gradients, means, squares, steps, lr=self._lr, weight_decay=self._run.weight_decay
             )
         for each in parameters:
             each.grad = None
@@ -82,3 +114,21 @@ class FusedAdam:
         for moment, values in zip(moments, saved, strict=True):
             moment.copy_(values.view(moment.shape))
         self._step_counts.copy_(state["steps"])
+
+
+class UnfusedAdam(FusedAdam):
+    """Where the kernel cannot be used, `torch.optim.Adam` works on the same state. So checkpoints suit both."""
+
+    def __init__(self, parameters: Sequence[nn.Parameter], run: RunConfig, schedule: StepSchedule) -> None:
+        super().__init__(parameters, run, schedule)
+        self._step_counts = torch.zeros_like(self._step_counts, device="cpu")  # where it reads them
+        self._steps = list(self._step_counts.unbind())
+        self._adam = torch.optim.Adam(parameters, lr=run.lr, weight_decay=run.weight_decay)
+        for each, mean, square, step in zip(parameters, self._means, self._squares, self._steps, strict=True):
+            self._adam.state[each] = {"step": step, "exp_avg": mean, "exp_avg_sq": square}
+
+    def step(self) -> None:
+        self._adam.param_groups[0]["lr"] = self._lr
+        fit_gradients(self._adam)
+        self._adam.step()
+        self._adam.zero_grad()

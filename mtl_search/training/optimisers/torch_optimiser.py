@@ -68,7 +68,7 @@ class TorchOptimiser:
         _advance(self._by_step, self._steps)
         states = [state["optimizer"], *state.get("others", [])]
         for optimizer, saved in zip(self._optimizers, states, strict=True):
-            optimizer.load_state_dict(saved)
+            optimizer.load_state_dict(_with_own_kernels(saved, optimizer))
             _lay_out_state(optimizer)
 
 
@@ -78,6 +78,14 @@ def _advance(schedulers: Sequence[LRScheduler], steps: int) -> None:
         for scheduler in schedulers:
             for _ in range(steps):
                 scheduler.step()
+
+
+def _with_own_kernels(saved: Mapping[str, Any], optimizer: Optimizer) -> dict[str, Any]:
+    """A checkpoint says whether its optimiser was fused, which this device or version of torch may not allow."""
+    groups = [dict(group) for group in saved["param_groups"]]
+    for group, own in zip(groups, optimizer.param_groups, strict=False):
+        group.update({name: own[name] for name in ("fused", "foreach") if name in own})
+    return {**saved, "param_groups": groups}
 
 
 def _lay_out_state(optimizer: Optimizer) -> None:

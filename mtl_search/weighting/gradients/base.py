@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -69,7 +70,8 @@ class GradientWeighting(LateBuffers, ABC):
             values, kept, self._kept = values + self._kept[0], self._kept[1], None
         leaves = leaves_of(losses)
         receivers = dict.fromkeys([*leaves, *(leaf for task in kept for leaf in task), *self.parameters()])
-        work = partial(self._backward, losses, leaves, values, kept)
+        # A GPU's backward pass has a thread of its own, which lacks this one's settings of torch's compiler.
+        work = partial(copy_context().run, partial(self._backward, losses, leaves, values, kept))
         # It requires a gradient so that `backward` also works on a batch from which every task is absent.
         total: Tensor = _Update.apply(work, values.sum().requires_grad_(), *receivers)
         return total
@@ -118,7 +120,7 @@ class GradientWeighting(LateBuffers, ABC):
 def _outside_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return (
         torch.autocast(device.type, enabled=False)
-        if torch.is_autocast_enabled(device.type)
+        if device.type != "meta" and torch.is_autocast_enabled(device.type)
         else nullcontext()
     )
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.weighting.gradients.base import GradientWeighting
+from mtl_search.weighting.transfer import sent, with_float64
 
 
 class GramianWeighting(GradientWeighting):
@@ -21,7 +22,7 @@ class GramianWeighting(GradientWeighting):
         """
 
     def aggregate(self, jacobian: Tensor, losses: Tensor) -> Tensor:
-        gramian = _gramian(jacobian)
+        gramian = gramian_of(jacobian).cpu()
         squares = gramian.diagonal().tolist()
         present = [task for task, square in enumerate(squares) if square]
         if not math.isfinite(sum(squares)):
@@ -32,15 +33,14 @@ class GramianWeighting(GradientWeighting):
             weights = gramian.new_zeros(len(squares))
             if present:
                 weights[present] = self.weigh(gramian[present][:, present], losses[present], present).double()
-        self.task_weights = weights = weights.to(jacobian)
+        self.task_weights = weights = sent(weights.to(jacobian.dtype), jacobian.device)
         return weights @ jacobian
 
 
-def _gramian(jacobian: Tensor) -> Tensor:
+def gramian_of(jacobian: Tensor) -> Tensor:
     """In float64, as it squares the gap between the tasks' scales, and in pieces, so as not to copy all of J."""
-    if jacobian.is_mps:  # which has no float64
-        jacobian = jacobian.cpu()
+    jacobian = with_float64(jacobian)
     tasks, columns = jacobian.shape
     width = (2**17 if jacobian.is_cpu else 2**24) // tasks
     pieces = (jacobian[:, start : start + width].double() for start in range(0, columns, width))
-    return reduce(torch.add, (piece @ piece.T for piece in pieces)).cpu()
+    return reduce(torch.add, (piece @ piece.T for piece in pieces))

@@ -52,14 +52,7 @@ class SharedParameters(nn.Module):
             not self._are_named and (self._sizes or any(reach[each] > 1 for each in leaves))
         )
         if not could_share and len(losses) > 1 and losses.all():
-            cause = (
-                "reach none of the parameters named as shared" if self._are_named else "share no parameter"
-            )
-            raise InputError(
-                f"The tasks' losses {cause}, so a method that combines their gradients would train as equal "
-                "weights do. Check that the shared layers are not frozen and the losses not detached, or use a "
-                "method that weights losses."
-            )
+            raise InputError(nothing_shared(are_named=self._are_named))
         return found
 
     def _recognise(self, leaves: list[Tensor]) -> None:
@@ -75,7 +68,9 @@ class SharedParameters(nn.Module):
         if not leaves:
             return
         counts = [sum(task[leaf].to_dense().any() for task in gradients if leaf in task) for leaf in leaves]
-        for leaf, count in zip(leaves, torch.stack(counts).tolist(), strict=True):  # type: ignore[arg-type]
+        # On `meta` there are no values, so the graph decides.
+        known = [2] * len(leaves) if leaves[0].is_meta else torch.stack(counts).tolist()  # type: ignore[arg-type]
+        for leaf, count in zip(leaves, known, strict=True):
             if count > 1:
                 # A place is left over if the network was changed between saving and loading.
                 free = (place for place in self._missing if self._sizes[place] == _size(leaf))
@@ -106,6 +101,15 @@ class SharedParameters(nn.Module):
             self._missing = dict(enumerate(state.cpu()))
             self._sizes = [int(mark[0]) for mark in self._missing.values()]
             self._places = {}
+
+
+def nothing_shared(*, are_named: bool) -> str:
+    cause = "reach none of the parameters named as shared" if are_named else "share no parameter"
+    return (
+        f"The tasks' losses {cause}, so a method that combines their gradients would train as equal "
+        "weights do. Check that the shared layers are not frozen and the losses not detached, or use a "
+        "method that weights losses."
+    )
 
 
 def _mark(parameter: Tensor) -> Tensor:

@@ -8,6 +8,6 @@ epochs: 24
 methods: [ew, scalarization]   # the script has fixed weights, and no other method
 final_seeds: 3
 search:
-  lr: [0.5, 0.15, 0.02]
+  lr: [1.5, 0.5, 0.15]
   weight_decay: {start: 1e-3, grid: [0, 1e-3, 1e-1]}
   scalarization: {step: 0.25}

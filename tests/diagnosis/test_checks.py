@@ -10,18 +10,14 @@ from mtl_search.report.tables.markdown import as_markdown
 from mtl_search.report.tables.spreadsheet import as_csv
 from mtl_search.report.tables.text import as_text
 from tests.support.scripted import noisy, said, scripted
-from tests.support.searches import bowl_study, cli, write_study
+from tests.support.searches import bowl_study, cli, faults_found, write_study
 
 GRIDS = {"lr": [1e-2, 1e-3, 1e-4], "weight_decay": [0, 1e-6, 1e-2]}
 
 
-def codes(results):
-    return {finding["code"] for finding in results["findings"]} - {"grid-edge"}
-
-
 @pytest.mark.parametrize("strategy", ["paper", "fast"])
 def test_a_healthy_search_of_every_method_gets_no_finding(strategy):
-    assert codes(scripted(methods="all", epochs=8, search={**GRIDS, "strategy": strategy})) == set()
+    assert faults_found(scripted(methods="all", epochs=8, search={**GRIDS, "strategy": strategy})) == set()
 
 
 def negative(run, epoch, task):
@@ -35,7 +31,7 @@ def test_a_negative_loss_is_named_with_the_methods_that_mind():
     assert "needs positive losses" in said(found, "no-winner") and "learning rates" not in said(
         found, "no-winner"
     )
-    assert codes(scripted(loss=negative, methods=["ew", "rlw"])) == set()
+    assert faults_found(scripted(loss=negative, methods=["ew", "rlw"])) == set()
 
 
 @pytest.mark.parametrize(
@@ -44,7 +40,7 @@ def test_a_negative_loss_is_named_with_the_methods_that_mind():
 )
 def test_what_only_single_batches_show_is_named_by_task(kind, code):
     found = scripted(batches=lambda run, epoch: {kind: {"b": 0.25 / (epoch + 1)}})
-    assert codes(found) == {code} and "loss of b " in said(found, code) and "25%" in said(found, code)
+    assert faults_found(found) == {code} and "loss of b " in said(found, code) and "25%" in said(found, code)
 
 
 @pytest.mark.parametrize("missing", [{0}, {0, 1, 2}, {3}])
@@ -116,12 +112,12 @@ def test_decays_that_round_alike_and_a_declared_warm_up_are_no_fault():
         run = replace(run, weight_decay=run.weight_decay * (run.weight_decay > 1e-6))
         return noisy(replace(run, method="ew") if epoch < 2 else run, epoch, *rest)
 
-    assert codes(scripted(metric, methods=["ew", "dwa"], search=GRIDS)) == set()
+    assert faults_found(scripted(metric, methods=["ew", "dwa"], search=GRIDS)) == set()
 
 
 def test_a_warm_up_that_takes_the_whole_run_is_named_and_the_trainer_is_not_blamed():
     found = scripted(lambda run, *where: noisy(replace(run, params={}), *where), methods=["stch"], epochs=5)
-    assert codes(found) == {"endless-warm-up"}
+    assert faults_found(found) == {"endless-warm-up"}
 
 
 def test_every_format_carries_a_finding_in_its_visible_text():

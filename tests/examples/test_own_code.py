@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support.searches import cli, optuna_trials, write_study
+from tests.support.searches import cli, faults_found, optuna_trials, write_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SHORT = ["epochs=4", "final_seeds=1", "search.lr=[1e-2]", "search.weight_decay=1e-5", "methods=[uw-so]"]
@@ -25,7 +25,7 @@ def search(study, out, settings=()):
 
 def test_the_pytorch_model_example(tmp_path):
     _, results = search(EXAMPLES / "pytorch_model/study.yaml", tmp_path, SHORT)
-    assert math.isfinite(results["methods"]["uw-so"]["test_delta_m"]["mean"])
+    assert math.isfinite(results["methods"]["uw-so"]["test_delta_m"]["mean"]) and not faults_found(results)
     trials = optuna_trials(tmp_path)["half-digits/uw-so"]
     assert sum(trial.state.name == "PRUNED" for trial in trials) == 3
     assert {trial.params["dropout"] for trial in trials} == {0.0, 0.1}

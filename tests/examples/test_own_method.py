@@ -11,7 +11,7 @@ from mtl_search import InputError
 from mtl_search.execution.cluster.user_code import gather
 from mtl_search.execution.worker.problem import LoadedProblem
 from mtl_search.spec.loading import load_study
-from tests.support.searches import cli, optuna_trials
+from tests.support.searches import cli, faults_found, optuna_trials
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_method"
 MINE = {
@@ -44,7 +44,7 @@ def test_it_is_searched_and_shown_under_its_own_name(study, tmp_path):
     )
     found = mtl_search.run(study, out=out, workers=2, overrides=settings, quiet=True)
     assert found["methods"][name]["best"]["power"] in MINE["grid"]["power"]
-    assert {each["code"] for each in found["findings"]} <= {"grid-edge"}
+    assert not faults_found(found)
     trials = optuna_trials(out)[f"own-method/{name}"]
     assert sorted(trial.params["power"] for trial in trials) == MINE["grid"]["power"]
     assert sorted(trial.state.name for trial in trials) == ["COMPLETE", "COMPLETE", "PRUNED"]

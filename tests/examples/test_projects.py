@@ -13,7 +13,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, Dataset
 
 from mtl_search.training.host import TorchHost
-from tests.support.searches import cli
+from tests.support.searches import cli, faults_found
 from tests.support.toy_problem import saved_weights, toy_run
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -38,7 +38,7 @@ def test_a_shrunk_search_ends_with_a_result(name, tmp_path):
     settings = [f"--set={each}" for each in ("epochs=2", "final_seeds=1", "methods=[uw]", *own)]
     cli("run", EXAMPLES / name / "study.yaml", "--out", tmp_path, "--workers", 1, *settings)
     results = json.loads(cli("results", tmp_path, "--json").stdout)
-    assert results["finished"]
+    assert results["finished"] and not faults_found(results)
     assert math.isfinite(results["methods"]["uw"]["test_delta_m"]["mean"])
     assert [task for task, metrics in results["methods"]["uw"]["test_metrics"].items() if metrics] == scored
 

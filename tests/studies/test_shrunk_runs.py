@@ -15,7 +15,7 @@ from mtl_search.execution.worker.problem import LoadedProblem
 from mtl_search.execution.worker.segment import train_segment
 from mtl_search.spec.bundled import bundled_studies
 from tests.support.image_data import make_celeba, make_mnist, make_scenes
-from tests.support.searches import cli
+from tests.support.searches import cli, faults_found
 from tests.support.shared import shared_path
 
 SHORT = ["epochs=1", "average_last=1", "final_seeds=1", "baseline_seeds=0"]
@@ -77,12 +77,14 @@ def run(tmp_path_factory):
         results = api.run(name, devices="cpu", workers=1, overrides=[*SHORT, *overrides], quiet=True)
         assert (results["finished"], results["failed"], results["diverged"]) == (True, [], [])
         assert all(math.isfinite(each["test_delta_m"]["mean"]) for each in results["methods"].values())
+        # One epoch on made-up data is shorter than DWA's warm-up, and scores at chance.
+        assert faults_found(results) <= {"endless-warm-up", "deciding-metric", "chosen-on-test"}
         shutil.rmtree(folder / "runs" / name / "weights", ignore_errors=True)  # Hundreds of megabytes.
         return results
 
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.setattr(api, "LocalExecutor", InProcess)
+        patch.setattr("mtl_search.running.LocalExecutor", InProcess)
         yield run
 
 

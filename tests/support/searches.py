@@ -48,6 +48,11 @@ def cli(*arguments, status=0, **keywords):
     return done
 
 
+def faults_found(results):
+    """The codes of the warnings, but for edges: a shrunk search may well end on one."""
+    return {finding["code"] for finding in results["findings"]} - {"grid-edge"}
+
+
 def logged_epochs(log):
     """How often each (run as JSON, epoch) was trained."""
     lines = [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from statistics import fmean, median
 from typing import Any
 
+from mtl_search.analysis.best_so_far import best_so_far
 from mtl_search.analysis.comparison import compare, mean_ranks
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
@@ -28,8 +29,7 @@ def build_results(state: SearchState) -> Results:
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
     methods = {name: _method(state, outcome) for name, outcome in state.methods.items()}
-    for name, rank in mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds)).items():
-        methods[name]["mean_rank"] = rank
+    ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds))
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
     findings = all_findings(state)
     return {
@@ -42,7 +42,7 @@ def build_results(state: SearchState) -> Results:
         "metrics": state.scoring.directions,
         "baseline": _baseline(state),
         "methods": methods,
-        "comparison": compare(methods),
+        "comparison": {**compare(methods), "mean_ranks": ranks},
         "diverged": [
             {**record.run.as_dict(), "first": what_went_first(record, state.scoring)}
             for record in lost
@@ -136,7 +136,19 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         "final_val_delta_m": _summary(_column(seeds, "val_delta_m")) if seeds else None,
         "lost_seeds": lost_seeds(state, outcome),
         "candidates": outcome.candidates,
-        "mean_rank": None,
+        "best_so_far": _best_so_far(state, outcome),
+    }
+
+
+def _best_so_far(state: SearchState, outcome: Outcome) -> dict[str, Any] | None:
+    if outcome.winner is not None or outcome.done or (best := best_so_far(state, outcome)) is None:
+        return None
+    settings = winning_settings(state.study, best.run)
+    return {
+        "settings": settings,
+        "val_delta_m": best.score,
+        "epochs": best.epochs,
+        "provisional": best.is_provisional,
     }
 
 

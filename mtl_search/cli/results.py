@@ -59,7 +59,8 @@ def results(
 
             print(as_csv(found), end="")
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
-            for remark in (*wording.caveats(found), *warnings, wording.conclusion(found)):
+            alerts = (f"warning: {alert}" for alert in wording.alerts(found))
+            for remark in (*alerts, *wording.caveats(found), *warnings, wording.conclusion(found)):
                 print(printable(remark), file=sys.stderr)
 
 

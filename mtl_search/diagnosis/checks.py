@@ -4,6 +4,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
 from mtl_search.diagnosis import (
     chosen_on_test,
+    close_cut,
     constant_winner,
     deciding_metric,
     endless_warm_up,
@@ -23,6 +24,7 @@ from mtl_search.diagnosis import (
     unequal_candidates,
     unlabelled_batch,
     untuned_baseline,
+    winner_in_doubt,
     zero_reference,
 )
 from mtl_search.diagnosis.observed import Observed
@@ -50,6 +52,7 @@ _OF_WINNERS = (
     lost_runs.check,
     lost_seeds.check,
     unequal_candidates.check,
+    close_cut.check,
     grid_edge.check,
     chosen_on_test.check,
 )
@@ -67,4 +70,5 @@ def early_findings(observed: Observed) -> list[Finding]:
 
 
 def all_findings(state: SearchState) -> list[Finding]:
-    return early_findings(Observed.of(state)) + [finding for check in _OF_WINNERS for finding in check(state)]
+    of_winners = (finding for check in _OF_WINNERS for finding in check(state))
+    return [*winner_in_doubt.check(state), *early_findings(Observed.of(state)), *of_winners]

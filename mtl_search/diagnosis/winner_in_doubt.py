@@ -8,6 +8,8 @@ from mtl_search.diagnosis.observed import MOST_NAMED, named_outcomes
 from mtl_search.search.bracket import FINAL
 from mtl_search.search.state import Outcome, SearchState
 
+CODE = "winner-in-doubt"
+
 
 def check(state: SearchState) -> Iterator[Finding]:
     """A run that diverged has lost fairly, and a fresh seed was no candidate."""
@@ -22,7 +24,7 @@ def check(state: SearchState) -> Iterator[Finding]:
     if any(_failed(state, outcome) for outcome in state.baselines.values()):
         evidence += " Every Δm, and so every winner, rests on the baselines."
     fix = "Mend the errors in `results --json`, and resume with --retry-failed."
-    yield Finding("winner-in-doubt", "", evidence, fix)
+    yield Finding(CODE, "", evidence, fix)
 
 
 def _failed(state: SearchState, outcome: Outcome) -> int:

@@ -8,7 +8,8 @@ from typing import Any
 from mtl_search.analysis.results import Results
 from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
-from mtl_search.core.words import listed
+from mtl_search.core.words import count, listed
+from mtl_search.diagnosis import winner_in_doubt
 
 MISSING = "-"
 
@@ -100,7 +101,7 @@ def verdict(results: Results) -> str:
     comparison = results["comparison"]
     ranking, so_far = comparison["ranking"], "" if results["finished"] else " so far"
     if not ranking:
-        return f"No method has a score{so_far}."
+        return "No method has a score." if results["finished"] else "No method has a winner so far."
     if len(ranking) == 1:
         return f"{ranking[0]} is the only method with a score{so_far}, so there is no margin to test."
     margin = comparison["margin"]
@@ -175,6 +176,11 @@ def caveats(results: Results) -> Iterator[str]:
         going = [f"{name} ({each['stage']})" for name, each in methods.items() if each["stage"] != "done"]
         going += ["the single-task runs"] if results["baseline"]["test"] is None else []
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
+    if so_far := {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}:
+        trained = ", ".join(f"{name} after {count(each['epochs'], 'epoch')}" for name, each in so_far.items())
+        is_provisional = any(each["provisional"] for each in so_far.values())
+        against = ", against the baselines' best runs so far" if is_provisional else ""
+        yield f"These rows show the best run so far{against}: {trained}."
     if ranking and (best := methods[ranking[0]]["test_delta_m"]) and best["mean"] > 0:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
     if ranking and methods[ranking[0]]["test_delta_m"] and results["baseline"]["best"]:
@@ -202,10 +208,20 @@ def caveats(results: Results) -> Iterator[str]:
         yield f"Optimistic, since their settings were chosen on test data: {', '.join(chosen)}."
 
 
+def alerts(results: Results) -> list[str]:
+    """The warnings that come before the table."""
+    return _merged(each for each in results["findings"] if each["code"] == winner_in_doubt.CODE)
+
+
 def warnings(results: Results) -> list[str]:
+    """All the others."""
+    return _merged(each for each in results["findings"] if each["code"] != winner_in_doubt.CODE)
+
+
+def _merged(findings: Iterable[Mapping[str, str]]) -> list[str]:
     """Each with its code. One that holds for several methods, or several tasks, is said once."""
     shared: dict[tuple[str, Finding], list[str]] = {}
-    for finding in (Finding(**each) for each in results["findings"]):
+    for finding in (Finding(**each) for each in findings):
         kind = f"{SINGLE_TASK} " if finding.subject.startswith(SINGLE_TASK) else ""
         shared.setdefault((kind, finding._replace(subject="")), []).append(finding.subject.removeprefix(kind))
     return [

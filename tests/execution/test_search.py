@@ -33,15 +33,17 @@ def test_compares_validation_with_validation_and_test_with_test_at_the_best_epoc
     # Validation is 0.9 against 1; test is twice that, plus a hundredth for each step of the seed.
     method = search[2]["methods"]["uw-so"]
     assert method["val_delta_m"] == pytest.approx(-10, abs=1e-3)
-    assert method["test_delta_m"]["values"] == pytest.approx([-9.5, -9.0], abs=1e-3)
-    assert method["test_delta_m"]["std"] == pytest.approx(0.5 / 2**0.5, abs=1e-3)
+    reference = 2 + (0.01 + 0.02) / 2
+    expected = [100 * (error / reference - 1) for error in (1.81, 1.82)]
+    assert method["test_delta_m"]["values"] == pytest.approx(expected, abs=1e-3)
+    assert method["test_delta_m"]["std"] == pytest.approx(1 / reference / 2**0.5, abs=1e-3)
     assert [seed["best_epoch"] for seed in method["seeds"]] == [5, 5]
 
 
 def test_trains_exactly_the_epochs_it_reports_and_none_twice(search):
     folder, _, results = search
     uw_so = (15 + 8) * 2 + (3 * 2 + 2) * 6 + 8
-    assert results["epochs"] == {"baseline": 2 * 4 * 8, "search": 4 * 8 + uw_so, "final": 2 * 2 * 8}
+    assert results["epochs"] == {"baseline": 2 * (4 + 2) * 8, "search": 4 * 8 + uw_so, "final": 2 * 2 * 8}
     assert Counter(logged_epochs(folder / "log").values()) == {1: sum(results["epochs"].values())}
 
 
@@ -52,6 +54,8 @@ def test_optuna_holds_one_trial_for_each_configuration(search):
         "bowl/single-task/b": 4,
         "bowl/ew": 4,
         "bowl/uw-so": 24,
+        "bowl/final/single-task/a": 2,
+        "bowl/final/single-task/b": 2,
         "bowl/final/ew": 2,
         "bowl/final/uw-so": 2,
     }
@@ -139,7 +143,7 @@ def test_the_fixed_protocol_never_asks_for_validation(tmp_path):
     faults = [{"do": "raise", "call": "val"}]
     study = bowl_study(options={"faults": faults}, search={"lr": 1e-4, "weight_decay": 1e-4}, **fields)
     found = mtl_search.run(study, out=tmp_path, workers=1)
-    assert found["epochs"] == {"baseline": 16, "search": 0, "final": 8}
+    assert found["epochs"] == {"baseline": 2 * (8 + 8), "search": 0, "final": 8}
     assert found["methods"]["ew"]["test_metrics"]["a"]["error"]["mean"] == pytest.approx(
         2 * 0.915 + 0.01, abs=1e-4
     )

@@ -89,7 +89,7 @@ def test_the_cut_is_marked(made_up, report):
 
 @pytest.mark.parametrize("case", ["fast", "auto"])
 def test_probes_stay_off_the_temperature_axis(made_up, report, case):
-    assert any((r.run.temperature or 0) > 1e9 for r in read_record(made_up(case).record_file).values())
+    assert any((r.run.temperature or 0) > 1e9 for r in read_record(made_up(case).record_file).runs.values())
     assert max(x for each in traces(report(made_up(case))[1]["temperature"]) for x in each["x"]) < 1e4
 
 
@@ -113,7 +113,7 @@ def test_runs_left_behind_by_an_edit_cost_but_are_not_candidates(tmp_path, repor
 
 
 def test_the_saving_is_the_epochs_that_pruned_runs_skipped(made_up, report):
-    short = [r for r in read_record(made_up("plain").record_file).values() if r.epochs < 8]
+    short = [r for r in read_record(made_up("plain").record_file).runs.values() if r.epochs < 8]
     assert (
         f"Pruning {len(short)} runs saved {6 * len(short)} epochs. An exhaustive"
         in report(made_up("plain"))[0]

@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 import mtl_search
 from mtl_search.cli.main import app
 from tests.support.made_up import write_case
+from tests.support.paper_size import write_search
+from tests.support.searches import bowl_study, cli
 
 
 def printed(*arguments):
@@ -47,3 +49,21 @@ def test_no_slow_library_is_imported(made_up):
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert "numpy" in imported
     assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy.stats"}
+
+
+def test_a_search_that_was_stopped_shows_each_methods_best_so_far(made_up):
+    found = json.loads(cli("results", made_up("partial"), "--json").stdout)["methods"]["uw-so"]
+    assert found["best"] is None and found["best_so_far"]["settings"]["lr"] == 1e-4
+    shown = " ".join(cli("results", made_up("partial")).stdout.split())
+    assert (
+        f"{found['best_so_far']['val_delta_m']:+.2f}" in shown
+        and "the best run so far: uw-so after 8 epochs" in shown
+    )
+
+
+@pytest.mark.parametrize("style", ["text", "markdown"])
+def test_a_winner_that_failed_runs_may_have_changed_is_said_first(tmp_path, style):
+    write_search(
+        tmp_path, bowl_study(), fate=lambda run: "fails" if run.method == "ew" and run.lr == 1e-4 else None
+    )
+    assert "winner-in-doubt" in cli("results", tmp_path, "--format", style).stdout.split("\n\n")[0]

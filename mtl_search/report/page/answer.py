@@ -9,6 +9,7 @@ from mtl_search.report import wording
 from mtl_search.report.figures.parts import colours
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.markup import Html, prose, tag
+from mtl_search.report.tables.layout import shown_method
 from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.store.record import Stint
@@ -27,6 +28,7 @@ def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Se
     )
     return tag(
         "section",
+        *_listed("alerts", "Warning", wording.alerts(results)),
         tag("div", *cards, class_="cards"),
         *_listed("notes", "Note", list(wording.caveats(results))),
         *_listed("warnings", "Warning", wording.warnings(results)),
@@ -43,10 +45,17 @@ def _card(heading: str, *content: Html) -> Html:
 
 
 def _choice(results: Results) -> Iterator[Html]:
-    if (chosen := results["comparison"]["choice"]) is None:
+    so_far = {
+        name: each["best_so_far"]["val_delta_m"]
+        for name, each in results["methods"].items()
+        if each["best_so_far"]
+    }
+    if (
+        chosen := results["comparison"]["choice"] or min(so_far, key=so_far.__getitem__, default=None)
+    ) is None:
         yield tag("p", "No winner" if results["finished"] else "No winner yet", class_="big")
         return
-    method, split = results["methods"][chosen], wording.search_split(results["protocol"])
+    method, split = shown_method(results, chosen), wording.search_split(results["protocol"])
     yield tag("p", swatch(colours(results["methods"])[chosen]), chosen, class_="big")
     on_seeds = method["final_val_delta_m"]
     score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(method["val_delta_m"])

@@ -56,6 +56,7 @@ _ACCENTS = dict(
 def as_latex(results: Results) -> str:
     layout = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
     caption = [
+        *(f"Warning: {alert}".replace("`", "") for alert in wording.alerts(results)[:1]),
         f"{wording.title(results)}.",
         wording.legend(results),
         *(f"{note}." for note in layout.notes),
@@ -73,7 +74,7 @@ def as_latex(results: Results) -> str:
             lines += [r"\medskip", *_tabular(grid), r"\par"]
         lines.append(r"\end{table}")
     # Outside the floats, which could not hold many.
-    for warning in wording.warnings(results):
+    for warning in (*wording.alerts(results)[1:], *wording.warnings(results)):
         text = _escape(warning.replace("`", ""))
         lines.append(f"{{\\footnotesize\\raggedright\\textbf{{Warning:}} {text}\\par}}")
     return "\n".join(lines) + "\n"

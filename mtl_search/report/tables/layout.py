@@ -51,6 +51,13 @@ def ranked_methods(results: Results) -> list[str]:
     return [*ranking, *(name for name in results["methods"] if name not in ranking)]
 
 
+def shown_method(results: Results, name: str) -> dict[str, Any]:
+    """Until it has a winner, its best run so far stands in."""
+    method: dict[str, Any] = results["methods"][name]
+    so_far = method["best_so_far"]
+    return method | {"best": so_far["settings"], "val_delta_m": so_far["val_delta_m"]} if so_far else method
+
+
 def shown_metrics(results: Results) -> dict[str, Mapping[str, Mapping[str, float]] | None]:
     """Each row's metrics: the means on test, or with no final seeds those that the winner was chosen by."""
     shown = {}
@@ -76,7 +83,7 @@ def lay_out(results: Results, fits: Fits) -> Layout:
         scores.append(Column("s/epoch", _cells(texts)))
     # Until some row has metrics, they would be a page of dashes.
     metrics = list(_metric_columns(results)) if any(shown_metrics(results).values()) else []
-    others = {name: _other_settings(results["methods"][name]["best"]) for name in rows[:-1]}
+    others = {name: _other_settings(shown_method(results, name)["best"]) for name in rows[:-1]}
     other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
     is_narrow = len(metrics) <= _MOST_METRIC_COLUMNS
     if is_narrow and fits(whole := [*labels, *scores, *settings, *other, *metrics]):
@@ -110,7 +117,7 @@ def _text_column(name: str, texts: Sequence[str]) -> Column:
 
 
 def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
-    methods = [results["methods"][name] for name in rows[:-1]]
+    methods = [shown_method(results, name) for name in rows[:-1]]
     wanted, ranked_by = results["final_seeds"], results["comparison"]["ranked_by"]
 
     def column(name: str, key: str, show: Callable[[Any], str]) -> Column:
@@ -128,16 +135,19 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         yield Column("seeds", _cells([*(f"{len(each['seeds'])}/{wanted}" for each in methods), ""]))
     if results["protocol"] != "fixed":
         yield column("val Δm %", "val_delta_m", wording.points)
-    elif not wanted:
-        yield column("test Δm %", "val_delta_m", wording.points)
+    elif not wanted or any(each["best_so_far"] for each in methods):
+        yield column("so far %" if wanted else "test Δm %", "val_delta_m", wording.points)
     if len(methods) > 1:
-        yield column("rank", "mean_rank", "{:.2f}".format)
+        ranks = results["comparison"]["mean_ranks"]
+        yield Column(
+            "rank", _cells([*(f"{ranks[name]:.2f}" if name in ranks else MISSING for name in rows[:-1]), ""])
+        )
 
 
 def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
     baselines = list(results["baseline"]["best"].values())
     for key, name in _COMMON_SETTINGS.items():
-        winners = [results["methods"][method]["best"] for method in rows[:-1]]
+        winners = [shown_method(results, method)["best"] for method in rows[:-1]]
         texts = [wording.setting(best[key]) if best else MISSING for best in winners]
         of_tasks = {wording.setting(best[key]) for best in baselines} if all(baselines) else set()
         texts.append("by task" if len(of_tasks) > 1 else next(iter(of_tasks), MISSING))

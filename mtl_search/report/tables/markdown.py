@@ -13,6 +13,7 @@ def as_markdown(results: Results) -> str:
     layout = lay_out(results, lambda grid: True)
     remarks = [*wording.caveats(results), *(f"Warning: {warning}" for warning in wording.warnings(results))]
     parts = [
+        *(f"**Warning:** {_escape(alert)}" for alert in wording.alerts(results)),
         f"Results of {_escape(wording.title(results))}.",
         *map(_table, layout.grids),
         _escape(wording.conclusion(results)),

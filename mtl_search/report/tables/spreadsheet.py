@@ -10,7 +10,7 @@ from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import printable, spreadsheet_text
 from mtl_search.report import wording
-from mtl_search.report.tables.layout import shown_metrics
+from mtl_search.report.tables.layout import shown_method, shown_metrics
 
 # A column is keyed by its kind too, since users name tasks, metrics and options.
 Row = dict[tuple[str, ...], Any]
@@ -35,7 +35,10 @@ def as_csv(results: Results) -> str:
 
 
 def _standing(results: Results, name: str) -> Row:
-    method, ranking = results["methods"].get(name, {}), results["comparison"]["ranking"]
+    method, ranking = (
+        {} if name == SINGLE_TASK else shown_method(results, name),
+        results["comparison"]["ranking"],
+    )
     test = (method or results["baseline"])["test_delta_m"] or {}
     values = {
         "method": name,
@@ -54,7 +57,7 @@ def _standing(results: Results, name: str) -> Row:
 
 def _settings(results: Results, name: str) -> Row:
     row: Row = {("lr",): None, ("weight_decay",): None}
-    best = {} if name == SINGLE_TASK else results["methods"][name]["best"] or {}
+    best = {} if name == SINGLE_TASK else shown_method(results, name)["best"] or {}
     for key, value in best.items():
         if key == "weights":
             row |= {(f"weight_{task}", "weight"): weight for task, weight in value.items()}
@@ -79,7 +82,7 @@ def _remarks(results: Results, name: str) -> Row:
     own = (each for each in findings if each.subject == name or each.subject not in results["methods"])
     values = {
         "final_val_delta_m": (results["methods"].get(name, {}).get("final_val_delta_m") or {}).get("mean"),
-        "mean_rank": results["methods"].get(name, {}).get("mean_rank"),
+        "mean_rank": results["comparison"]["mean_ranks"].get(name),
         EPOCH_SECONDS: results.get(EPOCH_SECONDS, {}).get(name),
         "final_seeds": results["final_seeds"],
         "warnings": " ".join(each.with_code() for each in own) or None,

@@ -17,6 +17,7 @@ def as_text(results: Results, width: int = 80) -> str:
     winners, *metrics = ("\n".join(_lines(grid)) for grid in layout.grids)
     remarks = [*wording.caveats(results), *(f"warning: {warning}" for warning in wording.warnings(results))]
     parts = [
+        *(_wrap(f"warning: {alert}", width, "  ") for alert in wording.alerts(results)),
         _wrap(wording.title(results), width),
         winners,
         "\n".join(_wrap(note, width, "  ") for note in layout.notes),

@@ -18,6 +18,7 @@ from mtl_search.diagnosis import (
     nan_metric,
     near_zero_loss,
     negative_loss,
+    range_edge,
     schedule,
     shared_samples,
     table_findings,
@@ -54,6 +55,7 @@ _OF_WINNERS = (
     unequal_candidates.check,
     close_cut.check,
     grid_edge.check,
+    range_edge.check,
     chosen_on_test.check,
 )
 

@@ -56,6 +56,8 @@ class LoadedStudy:
             if name in vars(problem)
         }
         own = ((index, each.entry) for index, each in enumerate(methods) if each.name not in BUILT_IN)
+        if self.study.search.strategy == "optuna" and ":" in self.study.search.optuna.sampler:
+            entries["search", "optuna", "sampler"] = self.study.search.optuna.sampler
         return entries | {("methods", index, "class"): entry for index, entry in own if entry}
 
     def _runs_to_build(self, method: Method) -> Iterator[RunConfig]:

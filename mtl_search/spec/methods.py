@@ -18,6 +18,7 @@ from pydantic import (
 from mtl_search.core.methods import BUILT_IN, Method
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
+from mtl_search.spec.ranges import Numbers
 from mtl_search.spec.section import Entry, Name, Positive, Section, Values, error_at, normalise_word, suggest
 
 ALL = "all"
@@ -43,7 +44,7 @@ class MethodEntry(Section):
 
     name: MethodName
     entry: Entry | None = Field(None, alias="class", description="file.py:Name or package.module:Name.")
-    grid: dict[str, Values[JsonValue]] = Field({}, description="The keywords to search, and their values.")
+    grid: dict[str, Numbers[JsonValue]] = Field({}, description="The keywords to search, and their values.")
     options: dict[str, JsonValue] = Field({}, description="Further keywords of the class.")
 
     @model_validator(mode="after")
@@ -126,7 +127,13 @@ def _with_grid(method: str | MethodEntry) -> str | MethodEntry:
     if declared.name in BUILT_IN and not declared.grid and not declared.options:
         return declared.name
     entry = MethodEntry(name=method) if isinstance(method, str) else method
-    return entry.model_copy(update={"grid": {name: list(values) for name, values in declared.grid.items()}})
+    return entry.model_copy(
+        update={
+            "grid": {
+                name: each if isinstance(each, list) else list(each) for name, each in declared.grid.items()
+            }
+        }
+    )
 
 
 _AnyMethod = Annotated[str | MethodEntry, BeforeValidator(_read_method), Field(examples=[ALL, *BUILT_IN])]

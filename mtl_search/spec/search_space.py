@@ -5,41 +5,48 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, field_validator, model_validator
+from pydantic import Field, JsonValue, TypeAdapter, field_validator, model_validator
 
 from mtl_search.core.methods import Method
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
 from mtl_search.spec.methods import MethodName, method_name
+from mtl_search.spec.ranges import AS_WRITTEN, OR_A_RANGE, Numbers, Range, Spread, is_a_range
 from mtl_search.spec.section import (
     Count,
+    Entry,
     NonNegative,
     Positive,
     Section,
-    Values,
     as_list,
     error_at,
     normalise_word,
 )
+
+SAMPLERS = {
+    name: f"optuna.samplers:{kind}Sampler"
+    for name, kind in (("tpe", "TPE"), ("gp", "GP"), ("random", "Random"))
+}
 
 
 class WeightDecay(Section):
     """The weight decay during stage 1, and the line that follows it."""
 
     start: NonNegative = 1e-5
-    grid: Values[NonNegative] = Field([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+    grid: Numbers[NonNegative] = Field([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
 
 
 class Temperature(Section):
     """UW-SO's temperatures, and the step of the finer grid around the best one."""
 
-    grid: Values[Positive] = Field([5.0 * step for step in range(1, 11)])
+    grid: Numbers[Positive] = Field([5.0 * step for step in range(1, 11)])
     refine_step: Positive | None = 1.0
 
     @model_validator(mode="after")
     def _refined_grid_is_small(self) -> Self:
         widest = max((high - low for low, high in pairwise(sorted(self.grid))), default=0)
-        if self.refine_step and 2 * widest / self.refine_step > limits.GRID_VALUES:
+        is_sampled = isinstance(self.grid, Spread) and self.grid.range.points is None
+        if self.refine_step and not is_sampled and 2 * widest / self.refine_step > limits.GRID_VALUES:
             message = f"could try more than {limits.GRID_VALUES} temperatures. Use a larger step, or null."
             raise error_at("refine_step", message=message)
         return self
@@ -87,6 +94,28 @@ class Prune(Section):
         )
 
 
+class Sampling(Section):
+    """How `strategy: optuna` proposes runs."""
+
+    sampler: str = Field("tpe", description="tpe, gp, random, or a sampler's class as module:Class.")
+    options: dict[str, JsonValue] = Field({}, description="Keywords of the sampler.")
+    trials: Annotated[Count, Field(le=limits.GRID_VALUES)] = Field(
+        40, description="For each method and baseline."
+    )
+    cohort: Annotated[Count, Field(le=limits.GRID_VALUES)] = Field(
+        8, description="Trials that are cut together."
+    )
+
+    @field_validator("sampler")
+    @classmethod
+    def _is_known_or_an_entry(cls, sampler: str) -> str:
+        if ":" in sampler:
+            return TypeAdapter(Entry).validate_python(sampler)
+        if (name := sampler.lower().removesuffix("sampler")) not in SAMPLERS:
+            raise ValueError(f"unknown sampler {sampler!r}. Use {', '.join(SAMPLERS)}, or module:Class.")
+        return name
+
+
 class Settings(Section):
     """Hyperparameters that are given, not searched."""
 
@@ -114,21 +143,25 @@ class Settings(Section):
 class Search(Section):
     """What is searched, and how."""
 
-    strategy: Literal["paper", "exhaustive", "fast", "given"] = "paper"
-    lr: Values[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
+    strategy: Literal["paper", "exhaustive", "fast", "given", "optuna"] = "paper"
+    lr: Numbers[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
     weight_decay: WeightDecay = WeightDecay()
     temperature: Temperature | Literal["auto"] = Temperature()
     scalarization: Scalarization = Scalarization()
     prune: Prune = Prune()
+    optuna: Sampling = Sampling()
     effort: Annotated[Positive, Field(ge=0.25, le=16)] = Field(
         1.0, description="Scales the budget of `fast`."
     )
     widen: bool | None = Field(
         None, description="Step past a grid's edge while that gains. Default: under `fast`."
     )
-    lines: dict[str, Annotated[list[JsonValue], Field(min_length=1, max_length=limits.GRID_VALUES)]] = Field(
-        {}, description="Further lines after weight decay: an option of the problem, and its values."
-    )
+    lines: dict[
+        str,
+        Annotated[
+            list[JsonValue], Field(min_length=1, max_length=limits.GRID_VALUES), OR_A_RANGE, AS_WRITTEN
+        ],
+    ] = Field({}, description="Further lines after weight decay: an option of the problem, and its values.")
     given: dict[str, Settings] = Field(
         {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
     )
@@ -137,19 +170,21 @@ class Search(Section):
     def widens(self) -> bool:
         return self.strategy == "fast" if self.widen is None else self.widen
 
-    @field_validator("weight_decay", mode="before", json_schema_input_type=WeightDecay | list[float] | float)
+    @field_validator(
+        "weight_decay", mode="before", json_schema_input_type=WeightDecay | Range | list[float] | float
+    )
     @classmethod
     def _read_weight_decay(cls, value: Any) -> Any:
         if isinstance(value, str | int | float):
             return {"start": value, "grid": [value]}
         if isinstance(value, list):
             return {"start": value[0], "grid": value} if len(value) == 1 else {"grid": value}
-        return value
+        return {"grid": value} if is_a_range(value) else value
 
     @field_validator(
         "temperature",
         mode="before",
-        json_schema_input_type=Temperature | Literal["auto"] | list[float] | float,
+        json_schema_input_type=Temperature | Literal["auto"] | Range | list[float] | float,
     )
     @classmethod
     def _read_temperature(cls, value: Any) -> Any:
@@ -157,6 +192,8 @@ class Search(Section):
             return "auto"
         if isinstance(value, str):
             raise ValueError(f"expected `auto` or `{{grid: [...], refine_step: ...}}`, found {value!r}")
+        if is_a_range(value):
+            return Temperature.model_validate({"grid": value, "refine_step": None})
         return Temperature.model_validate({"grid": value} if isinstance(value, list | int | float) else value)
 
     @field_validator("given", mode="before")

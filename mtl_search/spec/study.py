@@ -17,6 +17,7 @@ from mtl_search.spec.methods import Methods, declaration, unknown_method
 from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
 from mtl_search.spec.problems.user import FactorySpec, OwnLoopSpec
+from mtl_search.spec.ranges import Range, Spread
 from mtl_search.spec.search_space import Search, Temperature
 from mtl_search.spec.section import (
     Count,
@@ -115,6 +116,33 @@ class Study(Section):
         return self
 
     @model_validator(mode="after")
+    def _ranges_fit_the_strategy(self) -> Self:
+        search = self.search
+        if search.strategy == "optuna":
+            if any(
+                each.axis == "ladder" and self.temperatures(each) == "auto"
+                for each in self.declared_methods().values()
+            ):
+                message = (
+                    "a sampler needs a range in place of `auto`, such as {low: 0.1, high: 100, log: true}"
+                )
+                raise error_at("search", "temperature", message=message)
+            return self
+        lists: dict[tuple[str | int, ...], Any] = {
+            ("search", "lr"): search.lr,
+            ("search", "weight_decay"): search.weight_decay.grid,
+            ("search", "temperature"): getattr(search.temperature, "grid", None),
+            **{("search", "lines", name): values for name, values in search.lines.items()},
+        }
+        for index, method in enumerate(self.declared_methods().values()):
+            lists |= {("methods", index, "grid", name): values for name, values in method.grid.items()}
+        for path, values in lists.items() if search.strategy != "given" else ():
+            if isinstance(values, Spread) and values.range.points is None:
+                message = f"`strategy: {search.strategy}` tries a grid. Add `points: 5` to the range, or use `optuna`."
+                raise error_at(*path, message=message)
+        return self
+
+    @model_validator(mode="after")
     def _given_settings_fit_their_method(self) -> Self:
         known = BUILT_IN | self.declared_methods()
         for name, settings in self.search.given.items():
@@ -145,13 +173,24 @@ class Study(Section):
         fixed = ("kind", "loss_scales", "schedule", "mixed_precision", "compile", *self.problem.path_fields)
         return None if name in fixed else self.problem.model_dump(mode="json").get(name)
 
+    def line_range(self, name: str) -> Range | None:
+        if not isinstance(written := self.search.lines[name], Spread):
+            return None
+        span = written.range
+        is_whole = span.integer is None and type(self.own_value(name)) is int and span.has_whole_ends
+        # 0 to 1 is a share, however its start was typed.
+        return span.model_copy(update={"integer": True}) if is_whole and span.high - span.low > 1 else span
+
     def line_values(self, name: str) -> list[Any]:
         """The values of the line `name`, each checked as the problem's own field would be."""
+        written = self.search.lines[name]
+        if (span := self.line_range(name)) is not None:
+            written = span.values()
         if name in self._options():
-            return self.search.lines[name]
+            return written
         fields = self.problem.model_dump(mode="json", exclude_unset=True)
         values = []
-        for index, value in enumerate(self.search.lines[name]):
+        for index, value in enumerate(written):
             try:
                 varied = type(self.problem).model_validate({**fields, name: value})
             except ValidationError as error:
@@ -171,7 +210,9 @@ class Study(Section):
     def temperatures(self, method: Method) -> Temperature | Literal["auto"]:
         """Those of a method on a ladder. A `grid` beside its name outranks `search.temperature`."""
         own = method.grid.get("temperature")
-        return Temperature(grid=list(own), refine_step=None) if own else self.search.temperature
+        return (
+            Temperature.model_validate({"grid": own, "refine_step": None}) if own else self.search.temperature
+        )
 
     def starting_run(self, method: Method, task: str | None = None) -> RunConfig:
         """The run that a method's candidates are variations of."""

@@ -61,7 +61,7 @@ def check_tasks(loaded: LoadedStudy, directions: Directions) -> None:
     if study.search.strategy == "given":
         _check_given(study.search, directions, places)
         return
-    for method in study.active_methods().values():
+    for method in study.active_methods().values() if study.search.strategy != "optuna" else ():
         if method.axis == "simplex" and study.search.strategy != "fast":
             _check_weight_grid(study.search, len(directions), places)
         elif method.axis == "ladder" and study.search.strategy != "fast":

@@ -26,6 +26,7 @@ _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute 
 - `refine`: a finer grid around the best of those;
 - `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
 - `race` and `rescue`: under `fast`, rungs of growing length, and stand-ins for a rung that was lost;
+- `sample`: under `optuna`, all settings at once, as its sampler proposed them;
 - `weight-decay` and `line:NAME`: one setting varied from the best so far.
 
 A short curve was cut, because others of its cohort were ahead."""

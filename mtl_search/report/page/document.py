@@ -15,6 +15,7 @@ from mtl_search.report.figures import (
     finals,
     learning_rate,
     method_settings,
+    samples,
     scalarization,
     temperature,
     timeline,
@@ -25,6 +26,7 @@ from mtl_search.report.page.answer import answer, swatch
 from mtl_search.report.page.markup import Html, tag
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, ranked_methods, rows_of
 from mtl_search.report.tables.text import grid_width
+from mtl_search.search.state import SearchState
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.outputs import check_output, writing
 from mtl_search.store.record import read_stints
@@ -51,14 +53,7 @@ def _page(folder: SearchFolder) -> str:
     ranking = ranked_methods(results)
     wanted = {
         "The winners": [finals.seed_scores(results), finals.epoch_costs(results), finals.task_gains(results)],
-        "The search": [
-            temperature.temperature_scores(state),
-            temperature.temperature_curves(state),
-            learning_rate.learning_rate_scores(state, ranking),
-            method_settings.grid_scores(state, ranking),
-            learning_rate.weight_decay_grid(state, ranking),
-            scalarization.scalarization_weights(state),
-        ],
+        "The search": _search_figures(state, ranking),
         "Training": [
             training.task_weights(state, ranking, folder.record_file),
             timeline.worker_timeline(state, stints),
@@ -86,6 +81,19 @@ def _page(folder: SearchFolder) -> str:
         "head", Html(_HEAD), tag("title", f"{results['name']}: mtl-search"), tag("style", _asset("style.css"))
     )
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body, *scripts), lang='en')}\n"
+
+
+def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | None]:
+    if state.study.search.strategy == "optuna":
+        return [samples.sampled_scores(state, ranking)]
+    return [
+        temperature.temperature_scores(state),
+        temperature.temperature_curves(state),
+        learning_rate.learning_rate_scores(state, ranking),
+        method_settings.grid_scores(state, ranking),
+        learning_rate.weight_decay_grid(state, ranking),
+        scalarization.scalarization_weights(state),
+    ]
 
 
 def _asset(name: str) -> Html:

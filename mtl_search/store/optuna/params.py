@@ -6,8 +6,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-# Not weight decay, whose grid may hold 0.
-_LOGARITHMIC = ("lr", "temperature")
+_LOGARITHMIC = ("lr", "temperature", "weight_decay")
 
 
 def as_param(value: Any) -> Any:
@@ -29,5 +28,5 @@ def _covering(name: str, values: list[Any]) -> BaseDistribution:
     if kinds == {int}:
         return IntDistribution(min(values), max(values))
     if kinds <= {int, float}:
-        return FloatDistribution(min(values), max(values), log=name in _LOGARITHMIC)
+        return FloatDistribution(min(values), max(values), log=name in _LOGARITHMIC and min(values) > 0)
     return CategoricalDistribution(sorted(set(values), key=repr))

@@ -1,0 +1,31 @@
+"""Winners that a sampler found at the very end of a range."""
+
+import math
+from collections.abc import Iterator
+
+from mtl_search.core.finding import Finding
+from mtl_search.core.methods import BASELINE
+from mtl_search.diagnosis.observed import named_outcomes
+from mtl_search.search.joint_space import Space
+from mtl_search.search.state import SearchState
+from mtl_search.spec.ranges import Range
+
+_EDGE = 0.02
+
+
+def check(state: SearchState) -> Iterator[Finding]:
+    study = state.study
+    for name, outcome in named_outcomes(state) if study.search.strategy == "optuna" else ():
+        if (winner := outcome.winner) is None:
+            continue
+        space = Space(study, study.declared_methods().get(winner.method, BASELINE), winner, [])
+        for setting, span in space.dimensions().items():
+            if not isinstance(span, Range):
+                continue
+            value = space.draw(winner)[setting]
+            low, own, high = (math.log(each) if span.log else each for each in (span.low, value, span.high))
+            share = (own - low) / (high - low)
+            # Nothing lies beyond a value of 0.
+            if share > 1 - _EDGE or (share < _EDGE and span.low != 0):
+                evidence = f"the best {setting}, {value:g}, is at the end of its range, {span.low:g} to {span.high:g}."
+                yield Finding("range-edge", name, evidence, "Widen the range.")

@@ -32,7 +32,9 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
         name: {
             "epochs": _epochs(costs, name),
             "unpruned": None if unpruned is None else _epochs(unpruned, name),
-            "full_grid": None if unpruned is None else _full_grid_epochs(study, name, directions),
+            "full_grid": None
+            if unpruned is None or study.search.strategy == "optuna"
+            else _full_grid_epochs(study, name, directions),
         }
         for name in dict.fromkeys(map(_group, costs))
     }
@@ -79,7 +81,11 @@ def _epochs(costs: Sequence[StageCost], name: str) -> int:
 
 
 def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
-    search = loaded.study.search.model_copy(update={"strategy": "exhaustive", "widen": False})
+    search = loaded.study.search
+    if search.strategy == "optuna":
+        search = search.model_copy(update={"prune": search.prune.model_copy(update={"methods": []})})
+    else:
+        search = search.model_copy(update={"strategy": "exhaustive", "widen": False})
     active = loaded.study.active_methods()
     methods = [each for each in loaded.study.methods if declaration(each).name in active]
     study = loaded.study.model_copy(update={"search": search, "methods": methods})

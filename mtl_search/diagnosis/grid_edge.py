@@ -18,7 +18,7 @@ def check(state: SearchState) -> Iterator[Finding]:
 
 def edges_of(study: Study, name: str, outcome: Outcome) -> Iterator[Finding]:
     winner = outcome.winner
-    if winner is None or not outcome.needs or study.search.strategy == "given":
+    if winner is None or not outcome.needs or study.search.strategy in ("given", "optuna"):
         return
     for setting, value, values, fix, is_grid in _spans(
         study, winner, [n.run for n in outcome.needs.values()]

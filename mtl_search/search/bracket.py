@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mtl_search.core.records import Decision
 from mtl_search.core.run_config import RunConfig
@@ -112,6 +112,15 @@ class Bracket:
         """Those of a stage that was `Unfinished`."""
         decision = self._evidence.decision(_SURVIVORS + question)
         return [run for run, _ in decision.runs] if decision else []
+
+    def proposed(self, question: str, request: Any, stage: str) -> list[RunConfig]:
+        """A sampler's runs. They are recorded at once, as it need not give the same ones twice."""
+        if (decision := self._evidence.decision(question)) is None:
+            if (runs := self._evidence.propose(request)) is None:
+                self.stage = stage
+                raise Waiting
+            decision = self.decisions[question] = Decision(None, [(run, {}) for run in runs])
+        return [run for run, _ in decision.runs]
 
     def request(self, runs: Iterable[RunConfig], until: int, stage: str) -> bool:
         """Ask for runs without waiting. True where all of them can be ranked at `until`."""

@@ -18,6 +18,7 @@ from mtl_search.search.axes import axes_of
 from mtl_search.search.axes.ladder import LadderAxis
 from mtl_search.search.bracket import FINAL
 from mtl_search.search.decision import run_baseline, run_method
+from mtl_search.search.sampled import Request, placeholders
 from mtl_search.search.state import ROLES, Outcome, Role
 from mtl_search.spec.study import Study
 
@@ -78,12 +79,17 @@ class _Dearest:
     def losses(self, run: RunConfig, until: int) -> Floats:
         return np.tile(np.arange(1.0, self.tasks + 1), (until, 1))
 
+    def propose(self, request: Request) -> list[RunConfig]:
+        return placeholders(request)
+
     def decision(self, question: str) -> None:
         return None
 
 
 def _dearest_for(study: Study, method: Method, tasks: Sequence[str]) -> _Dearest:
     axes = axes_of(study, method, tasks)
+    if study.search.strategy == "optuna":
+        return _Dearest(len(tasks))
     is_placed = isinstance(axes, LadderAxis) and axes.is_placed
     if is_placed or (method.axis and study.search.strategy in ("given", "fast")):
         return _Dearest(len(tasks))

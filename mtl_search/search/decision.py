@@ -15,11 +15,12 @@ from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions, MetricValues
-from mtl_search.search import fast, paper, stages
+from mtl_search.search import fast, paper, sampled, stages
 from mtl_search.search.axes import axes_of
 from mtl_search.search.axes.base import Axes
 from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
 from mtl_search.search.evidence import Evidence, Recorded
+from mtl_search.search.joint_space import Space
 from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.study import Study
 
@@ -44,6 +45,7 @@ def decide(
     facts: Mapping[str, Any] | None = None,
     *,
     strategy: Strategy | None = None,
+    proposer: sampled.Proposer | None = None,
 ) -> SearchState:
     """`given` are references from the study or from another search, which replace those tasks' baselines.
 
@@ -51,10 +53,12 @@ def decide(
     """
     scoring, given = study.scoring(directions), given or References({}, {})
     trained = study.baseline_tasks(directions)
-    baselines = {task: run_baseline(study, task, Recorded(record, scoring), strategy) for task in trained}
+    baselines = {
+        task: run_baseline(study, task, Recorded(record, scoring, proposer), strategy) for task in trained
+    }
     references = _references(baselines, given, record.runs, scoring)
     scoring = replace(scoring, reference=references.val)
-    evidence = Recorded(record, scoring)
+    evidence = Recorded(record, scoring, proposer)
     methods = {
         name: run_method(study, method, list(directions), evidence, references.val, strategy)
         for name, method in study.active_methods().items()
@@ -104,6 +108,8 @@ def _tune(
     A stage's question holds all that its answer depends on, so that an edit of the study asks a new one. Questions
     are part of the folder format: a new field may enter them only where it differs from what was assumed so far.
     """
+    if study.search.strategy == "optuna":
+        return sampled.tune(bracket, Space(study, method, start, tasks), reference)
     search, axes = study.search, axes_of(study, method, tasks)
     is_raced = search.strategy == "fast"
     strategy = strategy or (fast if is_raced else paper)

@@ -1,7 +1,8 @@
 """The results that a search decides on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from mtl_search.core.records import Decision, Record
 from mtl_search.core.run_config import RunConfig
@@ -32,6 +33,9 @@ class Evidence(Protocol):
     def decision(self, question: str) -> Decision | None:
         """The answer that an earlier sitting, perhaps of an earlier release, has recorded."""
 
+    def propose(self, request: Any) -> list[RunConfig] | None:
+        """A sampler's answer to a `sampled.Request`. None where there is no sampler to ask."""
+
 
 @dataclass(frozen=True)
 class Recorded:
@@ -39,6 +43,7 @@ class Recorded:
 
     record: Record
     scoring: Scoring
+    proposer: Callable[[Any], list[RunConfig]] | None = None
 
     def can_rank(self, run: RunConfig) -> bool:
         return run.task is not None or self.scoring.reference is not None
@@ -66,3 +71,6 @@ class Recorded:
 
     def decision(self, question: str) -> Decision | None:
         return self.record.decisions.get(question)
+
+    def propose(self, request: Any) -> list[RunConfig] | None:
+        return None if self.proposer is None else self.proposer(request)

@@ -125,7 +125,8 @@ class RecordWriter:
 
     def decided(self, question: str, decision: Decision) -> None:
         self.record.decisions[question] = decision
-        runs = json.dumps([(run.key, stages) for run, stages in decision.runs])
+        # A run that is only proposed has no row of its own yet.
+        runs = json.dumps([(run.key if stages else run.as_dict(), stages) for run, stages in decision.runs])
         winner = decision.winner and decision.winner.key
         self._database.execute("INSERT INTO decisions VALUES (?, ?, ?)", (question, winner, runs))
 
@@ -136,7 +137,7 @@ class RecordWriter:
             self.record.runs[run.key].failure = None
             self.save(self.record.runs[run.key])
         for question, decision in list(self.record.decisions.items()):
-            if not failed.isdisjoint(run for run, _ in decision.runs):
+            if not failed.isdisjoint(run for run, stages in decision.runs if stages):
                 del self.record.decisions[question]
                 self._database.execute("DELETE FROM decisions WHERE question = ?", (question,))
         self.commit()
@@ -176,7 +177,10 @@ def read_record(file: Path) -> Record:
         decisions = {
             question: Decision(
                 winner and records[winner].run,
-                [(records[key].run, stages) for key, stages in json.loads(runs)],
+                [
+                    (records[run].run if stages else RunConfig(**run), stages)
+                    for run, stages in json.loads(runs)
+                ],
             )
             for question, winner, runs in _rows(database, "decisions")
         }

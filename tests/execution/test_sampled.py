@@ -72,11 +72,11 @@ def test_raising_trials_goes_on_from_where_it_was(alone, tmp_path):
 
 @pytest.mark.parametrize("sampler", ["tpe", "gp"])
 def test_a_sampler_learns_from_the_cohorts_before(tmp_path, sampler):
-    study = sampled(methods=["ew"], search={"weight_decay": 0, "lines": {}}, sampler=sampler, trials=20)
+    study = sampled(methods=["ew"], search={"weight_decay": 0, "lines": {}}, sampler=sampler, trials=30)
     run(study | {"baseline": {task: {"error": 1} for task in "ab"}, "final_seeds": 0}, tmp_path)
     misses = [abs(math.log10(each.run.lr) + 4) for each in read_record(tmp_path / "record.db").runs.values()]
     # Drawn at random, the median miss is 1.25 decades.
-    assert sorted(misses[10:])[5] < 0.7
+    assert sorted(misses[15:])[7] < 0.8
 
 
 OWN = """

@@ -48,6 +48,12 @@ class Driver:
         self._health = Health(executor, observer)
         self._checks = WorkerChecks(executor, self._health, folder)
         self._failures = Failures(self._study.execution.retries, writer.record.runs, self._health)
+        self._proposer = None
+        if self._study.search.strategy == "optuna":
+            # Optuna takes a second to import, which the workers' own start-up hides.
+            from mtl_search.execution.driver.proposer import OptunaProposer
+
+            self._proposer = OptunaProposer(manifest.loaded)
         self._attempts: dict[str, Attempt] = {}
         self._queue: deque[Need] = deque()
         self._is_pausing = False
@@ -88,7 +94,14 @@ class Driver:
 
     def _decide(self) -> SearchState:
         info = self._manifest.info
-        state = decide(self._study, info.metrics, self._writer.record, self._manifest.given, info.facts)
+        state = decide(
+            self._study,
+            info.metrics,
+            self._writer.record,
+            self._manifest.given,
+            info.facts,
+            proposer=self._proposer,
+        )
         for outcome in state.outcomes():
             for question, decision in outcome.decisions.items():
                 self._writer.decided(question, decision)

@@ -52,9 +52,9 @@ def test_no_slow_library_is_imported(made_up):
 
 
 def test_a_search_that_was_stopped_shows_each_methods_best_so_far(made_up):
-    found = json.loads(cli("results", made_up("partial"), "--json").stdout)["methods"]["uw-so"]
+    found = json.loads(cli("results", made_up("partial").path, "--json").stdout)["methods"]["uw-so"]
     assert found["best"] is None and found["best_so_far"]["settings"]["lr"] == 1e-4
-    shown = " ".join(cli("results", made_up("partial")).stdout.split())
+    shown = " ".join(cli("results", made_up("partial").path).stdout.split())
     assert (
         f"{found['best_so_far']['val_delta_m']:+.2f}" in shown
         and "the best run so far: uw-so after 8 epochs" in shown

@@ -15,9 +15,9 @@ from tests.support.searches import bowl_study, cli, faults_found, write_study
 GRIDS = {"lr": [1e-2, 1e-3, 1e-4], "weight_decay": [0, 1e-6, 1e-2]}
 
 
-@pytest.mark.parametrize("strategy", ["paper", "fast"])
-def test_a_healthy_search_of_every_method_gets_no_finding(strategy):
-    assert faults_found(scripted(methods="all", epochs=8, search={**GRIDS, "strategy": strategy})) == set()
+@pytest.mark.parametrize(("strategy", "found"), [("paper", {"close-cut"}), ("fast", set())])
+def test_noise_alone_is_no_fault_of_any_method_though_it_makes_a_cut_close(strategy, found):
+    assert faults_found(scripted(methods="all", epochs=8, search={**GRIDS, "strategy": strategy})) == found
 
 
 def negative(run, epoch, task):

@@ -69,7 +69,8 @@ def visit(address):
 
     number = wait_until(lambda: study_ids().get("bowl/uw-so"))
     wait_until(lambda: points() == 3 * 2 + 2 * 8 + 5)
-    with chromium() as browser, visiting(browser, f"{address}/dashboard/studies/{number}") as visit:
+    with chromium() as browser, visiting(browser, f"{address}/") as visit:
+        visit.page.get_by_text("bowl/uw-so").click()
         visit.page.wait_for_selector("#plot-history .ytitle")
         yield visit
 
@@ -108,6 +109,19 @@ def test_trials_sort_by_an_attribute(visit):
         heading.locator(".MuiTableSortLabel-root").click()
         orders.append([int(each) for each in page.locator(f"tbody td:nth-child({column})").all_inner_texts()])
     assert sorted(orders) == [[2, 2, 2, 5, 8, 8], [8, 8, 5, 2, 2, 2]]
+
+
+def test_the_contour_plot_marks_the_complete_trials_and_no_pruned_one(visit):
+    visit.page.get_by_role("link", name="Analytics").click()
+    visit.page.locator("#graph-contour .scatterlayer .point").first.wait_for(state="attached")
+    traces = visit.page.locator("#graph-contour").evaluate("plot => plot.data")
+    marked = {
+        value
+        for each in traces
+        if each["type"] == "scatter"
+        for value in (*each.get("x", ()), *each.get("y", ()))
+    }
+    assert marked & set(TEMPERATURES) == {15, 20}
 
 
 def test_a_tasks_name_stays_text(visit):

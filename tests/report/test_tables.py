@@ -115,7 +115,7 @@ def test_a_narrow_terminal_loses_no_number(results):
     ("case", "said"),
     [
         ("partial", "Partial results: the search has not finished uw-so (refine)."),
-        ("just begun", "No method has a score so far."),
+        ("just begun", "No method has a winner so far."),
         ("baseline seeds pending", "has not finished the single-task runs"),
         ("losses", "1 of 3 final seeds have no test score"),
         ("losses", "ew: no winner, because all runs diverged"),

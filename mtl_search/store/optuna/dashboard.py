@@ -2,8 +2,11 @@
 
 import sys
 import time
+from collections.abc import Iterable
+from functools import partial
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 import optuna_dashboard
 from optuna.storages import RDBStorage
@@ -12,6 +15,12 @@ from mtl_search.core.errors import InputError
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder
 from mtl_search.store.optuna import storage as optuna_storage
+
+# In the browser, optuna-dashboard 0.21 draws a contour's scores at other trials' params once a trial is pruned.
+# Its setting for Optuna's own Python plots avoids that.
+_START_PAGE = b"""<!DOCTYPE html><title>Optuna Dashboard</title><link rel="icon" href="data:,"><script>
+try { localStorage.plotBackendRendering ??= "true" } finally { location.replace("/dashboard") }
+</script>"""
 
 
 class _Server(ThreadingMixIn, WSGIServer):
@@ -24,7 +33,7 @@ class _QuietHandler(WSGIRequestHandler):
 
 
 def serve(folder: SearchFolder, host: str, port: int, url: str | None) -> None:
-    application = optuna_dashboard.wsgi(_storage(folder, url))
+    application = partial(_with_start_page, optuna_dashboard.wsgi(_storage(folder, url)))
     try:
         server = make_server(host, port, application, server_class=_Server, handler_class=_QuietHandler)
     except OSError as error:
@@ -36,6 +45,15 @@ def serve(folder: SearchFolder, host: str, port: int, url: str | None) -> None:
             f"Dashboard at http://{host}:{server.server_port}/ (Ctrl-C stops it)", file=sys.stderr, flush=True
         )
         server.serve_forever()
+
+
+def _with_start_page(
+    dashboard: WSGIApplication, request: WSGIEnvironment, respond: StartResponse
+) -> Iterable[bytes]:
+    if request["PATH_INFO"] != "/":
+        return dashboard(request, respond)
+    respond("200 OK", [("Content-Type", "text/html")])
+    return [_START_PAGE]
 
 
 def _storage(folder: SearchFolder, url: str | None) -> RDBStorage:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_search.core.errors import InputError
-from mtl_search.training.nested import rebuilt, tensors, to_device
+from mtl_search.training.nested import map_tensors, rebuilt, tensors, to_device
 from mtl_search.training.problem import Meter, Task
 from mtl_search.training.seeding import CPU
 from mtl_search.training.torchmetrics_meters import adapted
@@ -30,9 +30,11 @@ class _KeptBatches:
         self._bytes = 0
 
     def add(self, prediction: Any, target: Any) -> None:
-        self._waiting.append((prediction, target))
         if isinstance(prediction, Tensor) and prediction.is_cpu:
+            self._moved.append((prediction, to_device(target, CPU)))
             return
+        # In new containers, as a network may fill the same ones again.
+        self._waiting.append(map_tensors(lambda each: each, (prediction, target)))
         self._bytes += _held_bytes(prediction) + _held_bytes(target)
         if self._bytes >= _MOST_BYTES_ON_DEVICE:
             self.on_cpu()

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
+from importlib import import_module
 
 import pytest
 import torch
@@ -35,7 +36,7 @@ def test_every_run_of_a_worker_is_compiled(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda network: compile_(network, backend=backend))
     monkeypatch.setattr("mtl_search.training.compiling._MOST_GRAPHS", 1)
     host = toy_host({"compile": True, "steps_per_epoch": 1}, model=model)
-    with torch._dynamo.config.patch(cache_size_limit=1):
+    with import_module("torch._dynamo.config").patch(cache_size_limit=1):
         for _ in range(2):
             compiled.append(False)
             host.trainer(toy_run(), "cpu").train_epoch(0)
@@ -46,7 +47,8 @@ def test_a_compiled_gradient_method_can_follow_equal_weights(monkeypatch):
     compile_ = torch.compile
     monkeypatch.setattr(torch, "compile", lambda network: compile_(network, backend="aot_eager"))
     compiled, eager = (toy_host({"compile": on, "steps_per_epoch": 2}) for on in (True, False))
-    with torch._functorch.config.patch(donated_buffer=True):
+    torch.compiler.reset()
+    with import_module("torch._functorch.config").patch(donated_buffer=True):
         compiled.trainer(toy_run(), "cpu").train_epoch(0)
         found = compiled.trainer(toy_run("mgda"), "cpu").train_epoch(0)
     assert found == pytest.approx(eager.trainer(toy_run("mgda"), "cpu").train_epoch(0), rel=1e-2)

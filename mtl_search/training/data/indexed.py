@@ -49,7 +49,11 @@ class IndexedSource(Source):
             elif problem.losses is not None:
                 tasks = list(data.targets if isinstance(data, TensorSource) else problem.tasks)
             # Any other source may draw random numbers, so it is read in its turn, once the last step is queued.
-            if isinstance(data, StoredSource) and device.type != "cpu":
+            if (
+                device.type != "cpu"
+                and isinstance(data, StoredSource)
+                and type(data).fetch is StoredSource.fetch
+            ):
                 fetched = data.fetch_ahead(batches, tasks, device)
             else:
                 fetched = (data.fetch(indices, tasks, device) for indices in batches)

@@ -46,6 +46,8 @@ class Halving:
         self.first, self.second, self.third = (
             min(self.end, warm_up + share_of(share * self._effort**0.5, after)) for share in _SHARES
         )
+        if study.problem.restarts:
+            self.third = self.end  # so late a pause would cost more than it could save
         steps = (self.first, self.second - self.first, self.end - self.second)
         first, second, end = (self.scaled(runs) * step for runs, step in zip(most, steps, strict=True))
         extra = extra_runs * self.end

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mtl_search.search.axes.ladder import (
 from mtl_search.search.axes.simplex import SimplexAxis, WeightSpace
 from mtl_search.search.bracket import Allowance, Bracket, NoWinner
 from mtl_search.search.halving import Field
+from mtl_search.search.lines import rate_line
 from mtl_search.search.outlook import could_win, is_behind
 from mtl_search.search.race import Race
 from mtl_search.spec.study import Study
@@ -93,10 +95,15 @@ class _Temperatures(Space):
 
     def _probe(self, study: Study, start: RunConfig) -> float:
         """The losses' scale, from the middle learning rate or the first other one that is not lost."""
-        runs = stages.over_learning_rates(study, replace(start, temperature=EQUAL_WEIGHTS))
-        until, middle = stages.probe_length(study.epochs), (len(runs) + 1) // 2
+        rates, until = rate_line(study), stages.probe_length(study.epochs)
+        middle = median_low(rates.grid)
+        order = [
+            *(rate for rate in reversed(rates.values) if rate <= middle),
+            *(rate for rate in rates.grid if rate > middle),
+        ]
+        runs = rates.at(replace(start, temperature=EQUAL_WEIGHTS), order)
         race = Race(self._bracket, stages.PROBE, Allowance(len(runs), len(runs) * until, [until], until))
-        for run in [*reversed(runs[:middle]), *runs[middle:]]:
+        for run in runs:
             if race.rung([run], until):
                 self._bracket.prune([run])
                 return anchor(self._bracket.losses(run, until))

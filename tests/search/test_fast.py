@@ -187,3 +187,15 @@ def test_only_a_winner_at_the_end_of_its_space_is_warned_of():
     assert "highest" in hottest and "Widen `search.temperature.grid`" in hottest
     [lightest] = warnings(fast(widen=False), "scalarization", preferring(lambda run: run.weights["t0"]))
     assert "weight of t0, 0.1," in lightest
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization", "famo"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_plan_bounds_a_command_that_starts_again_after_a_pause(method, seed):
+    problem = {"command": "train {lr} {log}", "metrics": {task: {"error": "min"} for task in "ab"}}
+    study = fast(problem=problem, methods=[method], baseline={"from": "elsewhere"})
+    outcome = search(study, method, Assumed(scores=lambda run, until: 9 * draw(seed, run.key) - until))
+    trained = epochs_trained(outcome) + outcome.resumed.total()
+    assert (
+        epochs_trained(outcome) < trained <= epochs_by_role(most_cost(study, study.problem.metrics))["search"]
+    )

@@ -68,3 +68,9 @@ def test_a_weight_goes_below_the_grids_step(strategy):
     outcome = search(study, "scalarization", Assumed(scores=scores))
     assert outcome.winner.weights == {"t0": 0.05, "t1": 0.95}
     assert warned_of(study, "scalarization", outcome) == []
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
+def test_fast_goes_below_a_grid_on_which_every_run_diverges(method):
+    evidence = Assumed(lost_at=lambda run: 1 if run.lr > 1e-3 else math.inf)
+    assert search(make_study(strategy="fast", lr=[1e-2, 1e-1]), method, evidence).winner.lr <= 1e-3

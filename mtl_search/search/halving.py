@@ -25,7 +25,7 @@ class Field(NamedTuple):
 class Halving:
     """A race with three rungs before the end of training, all after any warm-up.
 
-    `effort` multiplies the runs that go on, and its root the length of those rungs. `candidates` is the
+    `effort` multiplies the length of those rungs and the runs that may go on. `candidates` is the
     number of runs to choose from. `extra_runs` are kept back to the end, for steps past an edge or a rescue.
     """
 
@@ -42,9 +42,10 @@ class Halving:
         warm_up: int = 0,
     ) -> None:
         self._bracket, self._effort, self.end = bracket, study.search.effort, study.epochs
+        self._leaders = max(1, int(self._effort))
         after = max(1, self.end - warm_up)
         self.first, self.second, self.third = (
-            min(self.end, warm_up + share_of(share * self._effort**0.5, after)) for share in _SHARES
+            min(self.end, warm_up + share_of(share * self._effort, after)) for share in _SHARES
         )
         if study.problem.restarts:
             self.third = self.end  # so late a pause would cost more than it could save
@@ -60,7 +61,7 @@ class Halving:
         }
         self._spare = spare if budget < candidates * self.end else {}
         expected = sum(
-            min(runs * self._effort**0.7, candidates) * step for runs, step in zip(usual, steps, strict=True)
+            min(runs * self._effort**0.3, candidates) * step for runs, step in zip(usual, steps, strict=True)
         )
         runs, rungs = (
             int(min(budget // self.first, candidates)),
@@ -81,12 +82,12 @@ class Halving:
     ) -> list[RunConfig]:
         """As `Race.rung`, leaving the later rungs their part of the budget, and this one `spare_runs`."""
         spare = self._spare[until] + spare_runs * until if self._spare else 0
-        return self._race.rung(entrants, until, neighbours, spare=spare)
+        return self._race.rung(entrants, until, neighbours, spare=spare, leaders=self._leaders)
 
     def contenders(self, ranked: Sequence[RunConfig], until: int, most: int) -> list[RunConfig]:
         """The leader, and the best of those that could still win. No cut is made on a ranking that says nothing."""
         if not ranked or is_too_early(self._bracket, ranked, until):
             return list(ranked)
-        sure = max(1, int(self._effort))
+        sure = self._leaders
         hopeful = (run for run in ranked[sure:] if could_win(self._bracket, run, ranked[0], until))
         return [*ranked[:sure], *hopeful][: self.scaled(most)]

@@ -25,8 +25,9 @@ class Race:
         neighbours: Neighbours | None = None,
         *,
         spare: int = 0,
+        leaders: int = 1,
     ) -> list[RunConfig]:
-        """Train the entrants, then the leader's neighbours until it has no new ones, and rank them all.
+        """Train the entrants, then the neighbours of the best `leaders` until they have no new ones, and rank them all.
 
         A neighbour stops at an earlier rung if it shows there that it cannot win. `spare` epochs of the budget
         are left for later rungs, and runs that do not fit are left out.
@@ -35,7 +36,8 @@ class Race:
         field = self._train(entrants, until, limit)
         seen = set(field)
         while (ranked := bracket.ranked(field, until)) and neighbours:
-            newcomers = [run for run in neighbours(ranked[0], bracket.runs()) if run not in seen]
+            nearby = (run for leader in ranked[:leaders] for run in neighbours(leader, bracket.runs()))
+            newcomers = [run for run in nearby if run not in seen]
             if not newcomers:
                 break
             seen.update(newcomers)

@@ -21,6 +21,7 @@ from mtl_search.search.axes.ladder import (
 )
 from mtl_search.search.axes.simplex import SimplexAxis, WeightSpace
 from mtl_search.search.bracket import Allowance, Bracket, NoWinner
+from mtl_search.search.grids import share_of
 from mtl_search.search.halving import Field
 from mtl_search.search.lines import rate_line
 from mtl_search.search.outlook import could_win, is_behind
@@ -111,7 +112,7 @@ class _Temperatures(Space):
 
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         """The best temperature tends to lie just above the collapse, which the spread of 1 / loss foretells."""
-        spread = spread_of(self._bracket.losses(leader, until))
+        spread = spread_of(self._bracket.losses(leader, min(until, share_of(0.5, leader.epochs))))
         self._near_equal = _NEAR_EQUAL * spread
         return at_temperatures(
             leader, [self._ladder.nearest(share * spread) for share in _SHARES_OF_THE_SPREAD]

@@ -13,7 +13,7 @@ import mtl_search
 from mtl_search.store.lock import live_holder
 from mtl_search.store.record import read_record
 from tests.support.browser import chromium, visiting
-from tests.support.searches import COMMAND, bowl_study, wait_until, write_study
+from tests.support.searches import COMMAND, bowl_study, optuna_trials, wait_until, write_study
 
 TEMPERATURES = [5, 10, 15, 20, 25]
 
@@ -48,10 +48,16 @@ def folder(tmp_path_factory):
         yield scratch / "search"
 
 
-@pytest.fixture(scope="module")
-def address(folder):
+@contextmanager
+def served(folder):
     with started("dashboard", folder, "--host", "127.0.0.1", "--port", 0, stderr=subprocess.PIPE) as server:
         yield re.search(r"http://127\.0\.0\.1:\d+", server.stderr.readline())[0]
+
+
+@pytest.fixture(scope="module")
+def address(folder):
+    with served(folder) as address:
+        yield address
 
 
 @pytest.fixture(scope="module")
@@ -111,19 +117,6 @@ def test_trials_sort_by_an_attribute(visit):
     assert sorted(orders) == [[2, 2, 2, 5, 8, 8], [8, 8, 5, 2, 2, 2]]
 
 
-def test_the_contour_plot_marks_the_complete_trials_and_no_pruned_one(visit):
-    visit.page.get_by_role("link", name="Analytics").click()
-    visit.page.locator("#graph-contour .scatterlayer .point").first.wait_for(state="attached")
-    traces = visit.page.locator("#graph-contour").evaluate("plot => plot.data")
-    marked = {
-        value
-        for each in traces
-        if each["type"] == "scatter"
-        for value in (*each.get("x", ()), *each.get("y", ()))
-    }
-    assert marked & set(TEMPERATURES) == {15, 20}
-
-
 def test_a_tasks_name_stays_text(visit):
     page = visit.page
     page.locator("a[href='/dashboard/']").first.click()
@@ -139,3 +132,17 @@ def test_the_console_is_clean_and_nothing_leaves_the_machine(visit):
     # With no GPU, Chromium itself remarks on the speed of the dashboard's WebGL plot.
     complaints = [each for each in visit.complaints if "GPU stall due to ReadPixels" not in each]
     assert (complaints, visit.outside) == ([], [])
+
+
+def test_a_sampled_search_has_importances_and_a_contour_of_its_complete_trials(visit, tmp_path):
+    search = {"strategy": "optuna", "optuna": {"trials": 12, "cohort": 6}}
+    mtl_search.run(bowl_study(methods=["ew"], final_seeds=0, search=search), out=tmp_path, workers=1)
+    complete = [each for each in optuna_trials(tmp_path)["bowl/ew"] if each.state.name == "COMPLETE"]
+    with served(tmp_path) as address, visiting(visit.page.context.browser, f"{address}/") as sampled:
+        page = sampled.page
+        page.get_by_text("bowl/ew").click()
+        page.locator("#graph-hyperparameter-importances .bars .point").nth(1).wait_for(state="attached")
+        page.get_by_role("link", name="Analytics").click()
+        page.locator("#graph-contour .scatterlayer .point").first.wait_for(state="attached")
+        marked = page.locator("#graph-contour").evaluate("plot => plot.data[1].x")
+    assert len(complete) == 4 and sorted(marked) == sorted(each.params["lr"] for each in complete)

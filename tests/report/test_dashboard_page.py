@@ -136,6 +136,7 @@ def test_the_console_is_clean_and_nothing_leaves_the_machine(visit):
 
 def test_a_sampled_search_has_importances_and_a_contour_of_its_complete_trials(visit, tmp_path):
     search = {"strategy": "optuna", "optuna": {"trials": 12, "cohort": 6}}
+    search |= {name: {"low": 1e-6, "high": 0.1, "log": True} for name in ("lr", "weight_decay")}
     mtl_search.run(bowl_study(methods=["ew"], final_seeds=0, search=search), out=tmp_path, workers=1)
     complete = [each for each in optuna_trials(tmp_path)["bowl/ew"] if each.state.name == "COMPLETE"]
     with served(tmp_path) as address, visiting(visit.page.context.browser, f"{address}/") as sampled:

@@ -16,6 +16,8 @@ from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.spec.loading import load_study
 from mtl_search.training import Task, TensorSource
+from mtl_search.training.data.splits import Splits
+from mtl_search.training.examination.samples import shared_samples
 from mtl_search.training.host import TorchHost
 from tests.support.scripted import noisy, said, scripted
 from tests.support.searches import bowl_study
@@ -69,6 +71,18 @@ def test_data_with_few_possible_samples_is_no_leak():
         )
 
     assert found(toy_host(train=coarse(0), val=coarse(1), test=coarse(2))) == ""
+
+
+def test_pairs_of_ids_may_recur_by_chance_but_no_more_often():
+    def pairs(seed):
+        ids = torch.randint(70, (1000, 2), generator=torch.Generator().manual_seed(seed))
+        return [(each, {"kind": 0, "size": 0.0}) for each in ids]
+
+    def leaks(**splits):
+        return [each["splits"] for each in shared_samples(Splits(toy_problem(**splits)))]
+
+    assert leaks(train=pairs(0), val=pairs(1), test=pairs(2)) == []
+    assert leaks(train=pairs(0), val=pairs(1), test=pairs(0)[:600] + pairs(2)[:400]) == [["train", "test"]]
 
 
 def split_after_the_network(width, seeded=False, scale=1):

@@ -77,8 +77,13 @@ def run(tmp_path_factory):
         results = api.run(name, devices="cpu", workers=1, overrides=[*SHORT, *overrides], quiet=True)
         assert (results["finished"], results["failed"], results["diverged"]) == (True, [], [])
         assert all(math.isfinite(each["test_delta_m"]["mean"]) for each in results["methods"].values())
-        # One epoch on made-up data is shorter than DWA's warm-up, and scores at chance.
-        assert faults_found(results) <= {"endless-warm-up", "deciding-metric", "chosen-on-test"}
+        # One step on made-up data is shorter than DWA's warm-up, scores at chance, and shows no setting's effect.
+        assert faults_found(results) <= {
+            "endless-warm-up",
+            "deciding-metric",
+            "identical-runs",
+            "chosen-on-test",
+        }
         shutil.rmtree(folder / "runs" / name / "weights", ignore_errors=True)  # Hundreds of megabytes.
         return results
 

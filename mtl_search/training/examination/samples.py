@@ -21,30 +21,27 @@ _MOST_SECONDS = 5.0
 _COMPARED_UNDER_A_LINE = 500
 _BATCH = 64
 _EXAMPLES = 3
+_FEW_IDS = 4
 
 
 class Sample(NamedTuple):
     inputs: bytes
     targets: bytes
     target_shapes: tuple[tuple[int, ...], ...]
+    is_a_few_ids: bool
 
 
 def shared_samples(splits: Splits) -> list[dict[str, Any]]:
     found = []
     sources = [source for split in SPLITS for source in splits.sources(split)]
-    contents = {
-        source: [(each.inputs, each.targets) for each in _samples(source, _MOST_SAMPLES)]
-        for source in sources
-    }
+    contents = {source: _samples(source, _MOST_SAMPLES) for source in sources}
     for first, second in combinations(sources, 2):
         if first.place.task != second.place.task:
             continue
         by_place = _overlap(_places(first.data), _places(second.data))
         ours, theirs = contents[first], contents[second]
-        # Where most samples repeat within a split, the data has few possible ones, and copies are no leak.
-        is_telling = ours == theirs or all(len(set(each)) > len(each) / 2 for each in (ours, theirs))
         pairs, compared = (by_place, len(second.data)) if by_place else (_overlap(ours, theirs), len(theirs))
-        if by_place or (pairs and is_telling):
+        if by_place or (pairs and not _recur_by_chance(ours, theirs, len(pairs))):
             names = [first.place.split, second.place.split]
             counts = {"shared": len(pairs), "of": compared, "examples": pairs[:_EXAMPLES]}
             found.append({"splits": names, "task": first.place.task, **counts})
@@ -72,6 +69,17 @@ def are_the_same(ours: tuple[int | None, list[Sample]], theirs: tuple[int | None
     )
 
 
+def _recur_by_chance(ours: list[Sample], theirs: list[Sample], shared: int) -> bool:
+    """Copies are no leak where the data has few possible samples.
+
+    That shows in a split that is mostly repeats, or in pairs such as user and item that recur within a split as often.
+    """
+    repeats = [(len(each) - len(set(each)), len(each)) for each in (ours, theirs)]
+    expected = len(ours) * len(theirs) * max(2 * count / size**2 for count, size in repeats)
+    is_mostly_repeats = any(count >= size / 2 for count, size in repeats)
+    return ours != theirs and (is_mostly_repeats or (ours[0].is_a_few_ids and shared <= 2 * expected))
+
+
 def _overlap(first: list[Any], second: list[Any]) -> list[list[int]]:
     places: dict[Hashable, int] = {each: index for index, each in reversed(list(enumerate(first)))}
     return [[places[each], index] for index, each in enumerate(second) if each in places]
@@ -96,7 +104,11 @@ def _samples(source: Source, most: int) -> list[Sample]:
         reseed("examination", source.place.split)
         for inputs, targets in islice(_items(source, most), most):
             shapes = tuple(tuple(each.shape[1:]) for each in tensors(targets))
-            samples.append(Sample(digest_of([inputs]), digest_of([targets]), shapes))
+            parts = list(tensors(inputs))
+            is_a_few_ids = 0 < sum(each.numel() for each in parts) <= _FEW_IDS and not any(
+                each.is_floating_point() for each in parts
+            )
+            samples.append(Sample(digest_of([inputs]), digest_of([targets]), shapes, is_a_few_ids))
             if time.process_time() > deadline:
                 break
     return samples

@@ -1,5 +1,6 @@
 """Reading and writing a checkpoint's files."""
 
+import copy
 import io
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,19 @@ def portable_state(module: nn.Module) -> dict[str, Any]:
         if isinstance(value, Tensor) and value.layout == torch.strided:
             state[name] = value.cpu().contiguous()
     return state
+
+
+def copied_to_cpu(state: Any) -> Any:
+    """A copy that further training leaves alone, and that takes none of a card's memory."""
+    if isinstance(state, Tensor):
+        return state.detach().to("cpu", copy=True)
+    if isinstance(state, dict):
+        copied = copy.copy(state)  # with a state dict's `_metadata`
+        copied.update({key: copied_to_cpu(part) for key, part in state.items()})
+        return copied
+    if type(state) in (list, tuple):
+        return type(state)(map(copied_to_cpu, state))
+    return copy.deepcopy(state)
 
 
 def write_tensors(path: Path, content: Mapping[str, Any]) -> None:

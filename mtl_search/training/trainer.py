@@ -2,7 +2,10 @@
 
 import json
 import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -23,7 +26,7 @@ from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
 from mtl_search.training.step import Step, Taken
-from mtl_search.training.tensor_files import portable_state, read_tensors, write_tensors
+from mtl_search.training.tensor_files import copied_to_cpu, portable_state, read_tensors, write_tensors
 from mtl_search.training.unlabelled import UnlabelledBatches
 
 MODEL_FILE = "model.pt"
@@ -124,15 +127,23 @@ class TorchTrainer:
                 return evaluator.all_nan(self._scored)
 
     def save(self, folder: Path) -> None:
-        write_tensors(folder / MODEL_FILE, portable_state(self._network))
-        if self._loss_parameters:
-            write_tensors(folder / LOSSES_FILE, self._loss_modules.states)
+        self._write(self._files(), folder)
+
+    def save_later(self) -> Callable[[Path], None]:
+        return partial(self._write, copied_to_cpu(self._files()))
+
+    def _files(self) -> dict[str, Any]:
         state = {
             "optimiser": self._optimiser.state(),
             "weighting": portable_state(self._weighting),
             "data": self._feed.state(),
         }
-        write_tensors(folder / STATE_FILE, state)
+        losses = {LOSSES_FILE: self._loss_modules.states} if self._loss_parameters else {}
+        return {MODEL_FILE: portable_state(self._network), STATE_FILE: state, **losses}
+
+    def _write(self, files: Mapping[str, Any], folder: Path) -> None:
+        for name, content in files.items():
+            write_tensors(folder / name, content)
         if self._problem.preprocessing is not None:
             text = json.dumps(dict(self._problem.preprocessing), indent=2)
             (folder / PREPROCESSING_FILE).write_text(text, encoding="utf-8")

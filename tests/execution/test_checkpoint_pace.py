@@ -43,7 +43,7 @@ class Timed(Bowl):
 
 
 class WithSnapshots(Timed):
-    def snapshot(self):
+    def save_later(self):
         epochs_done = self.epochs_done
         return lambda folder: self.write(folder, epochs_done)
 

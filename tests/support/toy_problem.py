@@ -92,13 +92,20 @@ def assert_identical(actual, expected):
 
 
 def assert_resumes_exactly(make_host, run, folder):
-    """Against one go, a run that is evaluated, saved and moved to a new host after every epoch."""
+    """Against one go, a run that is evaluated, saved and moved to a new host after every epoch.
+
+    The first is loaded from a copy that the other run held in memory while it trained on.
+    """
     straight = make_host().trainer(run, "cpu")
-    expected = [straight.train_epoch(epoch) for epoch in range(run.epochs)]
+    expected = [straight.train_epoch(0)]
+    save_first_epoch = straight.save_later()
+    expected += [straight.train_epoch(epoch) for epoch in range(1, run.epochs)]
+    (folder / "held").mkdir(parents=True)
+    save_first_epoch(folder / "held")
     for epoch in range(run.epochs):
         paused = make_host().trainer(run, "cpu")
         if epoch:
-            paused.load(folder / str(epoch - 1))
+            paused.load(folder / ("held" if epoch == 1 else str(epoch - 1)))
         assert paused.train_epoch(epoch) == expected[epoch]
         paused.evaluate("val")
         weights = saved_weights(paused, folder / str(epoch))

@@ -127,12 +127,12 @@ class _Training:
 
     def _keep_best(self) -> None:
         """In memory if the trainer can, since most best epochs are outdone before a checkpoint needs them."""
-        if not hasattr(self._trainer, "snapshot"):
+        if not hasattr(self._trainer, "save_later"):
             self._write_best(len(self._progress.history), self._trainer.save)
             return
         self._unwritten_best = None
         with self._pace.saving(), self._calls.during("save"):
-            self._unwritten_best = (len(self._progress.history), self._trainer.snapshot())
+            self._unwritten_best = (len(self._progress.history), self._trainer.save_later())
 
     def _write_best(self, epochs: int, save: Callable[[Path], None]) -> None:
         self._unwritten_best = None

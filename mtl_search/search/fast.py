@@ -44,8 +44,11 @@ def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, st
 
     def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
         kept = race.contenders(ranked, until, finalists)
-        hedges = [run for leader in kept[:1] for run in space.hedges(leader, until) if run not in kept]
-        return [*kept[:1], *hedges, *kept[1:]][: max(finalists, len(kept))]
+        if not kept:
+            return []
+        faster = [run for run in ranked if run.lr > kept[0].lr and could_win(bracket, run, kept[0], until)]
+        hedges = [*space.hedges(kept[0], until), *faster[:1]] if space.size > 1 else []
+        return list(dict.fromkeys([kept[0], *hedges, *kept]))[: max(finalists, len(kept))]
 
     ranked = _race_rates(bracket, race, rates, space.centre)
     if ranked and space.size > 1:

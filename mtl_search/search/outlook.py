@@ -18,6 +18,7 @@ _FEWEST_EPOCHS = 4
 _OWN_GAIN, _BOLDER_GAIN, _LEADERS_GAIN = 0.8, 1.0, 0.3
 _NEGLIGIBLE = 1.0
 """Percent."""
+_TWINS_FROM = 0.4
 _FLAT = 3.0
 """Standard deviations."""
 
@@ -31,15 +32,22 @@ def noise_of(curve: Floats) -> float:
 def could_win(bracket: Bracket, run: RunConfig, leader: RunConfig, until: int) -> bool:
     """Whether `run` would end clearly ahead if it kept gaining and its noise settled, while the leader slowed.
 
-    A higher rate or a stronger decay is bolder: such runs gain most once a schedule lowers the rate.
+    A higher rate or a stronger decay is bolder: such runs gain most once a schedule lowers the rate, and a higher
+    rate is the first to leave a plateau. Any other run that has been the leader's twin would end as it does.
     """
     gap = bracket.score(run, until) - bracket.score(leader, until)
     if gap <= 0 or until == 1 or UNSCORED in (bracket.score(each, _half(until)) for each in (run, leader)):
         return gap < math.inf
-    share = _BOLDER_GAIN if run.lr > leader.lr or run.weight_decay > leader.weight_decay else _OWN_GAIN
-    catching_up = share * _gain(bracket, run, until) - _LEADERS_GAIN * _gain(bracket, leader, until)
+    if run.lr > leader.lr and not is_behind(bracket, run, leader, until):
+        return True
+    own, leaders = _gain(bracket, run, until), _gain(bracket, leader, until)
+    negligible = _NEGLIGIBLE * bracket.percent(leader, until)
+    is_bolder = run.lr > leader.lr or run.weight_decay > leader.weight_decay
+    if not is_bolder and until >= _TWINS_FROM * run.epochs and max(gap, abs(own - leaders)) < negligible:
+        return False
+    catching_up = (_BOLDER_GAIN if is_bolder else _OWN_GAIN) * own - _LEADERS_GAIN * leaders
     hope = math.log2(run.epochs / until) * (max(0.0, catching_up) + noise_of(bracket.curve(run, until)))
-    return hope >= gap + _NEGLIGIBLE * bracket.percent(leader, until)
+    return hope >= gap + negligible
 
 
 def has_settled(bracket: Bracket, run: RunConfig) -> bool:

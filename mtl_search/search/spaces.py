@@ -119,21 +119,24 @@ class _Temperatures(Space):
         )
 
     def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        """Around the best run but the centre, which lies far off, until the weights are as good as equal."""
+        """Around the best run but the centre, which lies far off. Between two that tie there is nothing to find."""
         bracket, warm = self._bracket, self.centre.temperature
         until = bracket.needs[leader.key].until
         others = [run for run in tried if run.temperature not in (warm, EQUAL_WEIGHTS)]
         if leader.temperature == warm and (alike := [run for run in others if run.lr == leader.lr]):
             until = min(bracket.needs[run.key].until for run in alike)
             leader = next(iter(bracket.ranked(alike, until)), leader)
+        ceiling = _temperature(self.centre) if self._is_placed else math.inf
         if bracket.cost(centre := replace(leader, temperature=warm), until) == 0:
             if is_behind(bracket, leader, centre, until):
                 others.append(centre)
-            elif _temperature(leader) > self._near_equal and not is_behind(bracket, centre, leader, until):
-                return ()
+            elif not is_behind(bracket, centre, leader, until):
+                if _temperature(leader) > self._near_equal:
+                    return ()
+                ceiling = _temperature(leader)
         others += [] if self._is_placed else [self.centre]
         closer = self._ladder.closing_in(leader, [replace(run, lr=leader.lr) for run in others])
-        return (run for run in closer if not self._is_placed or _temperature(run) < _temperature(self.centre))
+        return (run for run in closer if _temperature(run) < ceiling)
 
     def hedges(self, leader: RunConfig, until: int) -> list[RunConfig]:
         """Behind a much warmer leader, the coldest run that has not collapsed."""

@@ -199,3 +199,12 @@ def test_the_plan_bounds_a_command_that_starts_again_after_a_pause(method, seed)
     assert (
         epochs_trained(outcome) < trained <= epochs_by_role(most_cost(study, study.problem.metrics))["search"]
     )
+
+
+@pytest.mark.parametrize("method", ["ew", "uw-so"])
+def test_a_higher_rate_that_shares_a_plateau_and_leaves_it_first_wins(method):
+    def scores(run, until):
+        plateau = 40 + 30 * math.exp(-until / 2) + 0.3 * (-1) ** until + 0.05 * (run.lr == 5e-4)
+        return plateau - (run.lr == 5e-4) * max(0, until - 26) + 20 * (run.lr not in (1e-4, 5e-4))
+
+    assert search(fast(), method, Assumed(scores=scores)).winner.lr == 5e-4

@@ -5,7 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
-import tarfile
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -41,14 +41,19 @@ def written(tmp_path_factory):
     """Made-up searches, some edited and some interrupted, each with the release's own results."""
     place = tmp_path_factory.mktemp("format-1")
     archive = (
-        subprocess.run(["git", "archive", RELEASE, "mtl_search"], cwd=ROOT, capture_output=True, check=False)
+        subprocess.run(
+            ["git", "archive", "--format=zip", RELEASE, "mtl_search"],
+            cwd=ROOT,
+            capture_output=True,
+            check=False,
+        )
         if shutil.which("git")
         else None
     )
     if archive is None or archive.returncode:
         pytest.skip("needs the repository's history")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(place, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(place)
     shutil.copy(Path(__file__).with_name("format_1_writer.py"), place)
     subprocess.run(
         [sys.executable, "format_1_writer.py", ".", str(SEEDS[0]), str(SEEDS[-1])], cwd=place, check=True

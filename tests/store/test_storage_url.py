@@ -54,7 +54,7 @@ def test_a_sqlite_url_holds_the_trials_and_is_found_again_from_another_folder(tm
     assert list(tmp_path.rglob("optuna.db")) == [tmp_path / "out" / "all" / "optuna.db"]
     with closing(sqlite3.connect(tmp_path / "out" / "all" / "optuna.db")) as database:
         assert database.execute("SELECT state, count(*) FROM trials GROUP BY state").fetchall() == [
-            ("COMPLETE", 13)
+            ("COMPLETE", 15)
         ]
 
 

@@ -1,4 +1,4 @@
-"""`make bench`: every speed target, one after the other. Run it on an idle machine.
+"""`make bench`: every benchmark, one after the other. Run it on an idle machine.
 
 python -m benchmarks [MNIST_FOLDER]
 """

@@ -48,8 +48,8 @@ def main() -> None:
         (small_time, small_memory), (large_time, large_memory) = pool.map(measure, (300, 3000))
     print(f"300 trials: {small_time:.2f} ms an epoch, {small_memory:.0f} MB")
     print(f"3,000 trials: {large_time:.2f} ms an epoch, {large_memory:.0f} MB")
-    print(f"time: {large_time / small_time:.2f}x (target: flat)")
-    print(f"memory: {large_memory / small_memory:.2f}x (target: at most 10x)")
+    print(f"time: {large_time / small_time:.2f}x")
+    print(f"memory: {large_memory / small_memory:.2f}x")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def main() -> None:
             folder = write_search(Path(name), study).path
             commands = {"plan": study, "status": folder, "results": folder}
             shown = ", ".join(f"{command} {seconds(command, on):.2f} s" for command, on in commands.items())
-            print(f"{study}: {shown} (target 1 s)")
+            print(f"{study}: {shown}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def main() -> None:
     training = sum(record.seconds for record in records) / WORKERS
     processor = sum(record.epochs for record in records) * EPOCH_SECONDS / WORKERS
     searching = max(stint.ended for stint in stints) - min(stint.started for stint in stints)
-    print(f"workers train {training / searching:.1%} of {searching:.0f} s (target 90%)")
+    print(f"workers train {training / searching:.1%} of {searching:.0f} s")
     print(f"by processor time: {processor / searching:.1%}; with start-up and exit: {training / whole:.1%}")
 
 

@@ -18,6 +18,8 @@ def batch_log(
     if not steps:
         return log
     by_task = torch.stack([each.losses for each in steps]).cpu().double().numpy().T
+    if not is_first_epoch and by_task.min() >= 0 and by_task.max() < np.inf:
+        return log
     for task, losses in zip(tasks, by_task, strict=True):
         if not (is_finite := np.isfinite(losses)).all():
             log.setdefault("first_nan", {})[task] = float(is_finite.argmin())

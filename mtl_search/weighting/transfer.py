@@ -21,6 +21,8 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 def sent(tensor: Tensor, device: torch.device) -> Tensor:
     """On the device, without waiting for it where that is safe."""
+    if tensor.device == device:
+        return tensor
     # A copy to `mps` that does not block can read its source after that has been freed.
     if device.type in ("cpu", "mps"):
         return moved(tensor, device)

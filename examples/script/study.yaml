@@ -9,5 +9,6 @@ methods: [ew, scalarization]   # the script has fixed weights, and no other meth
 final_seeds: 3
 search:
   lr: [1.5, 0.5, 0.15]
+  widen: true
   weight_decay: {start: 1e-3, grid: [0, 1e-3, 1e-1]}
   scalarization: {step: 0.25}

@@ -37,7 +37,8 @@ def errors(rows):
 for epoch in range(done, args.epochs):
     for batch in np.random.default_rng([args.seed, epoch]).permutation(train).reshape(-1, 10):
         middle = np.tanh(features[batch] @ first)
-        slope = (middle @ second - targets[batch]) * [args.price_weight, args.days_weight] / len(batch)
+        misses = np.clip(middle @ second - targets[batch], -1, 1)  # the slope of Huber's loss
+        slope = misses * [args.price_weight, args.days_weight] / len(batch)
         first = first - args.lr * (features[batch].T @ (slope @ second.T * (1 - middle**2)) + args.wd * first)
         second = second - args.lr * (middle.T @ slope + args.wd * second)
     np.savez(checkpoint, first, second, epoch + 1)

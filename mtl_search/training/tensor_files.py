@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mtl_search.training.nested import tensors
+
 
 def portable_state(module: nn.Module) -> dict[str, Any]:
     """The module's state dict, as contiguous tensors on the CPU."""
@@ -22,15 +24,8 @@ def portable_state(module: nn.Module) -> dict[str, Any]:
 
 def copied_to_cpu(state: Any) -> Any:
     """A copy that further training leaves alone, and that takes none of a card's memory."""
-    if isinstance(state, Tensor):
-        return state.detach().to("cpu", copy=True)
-    if isinstance(state, dict):
-        copied = copy.copy(state)  # with a state dict's `_metadata`
-        copied.update({key: copied_to_cpu(part) for key, part in state.items()})
-        return copied
-    if type(state) in (list, tuple):
-        return type(state)(map(copied_to_cpu, state))
-    return copy.deepcopy(state)
+    on_cpu = {id(each): each.detach().to("cpu", copy=True) for each in tensors(state)}
+    return copy.deepcopy(state, memo=on_cpu)
 
 
 def write_tensors(path: Path, content: Mapping[str, Any]) -> None:

@@ -1,12 +1,12 @@
 """One training run, named by its content."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import PurePath
 from typing import Any
+
+from mtl_search.core.digest import json_digest
 
 SINGLE_TASK = "single-task"
 
@@ -46,8 +46,7 @@ class RunConfig:
     @cached_property
     def key(self) -> str:
         """The run's name in a search folder. It is part of the folder format."""
-        content = json.dumps(self.as_dict(), sort_keys=True)
-        return hashlib.sha256(content.encode()).hexdigest()[:16]
+        return json_digest(self.as_dict())[:16]
 
     def __hash__(self) -> int:
         return hash(self.key)

@@ -21,6 +21,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import MofNCompleteColumn, Progress
 
+from mtl_search.core.digest import json_digest
 from mtl_search.core.errors import InputError, StorageError
 
 Array = NDArray[Any]
@@ -43,11 +44,7 @@ class Decoded:
 
     def fingerprint(self, *splits: Array | None) -> str:
         """A digest of the content together with the rows that each split takes from it."""
-        return digest_of([self.digest, *(None if rows is None else rows.tolist() for rows in splits)])
-
-
-def digest_of(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+        return json_digest([self.digest, *(None if rows is None else rows.tolist() for rows in splits)])
 
 
 def cache_folder() -> Path:
@@ -68,7 +65,7 @@ def decode_once(
 
     `decode` returns the number of samples and their chunks. `options` is all else that they depend on.
     """
-    home = cache_folder() / f"{name}-{digest_of([str(root.resolve()), options])[:16]}"
+    home = cache_folder() / f"{name}-{json_digest([str(root.resolve()), options])[:16]}"
     folder = home / _stamp(sources)
     try:
         home.parent.mkdir(parents=True, exist_ok=True)
@@ -125,7 +122,7 @@ def _new_partial(folder: Path) -> Path:
 
 
 def _this_host() -> str:
-    return digest_of(socket.gethostname())[:8]
+    return json_digest(socket.gethostname())[:8]
 
 
 def _discard(folder: Path) -> None:
@@ -193,5 +190,5 @@ def _write(folder: Path, chunks: Iterable[Chunk]) -> None:
         for file in files.values():
             file.flush()
             os.fsync(file.fileno())
-    manifest = {"arrays": layout, "digest": digest_of([layout, content.hexdigest()])}
+    manifest = {"arrays": layout, "digest": json_digest([layout, content.hexdigest()])}
     (folder / _MANIFEST).write_text(json.dumps(manifest))

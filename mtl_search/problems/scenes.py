@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mtl_search.core.digest import json_digest
 from mtl_search.core.errors import InputError
 from mtl_search.models.mtan import Mtan
 from mtl_search.models.segnet import SegNet
-from mtl_search.problems.cache import Array, Decoded, decode_once, digest_of
+from mtl_search.problems.cache import Array, Decoded, decode_once
 from mtl_search.problems.scene_files import CITYSCAPES, HOW_TO_GET, NYUV2, Listing, SceneSet, list_samples
 from mtl_search.problems.scene_maps import decode_samples
 from mtl_search.problems.splits import hold_out, read_split_file
@@ -100,7 +101,7 @@ def _build(
         test=test,
         batch_size=batch_size,
         augment=zoom_and_mirror if augment else None,
-        fingerprint=digest_of([train_data.fingerprint(train_rows, val_rows), test_data.digest]),
+        fingerprint=json_digest([train_data.fingerprint(train_rows, val_rows), test_data.digest]),
         notes=(
             f"{data_set.title}: {counts} images of {height} x {width}. The test images are those in val/.",
             *_oddities(data_set, (train_files, test_files), present),

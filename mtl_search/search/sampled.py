@@ -4,15 +4,15 @@ Each cohort is proposed from the whole results of those before, and from nothing
 arrive makes no difference, and more `trials` only add to the end.
 """
 
-import hashlib
 import json
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from mtl_search.core.digest import json_digest
 from mtl_search.core.records import UNSCORED
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
@@ -50,11 +50,11 @@ def tune(bracket: Bracket, space: Space, reference: MetricValues | None) -> RunC
     history: list[tuple[RunConfig, float]] = []
     winners: list[RunConfig] = []
     for number, first in enumerate(range(0, sampling.trials, sampling.cohort)):
-        known = _digest([(run.key, score) for run, score in history])
+        known = json_digest([(run.key, score) for run, score in history])[:16]
         question = json.dumps(
             {**asked, "cohort": [number, sampling.cohort], "history": known}, sort_keys=True
         )
-        request = Request(space, _with_finite_scores(history), int(_digest([study.seed, number])[:7], 16))
+        request = Request(space, _with_finite_scores(history), int(json_digest([study.seed, number])[:7], 16))
         # A whole cohort even where fewer are needed, so that raising `trials` keeps the first ones.
         if not (cohort := bracket.proposed(question, request, SAMPLE)[: sampling.trials - first]):
             break
@@ -99,7 +99,3 @@ def _with_finite_scores(history: Sequence[tuple[RunConfig, float]]) -> list[tupl
     sound = [score for _, score in history if score < UNSCORED] or [0.0]
     worst = max(sound) + 0.1 * (max(sound) - min(sound) or 1.0)
     return [(run, min(score, worst)) for run, score in history]
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]

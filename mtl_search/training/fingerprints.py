@@ -1,10 +1,10 @@
 """Digests by which a resumed search recognises a problem that gives no `fingerprint`."""
 
 import hashlib
-import json
 
 from torch import nn
 
+from mtl_search.core.digest import json_digest
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.nested import raw_bytes, tensors
 from mtl_search.training.network import make_network
@@ -24,7 +24,7 @@ def outline(problem: Problem) -> str:
     ]
     parameters = make_network(problem, list(problem.tasks)).parameters()
     shapes = sorted(list(each.shape) for each in parameters if not nn.parameter.is_lazy(each))
-    return hashlib.sha256(json.dumps([sizes, shapes], sort_keys=True).encode()).hexdigest()[:16]
+    return json_digest([sizes, shapes])[:16]
 
 
 def sample_digest(splits: Splits) -> str:

@@ -10,7 +10,7 @@ from mtl_search.search.bracket import Bracket, NoWinner
 from mtl_search.search.grids import share_of
 from mtl_search.search.halving import Field, Halving
 from mtl_search.search.lines import MOST_STEPS, Line, decay_line, rate_line
-from mtl_search.search.outlook import could_win, has_settled, is_behind, is_too_early
+from mtl_search.search.outlook import could_win, has_settled, is_behind, is_too_early, would_end_alike
 from mtl_search.search.spaces import Space, space_of
 from mtl_search.spec.study import Study
 
@@ -135,30 +135,33 @@ def tune_weight_decay(bracket: Bracket, study: Study, winner: RunConfig) -> RunC
     def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
         return decays.onward(leader, [*tried, *rivals])
 
-    count = min(race.scaled(1), len(rivals))
-    ranked = race.rung([winner, *rivals[:count]], race.first)
-    while count < len(rivals) and _is_worth_weakening(bracket, rivals[count - 1], winner, ranked, race.first):
-        count += 1
-        ranked = race.rung([winner, *rivals[:count]], race.first)
+    def weaker(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        begun = [run for run in rivals if run in tried]
+        is_worth_it = _is_worth_weakening(bracket, begun[-1], winner, leader, race.first)
+        return rivals[len(begun) :][:1] if is_worth_it else ()
+
+    def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
+        contenders = [run for run in race.contenders(ranked, until, len(ranked)) if run != winner]
+        best = [ranked[0], *_by_strength(contenders)[: race.scaled(1)]]
+        return [winner, *(run for run in best if not would_end_alike(bracket, run, winner, until))]
+
+    ranked = race.rung([winner, *rivals[: race.scaled(1)]], race.first, weaker)
     if is_behind(bracket, winner, ranked[0], race.first):
         ranked = race.rung(ranked, race.first, onward)
-    kept = ranked
-    for until in (race.first, race.second, race.third):
-        ranked = race.rung(kept, until)
-        contenders = [run for run in race.contenders(ranked, until, len(ranked)) if run != winner]
-        kept = [winner, ranked[0], *_by_strength(contenders)[: race.scaled(1)]]
-    kept += _late_starter(bracket, winner, rivals)
+    kept = cut(race.rung(cut(ranked, race.first), race.second, weaker), race.second)
+    kept = [*cut(race.rung(kept, race.third), race.third), *_late_starter(bracket, winner, rivals)]
     bracket.prune_all_but(kept)
     return race.rung(kept, race.end, onward)[0]
 
 
 def _is_worth_weakening(
-    bracket: Bracket, rival: RunConfig, winner: RunConfig, ranked: Sequence[RunConfig], until: int
+    bracket: Bracket, rival: RunConfig, winner: RunConfig, leader: RunConfig, first_rung: int
 ) -> bool:
-    """Whether `rival` does harm, or is clearly the best so far."""
-    if rival not in ranked or is_behind(bracket, rival, winner, until):
-        return True
-    return rival == ranked[0] and is_behind(bracket, winner, rival, until)
+    """Whether `rival` lags or clearly leads at the first rung, or has fallen hopelessly behind since."""
+    until = bracket.needs[rival.key].until
+    if is_behind(bracket, rival, winner, until):
+        return until == first_rung or not could_win(bracket, rival, winner, until)
+    return until == first_rung and rival == leader and is_behind(bracket, winner, rival, until)
 
 
 def _late_starter(bracket: Bracket, winner: RunConfig, rivals: Sequence[RunConfig]) -> list[RunConfig]:

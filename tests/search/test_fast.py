@@ -125,6 +125,45 @@ def test_a_decay_that_lags_until_late_is_finished_where_the_winner_had_time_to_s
     assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-2
 
 
+def without_decay(run):
+    return bowl_score(replace(run, weight_decay=0), 0)
+
+
+@pytest.mark.parametrize(("last_lead", "is_finished"), [(0, False), (0.5, False), (3, True)])
+def test_a_decay_is_finished_only_if_its_lead_would_matter(last_lead, is_finished):
+    def scores(run, until):
+        lead = last_lead * until / 48 * (run.weight_decay == 1e-2)
+        return without_decay(run) + 60 / until - lead
+
+    outcome = search(fast(widen=False), "ew", Assumed(scores=scores))
+    finished = {need.run.weight_decay for need in outcome.needs.values() if need.until == 48}
+    assert (1e-2 in finished) == (outcome.winner.weight_decay == 1e-2) == is_finished
+
+
+def test_a_decay_that_shows_only_once_the_winner_overfits_wins():
+    def scores(run, until):
+        return without_decay(run) + 60 / until + max(0, until - 36) * (run.weight_decay < 1e-2)
+
+    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-2
+
+
+def test_weaker_decays_are_tried_where_a_flat_start_hid_the_harm_of_the_strongest():
+    def scores(run, until):
+        pace = {1e-2: 0, 1e-3: 1.5}.get(run.weight_decay, 1)
+        return without_decay(run) - pace * max(0, until - 14)
+
+    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
+
+
+def test_a_higher_rate_that_waits_on_a_plateau_at_the_first_rung_wins():
+    def scores(run, until):
+        if run.lr == 5e-4:
+            return 48 - 2 * max(0, until - 13)
+        return 70 - 8 * math.log(until + 8) + 40 * (run.lr != 1e-4)
+
+    assert search(fast(), "ew", Assumed(scores=scores)).winner.lr == 5e-4
+
+
 @pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
 def test_effort_scales_the_cost(method):
     half, one, two = (epochs_trained(search(fast(tasks=3, effort=effort), method)) for effort in (0.5, 1, 2))

@@ -1,4 +1,4 @@
-"""Six problems that train in a fraction of a second each, so that whole searches can be compared on them."""
+"""Problems that train in a fraction of a second each, so that whole searches can be compared on them."""
 
 import csv
 from collections.abc import Callable, Mapping, Sequence
@@ -84,6 +84,48 @@ def flat() -> Problem:
     return Problem(model=model, tasks={"left": _CLASSES, "image": _VALUES}, batch_size=96, **splits)
 
 
+def sigmoid() -> Problem:
+    """Two sigmoid layers, which pass so little gradient at first that both classes stay at chance."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        layers = (nn.Linear(digits.CANVAS**2, 48), nn.Linear(48, 48))
+        trunk = nn.Sequential(nn.Flatten(), *(part for layer in layers for part in (layer, nn.Sigmoid())))
+        heads = {"left": nn.Linear(48, 10), "right": nn.Linear(48, 10), "reconstruction": nn.Linear(48, 64)}
+        return Heads(trunk, heads, tasks)
+
+    tasks = {"left": _CLASSES, "right": _CLASSES, "reconstruction": _VALUES}
+    return Problem(model=model, tasks=tasks, batch_size=64, **_digit_images(768, 384, lambda _, given: given))
+
+
+class _Residual(nn.Sequential):
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.relu(inputs + super().forward(inputs))
+
+
+def residual() -> Problem:
+    """A batch-normed residual block under SGD with momentum and a cosine schedule: a class and a dense image."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = nn.Sequential(
+            *(nn.Conv2d(1, 8, 4, stride=2, bias=False), nn.BatchNorm2d(8), nn.ReLU()),
+            _Residual(nn.Conv2d(8, 8, 3, padding=1, bias=False), nn.BatchNorm2d(8)),
+        )
+        classify = nn.Sequential(nn.Flatten(), nn.Linear(128, 10))
+        paint = nn.Sequential(nn.Conv2d(8, 4, 1), nn.PixelShuffle(2), nn.Flatten())
+        return Heads(trunk, {"class": classify, "image": paint}, tasks)
+
+    def cosine(optimizer: Any, run: RunConfig, steps: int) -> Any:
+        return torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+
+    splits = _digit_images(
+        384, 384, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
+    )
+    tasks = {"class": _CLASSES, "image": _VALUES}
+    return Problem(
+        model=model, tasks=tasks, batch_size=64, optimizer=_momentum, step_schedule=cosine, **splits
+    )
+
+
 class _Encoder(nn.Module):
     def __init__(self, tokens: int, width: int) -> None:
         super().__init__()
@@ -158,6 +200,7 @@ class Recipe:
 
 
 _RATES = (1e-3, 5e-3, 1e-2, 5e-2, 1e-1)
+_HIGH_RATES = (5e-3, 1e-2, 5e-2, 1e-1, 5e-1)
 _ARM = {"file": "sarcos.csv", "inputs": 21, "targets": ("torque1", "torque5", "torque6"), "rows": 128}
 _HOUSES = {"file": "energy.csv", "inputs": 8, "targets": ("heating_load", "cooling_load"), "rows": 256}
 
@@ -165,9 +208,9 @@ RECIPES = {
     "digits": Recipe(digits.build, _RATES, {"pairs": 768, "held_out_pairs": 512, "hidden": (64, 32)}),
     "dense": Recipe(dense, _RATES),
     "overfit": Recipe(table, _RATES, {**_ARM, "hidden": (96, 96), "sgd": False}),
-    "transformer": Recipe(transformer, (5e-3, 1e-2, 5e-2, 1e-1, 5e-1), is_held_out=True),
-    "flat": Recipe(flat, _RATES, is_held_out=True),
-    "energy": Recipe(
-        table, (5e-3, 1e-2, 5e-2, 1e-1, 5e-1), {**_HOUSES, "hidden": (32, 32), "sgd": True}, is_held_out=True
-    ),
+    "transformer": Recipe(transformer, _HIGH_RATES),
+    "flat": Recipe(flat, _RATES),
+    "energy": Recipe(table, _HIGH_RATES, {**_HOUSES, "hidden": (32, 32), "sgd": True}),
+    "sigmoid": Recipe(sigmoid, _RATES, is_held_out=True),
+    "residual": Recipe(residual, _HIGH_RATES, is_held_out=True),
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from math import inf
 from typing import Any, Literal
 
 from mtl_search.core.run_config import SINGLE_TASK
@@ -18,6 +19,8 @@ class Method:
     _: KW_ONLY
     grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """The keywords of the class that are searched, each with its values. They go into `RunConfig.params`."""
+    ceilings: Mapping[str, float] = field(default_factory=dict)
+    """The keywords that `widen` may take past their grids, as any value between 0 and the ceiling will do."""
     axis: Literal["ladder", "simplex"] | None = None
     """In place of a grid: `RunConfig.temperature` on a ladder, or `RunConfig.weights` on the simplex."""
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -53,31 +56,68 @@ _OF_THE_PAPER = (
 )
 _TORCHJD = ("torchjd",)
 _OTHERS = (
-    Method("famo", "FAMO", _AT + "famo:FAMO", grid={"gamma": (1e-4, 1e-3, 1e-2)}, needs_positive_losses=True),
     Method(
-        "stch", "STCH", _AT + "stch:STCH", grid={"mu": (0.1, 0.5, 1.0)}, warm_up=5, needs_positive_losses=True
+        "famo",
+        "FAMO",
+        _AT + "famo:FAMO",
+        grid={"gamma": (1e-4, 1e-3, 1e-2)},
+        ceilings={"gamma": inf},
+        needs_positive_losses=True,
+    ),
+    Method(
+        "stch",
+        "STCH",
+        _AT + "stch:STCH",
+        grid={"mu": (0.1, 0.5, 1.0)},
+        ceilings={"mu": inf},
+        warm_up=5,
+        needs_positive_losses=True,
     ),
     Method(
         "gradnorm",
         "GradNorm",
         _AT + "gradnorm:GradNorm",
         grid={"alpha": (0.5, 1.0, 1.5)},
+        ceilings={"alpha": inf},
         warm_up=1,
         needs_positive_losses=True,
     ),
     Method(
-        "db-mtl", "DB-MTL", _AT + "db_mtl:DBMTL", grid={"beta": (0.1, 0.5, 0.9)}, needs_positive_losses=True
+        "db-mtl",
+        "DB-MTL",
+        _AT + "db_mtl:DBMTL",
+        grid={"beta": (0.1, 0.5, 0.9)},
+        ceilings={"beta": 1},
+        needs_positive_losses=True,
     ),
     Method("mgda", "MGDA", _AT + "mgda:MGDA", grid={"normalization": ("none", "l2", "loss+")}),
     Method("pcgrad", "PCGrad", _AT + "pcgrad:PCGrad", packages=_TORCHJD),
-    Method("gradvac", "GradVac", _AT + "gradvac:GradVac", grid={"beta": (0.01, 0.1, 0.5)}, packages=_TORCHJD),
     Method(
-        "graddrop", "GradDrop", _AT + "graddrop:GradDrop", grid={"leak": (0.0, 0.25, 0.5)}, packages=_TORCHJD
+        "gradvac",
+        "GradVac",
+        _AT + "gradvac:GradVac",
+        grid={"beta": (0.01, 0.1, 0.5)},
+        ceilings={"beta": 1},
+        packages=_TORCHJD,
+    ),
+    Method(
+        "graddrop",
+        "GradDrop",
+        _AT + "graddrop:GradDrop",
+        grid={"leak": (0.0, 0.25, 0.5)},
+        ceilings={"leak": 1},
+        packages=_TORCHJD,
     ),
     Method("imtl-g", "IMTL-G", _AT + "imtl_g:IMTLG", packages=_TORCHJD),
-    Method("cagrad", "CAGrad", _AT + "cagrad:CAGrad", grid={"c": (0.2, 0.4, 0.8)}),
+    Method("cagrad", "CAGrad", _AT + "cagrad:CAGrad", grid={"c": (0.2, 0.4, 0.8)}, ceilings={"c": 1}),
     Method("nash-mtl", "Nash-MTL", _AT + "nash_mtl:NashMTL"),
-    Method("fairgrad", "FairGrad", _AT + "fairgrad:FairGrad", grid={"alpha": (1.0, 2.0, 5.0)}),
+    Method(
+        "fairgrad",
+        "FairGrad",
+        _AT + "fairgrad:FairGrad",
+        grid={"alpha": (1.0, 2.0, 5.0)},
+        ceilings={"alpha": inf},
+    ),
     Method(
         "aligned-mtl",
         "Aligned-MTL",
@@ -87,7 +127,13 @@ _OTHERS = (
     ),
     Method("upgrad", "UPGrad", _AT + "upgrad:UPGrad"),
     Method("config", "ConFIG", _AT + "config:ConFIG"),
-    Method("excess-mtl", "ExcessMTL", _AT + "excess_mtl:ExcessMTL", grid={"eta": (0.001, 0.01, 0.1)}),
+    Method(
+        "excess-mtl",
+        "ExcessMTL",
+        _AT + "excess_mtl:ExcessMTL",
+        grid={"eta": (0.001, 0.01, 0.1)},
+        ceilings={"eta": inf},
+    ),
 )
 
 BUILT_IN = {method.name: method for method in (*_OF_THE_PAPER, *_OTHERS)}

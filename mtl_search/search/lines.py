@@ -1,9 +1,11 @@
 """A numeric setting's values in order: its grid and, under `widen`, a few steps past either end."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from mtl_search.core.methods import Method
 from mtl_search.core.run_config import RunConfig
 from mtl_search.spec.study import Study
 
@@ -22,17 +24,24 @@ class Line:
     values: Sequence[float]
 
     @classmethod
-    def of(cls, setting: str, grid: Iterable[float], *, widens: bool) -> Self:
-        """Steps go on at the grid's mean ratio. A single value is the user's choice, and nothing lies below 0."""
+    def of(cls, setting: str, grid: Iterable[float], *, widens: bool, ceiling: float = math.inf) -> Self:
+        """Steps go on at the grid's mean ratio, and at most halfway to the ceiling. A single value stays."""
         grid = sorted(set(grid))
         if not widens or len(grid) < 2:
             return cls(setting, grid, grid)
         low, *others = (value for value in grid if value)
         ratio = (others[-1] / low) ** (1 / len(others)) if others else _LARGEST_RATIO
         ratio = min(max(ratio, _SMALLEST_RATIO), _LARGEST_RATIO)
-        factors = [ratio**step for step in range(1, MOST_STEPS + 1)]
-        outer = [*(grid[-1] * factor for factor in factors), *(grid[0] / factor for factor in factors)]
-        return cls(setting, grid, sorted({*grid, *(float(f"{value:.2g}") for value in outer)}))
+        lowest, highest, values = grid[0], grid[-1], set(grid)
+        for step in range(1, MOST_STEPS + 1):
+            highest = min(highest * ratio, (highest + ceiling) / 2)
+            outer = (float(f"{value:.2g}") for value in (lowest / ratio**step, highest))
+            values.update(value for value in outer if value < grid[0] or grid[-1] < value < ceiling)
+        return cls(setting, grid, sorted(values))
+
+    def value_of(self, run: RunConfig) -> float:
+        value: float = getattr(run, self.setting)
+        return value
 
     def at(self, run: RunConfig, values: Iterable[float]) -> list[RunConfig]:
         changes: list[dict[str, Any]] = [{self.setting: value} for value in values]
@@ -40,21 +49,43 @@ class Line:
 
     def above(self, run: RunConfig) -> list[RunConfig]:
         """`run` at the next value, if there is one."""
-        return self.at(run, [value for value in self.values if value > getattr(run, self.setting)][:1])
+        return self.at(run, [value for value in self.values if value > self.value_of(run)][:1])
 
     def below(self, run: RunConfig) -> list[RunConfig]:
-        return self.at(run, [value for value in self.values if value < getattr(run, self.setting)][-1:])
+        return self.at(run, [value for value in self.values if value < self.value_of(run)][-1:])
 
     def adjacent(self, run: RunConfig) -> list[RunConfig]:
         return [*self.above(run), *self.below(run)]
 
     def onward(self, run: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
         """The next step on each side where nothing beyond `run` has been tried."""
-        own, values = getattr(run, self.setting), [getattr(each, self.setting) for each in tried]
+        own, values = self.value_of(run), [self.value_of(each) for each in tried]
         if own == max(values):
             yield from self.above(run)
         if own == min(values):
             yield from self.below(run)
+
+
+class KeywordLine(Line):
+    """`setting` is a key of `RunConfig.params`."""
+
+    def value_of(self, run: RunConfig) -> float:
+        value: float = run.params[self.setting]
+        return value
+
+    def at(self, run: RunConfig, values: Iterable[float]) -> list[RunConfig]:
+        return [replace(run, params={**run.params, self.setting: value}) for value in values]
+
+
+def keyword_lines(study: Study, method: Method) -> list[KeywordLine]:
+    """Of the keywords that `widen` takes past their grids."""
+    return [
+        KeywordLine.of(name, grid, widens=True, ceiling=method.ceilings[name])
+        for name, grid in method.grid.items()
+        if study.search.widens
+        and name in method.ceilings
+        and all(type(value) in (int, float) and value >= 0 for value in grid)
+    ]
 
 
 def rate_line(study: Study) -> Line:

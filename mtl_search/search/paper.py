@@ -21,7 +21,10 @@ _PLACED_REFINING_RUNS = 8
 
 def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig) -> RunConfig:
     winner = _search_the_grid(bracket, study, method, axes, start)
-    ways: list[Neighbours] = [rate_line(study).onward, *([axes.onward] if method.axis else [])]
+    ways: list[Neighbours] = [
+        rate_line(study).onward,
+        *([axes.onward] if method.axis or method.ceilings else []),
+    ]
     return _widened(bracket, study, winner, stages.WIDEN, ways)
 
 

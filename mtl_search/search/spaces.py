@@ -20,10 +20,11 @@ from mtl_search.search.axes.ladder import (
     spread_of,
 )
 from mtl_search.search.axes.simplex import SimplexAxis, WeightSpace
+from mtl_search.search.axes.values import ValueAxes
 from mtl_search.search.bracket import Allowance, Bracket, NoWinner
 from mtl_search.search.grids import share_of
 from mtl_search.search.halving import Field
-from mtl_search.search.lines import rate_line
+from mtl_search.search.lines import MOST_STEPS, rate_line
 from mtl_search.search.outlook import could_win, is_behind
 from mtl_search.search.race import Race
 from mtl_search.spec.study import Study
@@ -50,9 +51,9 @@ class Space(ABC):
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         """The first settings to try at the leader's learning rate."""
 
+    @abstractmethod
     def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
         """The settings to try next, most promising first."""
-        return ()
 
     def hedges(self, leader: RunConfig, until: int) -> list[RunConfig]:
         """Runs that go on whatever their rank at `until`, because their kind gains late."""
@@ -64,19 +65,25 @@ def space_of(bracket: Bracket, study: Study, axes: Axes, start: RunConfig) -> Sp
         return _Temperatures(bracket, study, axes, start)
     if isinstance(axes, SimplexAxis):
         return _Weights(bracket, axes, start)
+    assert isinstance(axes, ValueAxes)
     return _Values(axes, start)
 
 
 class _Values(Space):
-    def __init__(self, axes: Axes, start: RunConfig) -> None:
+    def __init__(self, axes: ValueAxes, start: RunConfig) -> None:
         self._axes, self.centre = axes, axes.typical(start)
-        self.size = axes.size
+        steps = sum(len(line.values) - len(line.grid) for line in axes.lines)
+        self.size = axes.size + steps
         self.kept = math.ceil(axes.size**0.5) + 1
         self.usual = Field(axes.size + 1, self.kept - 1, 0) if axes.size > 1 else _NONE
-        self.most = Field(axes.size + 3, self.kept + 2, 0) if axes.size > 1 else _NONE
+        outer = min(steps, MOST_STEPS)
+        self.most = Field(axes.size + 3 + outer, self.kept + 2 + outer, 0) if axes.size > 1 else _NONE
 
     def entrants(self, leader: RunConfig, until: int) -> list[RunConfig]:
         return self._axes.grid(leader)
+
+    def neighbours(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return self._axes.onward(leader, tried)
 
 
 class _Temperatures(Space):

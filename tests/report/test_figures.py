@@ -155,3 +155,13 @@ def test_a_large_report_stays_under_15_megabytes(tmp_path):
 def test_the_report_never_replaces_the_search(made_up, name):
     with pytest.raises(InputError, match="--output"):
         write_report(made_up("plain"), made_up("plain").path / name)
+
+
+def test_a_step_past_a_methods_grid_is_drawn_in_its_place(tmp_path, report):
+    search = {"strategy": "exhaustive", "widen": True}
+    study = bowl_study(methods=[{"name": "cagrad", "grid": {"c": [0.4, 0.2]}}], search=search)
+    folder = write_search(tmp_path / "search", study)
+    tried = {each.run.params.get("c") for each in read_record(folder.record_file).runs.values()} - {None}
+    [view] = report(folder)[1]["settings"]
+    assert [float(label) for label in view["layout"]["xaxis"]["ticktext"]] == sorted(tried) != [0.2, 0.4]
+    assert {x for trace in view["data"] for x in trace["x"]} == set(range(len(tried)))

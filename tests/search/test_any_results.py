@@ -16,7 +16,7 @@ def random_case(seed):
     choose = random.Random(seed).choice
     strategy = choose(["fast", "fast", "fast", "paper", "exhaustive"])
     is_fast = strategy == "fast"
-    method = choose(["ew", "uw-so", "uw-so", "scalarization"]) if is_fast else "uw-so"
+    method = choose(["ew", "uw-so", "uw-so", "scalarization", "cagrad"]) if is_fast else "uw-so"
     tasks = choose([1, 2, 3, 7, 40])
     study = make_study(
         tasks=tasks,

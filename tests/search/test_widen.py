@@ -70,6 +70,43 @@ def test_a_weight_goes_below_the_grids_step(strategy):
     assert warned_of(study, "scalarization", outcome) == []
 
 
+def preferring(keyword, best):
+    def scores(run, until):
+        away = abs(math.log((run.params[keyword] + 1e-9) / best))
+        return bowl_score(replace(run, params={}), until) + 100 * away
+
+    return Assumed(scores=scores)
+
+
+@STRATEGIES
+@pytest.mark.parametrize("lr", [1e-4, [1e-3, 1e-4, 1e-5]])
+@pytest.mark.parametrize(
+    ("method", "keyword", "best"), [("famo", "gamma", 1e-6), ("cagrad", "c", 0.9), ("cagrad", "c", 0.1)]
+)
+def test_a_built_in_methods_grid_is_widened(strategy, lr, method, keyword, best):
+    study = make_study(strategy=strategy, widen=True, methods=[method], lr=lr)
+    outcome = search(study, method, preferring(keyword, best))
+    assert outcome.winner.params == {keyword: best}
+    assert warned_of(study, method, outcome) == []
+
+
+@pytest.mark.parametrize("grid", [[0.1, 0.5, 0.9], [0.9, 0.99], [0, 0.996]])
+def test_no_step_reaches_a_keywords_ceiling(grid):
+    study = make_study(strategy="fast", methods=[{"name": "db-mtl", "grid": {"beta": grid}}])
+    outcome = search(study, "db-mtl", preferring("beta", 5))
+    assert max(grid) <= outcome.winner.params["beta"] < 1
+    assert max(need.run.params["beta"] for need in outcome.needs.values()) < 1
+    assert warned_of(study, "db-mtl", outcome) == ["the best beta"]
+
+
+@pytest.mark.parametrize(("name", "widen"), [("mine", True), ("cagrad", False)])
+def test_a_grid_stays_where_its_limits_are_unknown_or_widen_is_off(name, widen):
+    study = make_study(strategy="fast", widen=widen, methods=[{"name": name, "grid": {"c": [0.2, 0.4]}}])
+    outcome = search(study, name, preferring("c", 0.8))
+    assert {need.run.params["c"] for need in outcome.needs.values()} == {0.2, 0.4}
+    assert warned_of(study, name, outcome) == ["the best c"]
+
+
 @pytest.mark.parametrize("method", ["ew", "uw-so", "scalarization"])
 def test_fast_goes_below_a_grid_on_which_every_run_diverges(method):
     evidence = Assumed(lost_at=lambda run: 1 if run.lr > 1e-3 else math.inf)

@@ -11,7 +11,9 @@ import torch
 
 from mtl_search import weighting
 from mtl_search.core.methods import BUILT_IN
+from mtl_search.search.lines import keyword_lines
 from mtl_search.weighting.rehearse import check_method
+from tests.support.assumed import make_study
 from tests.support.methods import GRADIENT_METHODS, TASKS, Loop, built_in, built_in_run
 
 every_method = pytest.mark.parametrize("name", BUILT_IN)
@@ -32,6 +34,14 @@ def test_it_learns_and_not_as_equal_weights_do(name):
     before = mean_loss(loop)
     assert mean_loss(loop.train(STEPS)) < 0.97 * before
     assert loop.weights.equal(Loop(built_in("ew")).train(STEPS).weights) == (name == "ew")
+
+
+@pytest.mark.parametrize("name", [name for name, method in BUILT_IN.items() if method.ceilings])
+def test_it_trains_at_the_furthest_steps_past_its_grid(name):
+    [line] = keyword_lines(make_study(widen=True), BUILT_IN[name])
+    assert line.values[-1] > line.grid[-1]
+    for value in (line.values[0], line.values[-1]):
+        assert Loop(built_in(name, params={line.setting: value})).train(STEPS).weights.isfinite().all()
 
 
 @every_method
@@ -180,6 +190,7 @@ import sys
 sys.modules["torchjd"] = None
 import mtl_search.weighting
 assert "scipy" not in sys.modules
+from tests.support.assumed import make_study
 from tests.support.methods import BUILT_IN, built_in
 for name in BUILT_IN:
     try:

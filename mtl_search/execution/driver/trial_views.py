@@ -25,13 +25,14 @@ _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute 
 - `grid`: learning rates, with the method's own settings, at the starting weight decay;
 - `refine`: a finer grid around the best of those;
 - `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
-- `race` and `rescue`: under `fast`, rungs of growing length, and stand-ins for a rung that was lost;
+- `race`: under `fast`, learning rates and the method's own settings, in rungs of growing length;
+- `widen`: steps past the edge of a grid;
 - `sample`: under `optuna`, all settings at once, as its sampler proposed them;
 - `weight-decay` and `line:NAME`: one setting varied from the best so far.
 
 A short curve was cut, because others of its cohort were ahead."""
-_BASELINE_NOTE = """Single-task runs of **{name}**, the reference for Δm. The stage `grid` tunes the learning rate
-and `weight-decay` and `line:NAME` the rest, by this task's own metrics."""
+_BASELINE_NOTE = """Single-task runs of **{name}**, the reference for Δm. The stage `grid` or `race` tunes the learning
+rate, and `weight-decay` and `line:NAME` the rest, by this task's own metrics."""
 _SEEDS_NOTE = """Fresh seeds of the winner of **{name}**, scored on test. The result is their mean: the "best trial"
 here is only the luckiest seed."""
 

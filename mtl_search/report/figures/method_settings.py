@@ -29,7 +29,9 @@ def grid_scores(state: SearchState, ranking: Sequence[str]) -> Figure | None:
         ]
         for name, values in method.grid.items():
             if trials and len(values) > 1:
-                views.append(_view(state, f"{method.label}: {name}", name, values, trials))
+                outer = [each.run.params[name] for each in trials if each.run.params[name] not in values]
+                shown = sorted({*values, *outer}) if outer else values
+                views.append(_view(state, f"{method.label}: {name}", name, shown, trials))
     caption = (
         "The best run at each value and learning rate, at the starting weight decay. Hollow points did not train to "
         "the end, so their scores are those of fewer epochs."

@@ -7,6 +7,7 @@ from mtl_search.search.axes.base import Axes
 from mtl_search.search.axes.ladder import LadderAxis
 from mtl_search.search.axes.simplex import SimplexAxis
 from mtl_search.search.axes.values import ValueAxes
+from mtl_search.search.lines import keyword_lines
 from mtl_search.spec.study import Study
 
 
@@ -16,4 +17,4 @@ def axes_of(study: Study, method: Method, tasks: Sequence[str]) -> Axes:
         return LadderAxis(study.temperatures(method), is_raced)
     if method.axis == "simplex":
         return SimplexAxis(study.search.scalarization, tasks, is_raced)
-    return ValueAxes(method.grid)
+    return ValueAxes(method.grid, keyword_lines(study, method))

@@ -8,6 +8,7 @@ from typing import Any
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search.axes.base import Axes, Span
+from mtl_search.search.lines import Line
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,8 @@ class ValueAxes(Axes):
     """Every combination is tried. With no list at all there is one point: the run itself."""
 
     values: Mapping[str, Sequence[Any]]
+    lines: Sequence[Line]
+    """Those of the lists that go on past their ends."""
 
     def describe(self) -> Any:
         return list(self.values.items())
@@ -27,6 +30,10 @@ class ValueAxes(Axes):
     def size(self) -> int:
         return math.prod(map(len, self.values.values()))
 
+    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
+        for line in self.lines:
+            yield from line.onward(winner, [*tried, *line.at(winner, line.grid)])
+
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, params={name: each[(len(each) - 1) // 2] for name, each in self.values.items()})
 
@@ -36,4 +43,5 @@ class ValueAxes(Axes):
 
     def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
         for name, values in self.values.items():
-            yield Span(name, winner.params[name], values, "Widen its `grid` under `methods`.")
+            known = [*values, *(run.params[name] for run in tried)]
+            yield Span(name, winner.params[name], known, "Widen its `grid` under `methods`.")

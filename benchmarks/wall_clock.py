@@ -3,7 +3,8 @@
     python -m benchmarks.wall_clock [MNIST_FOLDER]
 
 Each side is one command, timed from start to exit, that tunes both baselines, then the learning rate and the
-temperature, and then the weight decay, with no fresh seeds.
+temperature, and then the weight decay, with no fresh seeds. The plain script runs once with threads and once with
+processes, and the faster counts.
 """
 
 import json
@@ -79,14 +80,10 @@ def main(mnist: Path) -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         settings = plain_settings(mnist.absolute(), scratch)
-        trial = settings | {"lr": LR[:1], "epochs": 2}
-        ways = {processes: time_plain(trial, processes, scratch) for processes in (1, CORES)}
-        processes = min(ways, key=ways.__getitem__)
-        print(
-            f"a short plain search: {ways[1]:.1f} s with {CORES} threads, {ways[CORES]:.1f} s with {CORES} processes"
-        )
-        plain = time_plain(settings, processes, scratch)
-        print(f"plain script, {processes} processes: {plain:.1f} s for {PLAIN_RUNS * EPOCHS} epochs")
+        ways = {processes: time_plain(settings, processes, scratch) for processes in (1, CORES)}
+        for processes, seconds in ways.items():
+            print(f"plain script, {processes} at a time: {seconds:.1f} s for {PLAIN_RUNS * EPOCHS} epochs")
+        plain = min(ways.values())
         for strategy in ("paper", "fast"):
             seconds, epochs = time_ours(strategy, mnist.absolute(), scratch)
             print(f"{strategy}: {seconds:.1f} s for {epochs} epochs, {plain / seconds:.1f}x faster")

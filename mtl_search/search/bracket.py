@@ -83,6 +83,8 @@ class Bracket:
         self.resumed: Counter[str] = Counter()
         """By stage, the epochs that runs had behind them when they went on from a pause."""
         self.stage = ""
+        self.leader: RunConfig | None = None
+        """The winner of the latest stage."""
         self._evidence = evidence
         self._waiting = False
 
@@ -106,6 +108,7 @@ class Bracket:
         self.prune_all_but([])
         if decision.winner is None:
             raise NoWinner
+        self.leader = decision.winner
         return decision.winner
 
     def survivors(self, question: str) -> list[RunConfig]:

@@ -59,8 +59,9 @@ def decide(
     references = _references(baselines, given, record.runs, scoring)
     scoring = replace(scoring, reference=references.val)
     evidence = Recorded(record, scoring, proposer)
+    leaders = [outcome.leader for outcome in baselines.values()]
     methods = {
-        name: run_method(study, method, list(directions), evidence, references.val, strategy)
+        name: run_method(study, method, list(directions), evidence, references.val, strategy, leaders)
         for name, method in study.active_methods().items()
     }
     return SearchState(study, record.runs, baselines, methods, references, scoring, facts or {})
@@ -82,14 +83,17 @@ def run_method(
     evidence: Evidence,
     reference: MetricValues | None = None,
     strategy: Strategy | None = None,
+    baselines: Sequence[RunConfig | None] = (),
 ) -> Outcome:
+    """`baselines` are their leaders, or None for one whose learning rate is still open."""
+
     def tune(bracket: Bracket) -> RunConfig:
         start = study.starting_run(method)
         if run := study.given_run(method):
             return run
         if study.protocol == "fixed" and study.final_seeds and _has_one_candidate(study, method):
             return axes_of(study, method, tasks).typical(start)
-        return _tune(bracket, study, method, start, tasks, reference, strategy)
+        return _tune(bracket, study, method, start, tasks, reference, strategy, baselines)
 
     return _outcome(tune, evidence, study.final_seeds)
 
@@ -102,6 +106,7 @@ def _tune(
     tasks: Sequence[str],
     reference: MetricValues | None,
     strategy: Strategy | None,
+    baselines: Sequence[RunConfig | None] = (),
 ) -> RunConfig:
     """The learning rate with the method's own settings, then the weight decay, then each line.
 
@@ -125,8 +130,9 @@ def _tune(
 
     cut = [search.prune.at, search.prune.keep] if paper.is_cut(study, method) else None
     space = {"lr": sorted(search.lr), "axes": axes.describe(), "cut": cut}
+    first = fast.first_run(study, start, baselines) if strategy is fast else start
     winner = stage(
-        stages.GRID, start, space, partial(strategy.tune_settings, bracket, study, method, axes, start)
+        stages.GRID, start, space, partial(strategy.tune_settings, bracket, study, method, axes, first)
     )
     decays = sorted(search.weight_decay.grid)
     winner = stage(
@@ -160,6 +166,7 @@ def _outcome(tune: Callable[[Bracket], RunConfig], evidence: Evidence, seeds: in
         outcome.done, outcome.stage = True, "done"
     except Waiting:
         outcome.stage = bracket.stage or "waiting"
+    outcome.leader = bracket.leader
     return outcome
 
 

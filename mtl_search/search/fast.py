@@ -1,16 +1,19 @@
 """`strategy: fast`: the paper's search space, explored by a race that drops runs once they cannot win."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from statistics import median_high, median_low
 
 from mtl_search.core.methods import Method
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search import stages
 from mtl_search.search.axes.base import Axes
-from mtl_search.search.bracket import Bracket, NoWinner
+from mtl_search.search.bracket import Bracket, NoWinner, Waiting
+from mtl_search.search.decay_race import DecayRace
 from mtl_search.search.grids import share_of
 from mtl_search.search.halving import Field, Halving
 from mtl_search.search.lines import MOST_STEPS, Line, decay_line, rate_line
-from mtl_search.search.outlook import could_win, has_settled, is_behind, is_too_early, would_end_alike
+from mtl_search.search.outlook import could_win, is_behind, is_too_early
 from mtl_search.search.spaces import Space, space_of
 from mtl_search.spec.study import Study
 
@@ -18,6 +21,14 @@ _FIRST_RATES = 3
 _RATES_KEPT = 3
 _FINALISTS = 2
 _SETTING_FINALISTS = 3
+
+
+def first_run(study: Study, start: RunConfig, baselines: Sequence[RunConfig | None]) -> RunConfig:
+    """At the baselines' learning rate, as theirs is the one search that every method can follow alike."""
+    rates = [run.lr for run in baselines if run]
+    if len(rates) < len(baselines) and len(study.search.lr) > 1:
+        raise Waiting
+    return replace(start, lr=median_low(rates) if rates else median_high(study.search.lr))
 
 
 def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig) -> RunConfig:
@@ -66,10 +77,8 @@ def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, st
 
 
 def _race_rates(bracket: Bracket, race: Halving, rates: Line, run: RunConfig) -> list[RunConfig]:
-    """From the middle of the grid to wherever the leader is beaten on both sides; all of it, if that shows nothing."""
-    count = race.scaled(_FIRST_RATES)
-    middle = rates.grid[max(0, (len(rates.grid) - count + 1) // 2) :][:count]
-    ranked = race.rung(rates.at(run, middle), race.first, rates.onward)
+    """From `run` to wherever the leader is beaten on both sides; the whole grid, if that shows nothing."""
+    ranked = race.rung(rates.around(run, race.scaled(_FIRST_RATES)), race.first, rates.onward)
     if not ranked or is_too_early(bracket, ranked, race.first):
         ranked = race.rung([*ranked, *rates.at(run, rates.grid)], race.first, rates.onward)
     return race.rung(race.contenders(ranked, race.first, _RATES_KEPT), race.second, rates.onward)
@@ -117,67 +126,10 @@ def _reserves(
 
 
 def tune_weight_decay(bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
-    """From the strongest decay down, until one makes no difference or the best has been passed."""
     decays = decay_line(study)
-    rivals = [run for run in decays.at(winner, reversed(decays.grid)) if run != winner]
-    if not rivals:
+    if set(decays.grid) <= {winner.weight_decay}:
         return winner
-    race = Halving(
-        bracket,
-        study,
-        stages.WEIGHT_DECAY,
-        usual=Field(2.3, 1.4, 0.9),
-        most=Field(len(rivals) + MOST_STEPS, 2, 1),
-        candidates=len(decays.values) - 1,
-        extra_runs=1,
-    )
-
-    def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return decays.onward(leader, [*tried, *rivals])
-
-    def weaker(leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        begun = [run for run in rivals if run in tried]
-        is_worth_it = _is_worth_weakening(bracket, begun[-1], winner, leader, race.first)
-        return rivals[len(begun) :][:1] if is_worth_it else ()
-
-    def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
-        contenders = [run for run in race.contenders(ranked, until, len(ranked)) if run != winner]
-        best = [ranked[0], *_by_strength(contenders)[: race.scaled(1)]]
-        return [winner, *(run for run in best if not would_end_alike(bracket, run, winner, until))]
-
-    ranked = race.rung([winner, *rivals[: race.scaled(1)]], race.first, weaker)
-    if is_behind(bracket, winner, ranked[0], race.first):
-        ranked = race.rung(ranked, race.first, onward)
-    kept = cut(race.rung(cut(ranked, race.first), race.second, weaker), race.second)
-    kept = [*cut(race.rung(kept, race.third), race.third), *_late_starter(bracket, winner, rivals)]
-    bracket.prune_all_but(kept)
-    return race.rung(kept, race.end, onward)[0]
-
-
-def _is_worth_weakening(
-    bracket: Bracket, rival: RunConfig, winner: RunConfig, leader: RunConfig, first_rung: int
-) -> bool:
-    """Whether `rival` lags or clearly leads at the first rung, or has fallen hopelessly behind since."""
-    until = bracket.needs[rival.key].until
-    if is_behind(bracket, rival, winner, until):
-        return until == first_rung or not could_win(bracket, rival, winner, until)
-    return until == first_rung and rival == leader and is_behind(bracket, winner, rival, until)
-
-
-def _late_starter(bracket: Bracket, winner: RunConfig, rivals: Sequence[RunConfig]) -> list[RunConfig]:
-    """Where the winner had time to spare, the mildest decay that holds training back may well end best."""
-    reached = {run: need.until for run in rivals if (need := bracket.needs.get(run.key))}
-    sound = (
-        run
-        for run in reached
-        if run.weight_decay > winner.weight_decay and bracket.cost(run, run.epochs) is not None
-    )
-    lagging = [run for run in sound if is_behind(bracket, run, winner, reached[run])]
-    return lagging[-1:] if has_settled(bracket, winner) else []
-
-
-def _by_strength(runs: Iterable[RunConfig]) -> list[RunConfig]:
-    return sorted(runs, key=lambda run: -run.weight_decay)
+    return DecayRace(bracket, study, decays, winner).winner()
 
 
 def take_over(bracket: Bracket, survivors: Sequence[RunConfig], afresh: Callable[[], RunConfig]) -> RunConfig:

@@ -57,6 +57,14 @@ class Line:
     def adjacent(self, run: RunConfig) -> list[RunConfig]:
         return [*self.above(run), *self.below(run)]
 
+    def around(self, run: RunConfig, count: int) -> list[RunConfig]:
+        """Up to `count` values with `run`'s in the middle. None lies further outside the grid than it does."""
+        own = self.value_of(run)
+        lowest, highest = min(own, self.grid[0]), max(own, self.grid[-1])
+        values = sorted(value for value in {own, *self.values} if lowest <= value <= highest)
+        place = values.index(own)
+        return self.at(run, values[max(0, place - (count - 1) // 2) : place + count // 2 + 1])
+
     def onward(self, run: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
         """The next step on each side where nothing beyond `run` has been tried."""
         own, values = self.value_of(run), [self.value_of(each) for each in tried]

@@ -16,18 +16,17 @@ _FEWEST_EPOCHS = 4
 
 # For each doubling of the epochs still to come, the share of its last doubling's gain that a run is counted on for.
 _BOLDER_GAIN, _OWN_GAIN, _SLOWER_GAIN, _LEADERS_GAIN = 1.0, 0.8, 0.5, 0.3
-_NEGLIGIBLE = 1.0
+NEGLIGIBLE = 1.0
 """Percent."""
 _EARLY = 0.4
 """A share of training."""
-_LAST_EPOCHS = 3
 _FLAT = 3.0
 """Standard deviations."""
 
 
 def noise_of(curve: Floats) -> float:
     """The standard deviation between epochs over a curve's second half, apart from its trend."""
-    latest = _scored(curve)[-max(_FEWEST_EPOCHS, len(curve) // 2) :]
+    latest = scored(curve)[-max(_FEWEST_EPOCHS, len(curve) // 2) :]
     return float(np.median(abs(np.diff(latest, 2)))) / _SECOND_DIFFERENCE if len(latest) > 2 else 0.0
 
 
@@ -40,36 +39,18 @@ def could_win(bracket: Bracket, run: RunConfig, leader: RunConfig, until: int) -
     gap = bracket.score(run, until) - bracket.score(leader, until)
     if gap <= 0 or until == 1 or UNSCORED in (bracket.score(each, _half(until)) for each in (run, leader)):
         return gap < math.inf
-    own, leaders = _gain(bracket, run, until), _gain(bracket, leader, until)
+    own, leaders = gain(bracket, run, until), gain(bracket, leader, until)
     is_early = until < _EARLY * run.epochs
     if run.lr > leader.lr and ((is_early and gap < leaders) or not is_behind(bracket, run, leader, until)):
         return True
-    negligible = _NEGLIGIBLE * bracket.percent(leader, until)
+    negligible = NEGLIGIBLE * bracket.percent(leader, until)
     is_bolder = run.lr > leader.lr or run.weight_decay > leader.weight_decay
-    if not is_bolder and not is_early and _difference(bracket, run, leader, until) < negligible:
+    if not is_bolder and not is_early and difference(bracket, run, leader, until) < negligible:
         return False
     credit = _BOLDER_GAIN if is_bolder else _SLOWER_GAIN if run.lr < leader.lr else _OWN_GAIN
     catching_up = max(0.0, credit * own - _LEADERS_GAIN * leaders)
     hope = math.log2(run.epochs / until) * (catching_up + noise_of(bracket.curve(run, until)))
     return hope >= gap + negligible
-
-
-def would_end_alike(bracket: Bracket, run: RunConfig, finished: RunConfig, until: int) -> bool:
-    """Whether their difference would stay negligible if it grew in proportion to the epochs.
-
-    That shows nothing before `finished` has made half of its gain, or if it goes on to overfit.
-    """
-    end = finished.epochs
-    curve, negligible = _scored(bracket.curve(finished, end)), _NEGLIGIBLE * bracket.percent(finished, end)
-    if not len(curve) or bracket.score(finished, until) > (curve[0] + bracket.score(finished, end)) / 2:
-        return False
-    overfits = np.median(curve[-_LAST_EPOCHS:]) > curve.min() + 2 * noise_of(curve) + negligible
-    return not overfits and _difference(bracket, run, finished, until) < negligible * until / end
-
-
-def has_settled(bracket: Bracket, run: RunConfig) -> bool:
-    """Whether a finished run gained next to nothing in its second half."""
-    return _gain(bracket, run, run.epochs) <= _NEGLIGIBLE * bracket.percent(run, run.epochs)
 
 
 def is_behind(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) -> bool:
@@ -82,25 +63,25 @@ def is_too_early(bracket: Bracket, ranked: Sequence[RunConfig], until: int) -> b
     """Whether a ranking says nothing yet: all score alike, or the leader is still where it and most others began."""
     if bracket.score(ranked[0], until) in (bracket.score(ranked[-1], until), UNSCORED):
         return True
-    curves = [_scored(bracket.curve(run, until)) for run in ranked]
+    curves = [scored(bracket.curve(run, until)) for run in ranked]
     curves = [curve for curve in curves if len(curve)]
     third = max(1, until // 3)
     start = np.median([np.median(curve[:third]) for curve in curves])
-    gain = max(start, np.median(curves[0][:third])) - np.median(curves[0][-third:])
-    return bool(gain <= _FLAT * np.median([noise_of(curve) for curve in curves]))
+    gained = max(start, np.median(curves[0][:third])) - np.median(curves[0][-third:])
+    return bool(gained <= _FLAT * np.median([noise_of(curve) for curve in curves]))
 
 
-def _scored(curve: Floats) -> Floats:
+def scored(curve: Floats) -> Floats:
     return curve[np.isfinite(curve)]
 
 
-def _difference(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) -> float:
+def difference(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) -> float:
     """In their scores or in their gains, whichever is larger."""
     gap = bracket.score(run, until) - bracket.score(other, until)
-    return max(abs(gap), abs(_gain(bracket, run, until) - _gain(bracket, other, until)))
+    return max(abs(gap), abs(gain(bracket, run, until) - gain(bracket, other, until)))
 
 
-def _gain(bracket: Bracket, run: RunConfig, until: int) -> float:
+def gain(bracket: Bracket, run: RunConfig, until: int) -> float:
     """Since it was half as old."""
     return bracket.score(run, _half(until)) - bracket.score(run, until)
 

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from statistics import median_low
 
 import numpy as np
 
@@ -102,12 +101,11 @@ class _Temperatures(Space):
         self.usual, self.most = (Field(8, 6, 0), Field(*_LADDER_RUNS, 0)) if self.size > 1 else (_NONE, _NONE)
 
     def _probe(self, study: Study, start: RunConfig) -> float:
-        """The losses' scale, from the middle learning rate or the first other one that is not lost."""
+        """The losses' scale, from the first learning rate that is not lost."""
         rates, until = rate_line(study), stages.probe_length(study.epochs)
-        middle = median_low(rates.grid)
         order = [
-            *(rate for rate in reversed(rates.values) if rate <= middle),
-            *(rate for rate in rates.grid if rate > middle),
+            *(rate for rate in reversed(rates.values) if rate <= start.lr),
+            *(rate for rate in rates.grid if rate > start.lr),
         ]
         runs = rates.at(replace(start, temperature=EQUAL_WEIGHTS), order)
         race = Race(self._bracket, stages.PROBE, Allowance(len(runs), len(runs) * until, [until], until))

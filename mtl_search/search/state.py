@@ -29,7 +29,7 @@ def role(study: Study, run: RunConfig) -> Role:
 class Outcome:
     """Where one method or one baseline stands. Once `done`, no winner means that every candidate was lost.
 
-    `decisions` are those that the record does not have yet.
+    `decisions` are those that the record does not have yet, and `leader` won the latest stage.
     """
 
     needs: dict[str, Need]
@@ -37,6 +37,7 @@ class Outcome:
     decisions: dict[str, Decision]
     resumed: Counter[str]
     stage: str = ""
+    leader: RunConfig | None = None
     winner: RunConfig | None = None
     seeds: list[RunConfig] = field(default_factory=list)
     done: bool = False

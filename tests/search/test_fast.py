@@ -140,6 +140,20 @@ def test_a_decay_is_finished_only_if_its_lead_would_matter(last_lead, is_finishe
     assert (1e-2 in finished) == (outcome.winner.weight_decay == 1e-2) == is_finished
 
 
+@pytest.mark.parametrize(("pace", "reached"), [(0, 34), (0.2, 34), (0.6, 48)])
+def test_a_decay_that_holds_training_back_gets_its_chance_as_the_rate_falls(pace, reached):
+    """As under SGD with a cosine schedule: it stalls from an eighth to halfway, while the winner levels off."""
+
+    def scores(run, until):
+        if run.weight_decay == 1e-2:
+            return without_decay(run) + 60 / min(until, 6) + 2 - pace * max(0, until - 24)
+        return without_decay(run) + 60 / until
+
+    outcome = search(fast(widen=False), "ew", Assumed(scores=scores))
+    assert [need.until for need in outcome.needs.values() if need.run.weight_decay == 1e-2] == [reached]
+    assert (outcome.winner.weight_decay == 1e-2) == (reached == 48)
+
+
 def test_a_decay_that_shows_only_once_the_winner_overfits_wins():
     def scores(run, until):
         return without_decay(run) + 60 / until + max(0, until - 36) * (run.weight_decay < 1e-2)
@@ -176,6 +190,27 @@ def test_no_method_depends_on_the_others_or_on_its_place():
         return {name: outcome.winner for name, outcome in state.methods.items()}
 
     assert winners(["uw-so", "ew"]).items() <= winners(["gls", "ew", "scalarization", "uw-so"]).items()
+
+
+def raced_rates(baselines_best, methods_best):
+    def error(run, epoch):
+        return 1 + 9 / (epoch + 1) + math.log10(run.lr / (baselines_best if run.task else methods_best)) ** 2
+
+    search = {"strategy": "fast", "lr": [1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
+    outcome = simulate(bowl_study(methods=["ew"], epochs=20, search=search), error).methods["ew"]
+    return outcome.winner.lr, {need.run.lr for need in outcome.needs.values()}
+
+
+@pytest.mark.parametrize(
+    ("best", "tried"), [(1e-5, {1e-6, 1e-5, 1e-4}), (1e-2, {1e-3, 1e-2, 0.1}), (0.1, {1e-2, 0.1, 1})]
+)
+def test_a_method_starts_at_the_baselines_rate_and_checks_its_own_neighbours(best, tried):
+    assert raced_rates(best, best) == (best, tried)
+
+
+@pytest.mark.parametrize(("baselines_best", "methods_best"), [(1e-6, 0.1), (0.1, 1e-6)])
+def test_a_method_moves_on_from_the_baselines_rate_while_it_gains(baselines_best, methods_best):
+    assert raced_rates(baselines_best, methods_best)[0] == methods_best
 
 
 @pytest.mark.parametrize(

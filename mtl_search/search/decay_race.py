@@ -1,0 +1,75 @@
+"""Weight decays race against a finished run, whose whole curve shows what is left to gain."""
+
+from collections.abc import Iterable, Sequence
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search import stages
+from mtl_search.search.bracket import Bracket
+from mtl_search.search.halving import Field, Halving
+from mtl_search.search.hindsight import Hindsight
+from mtl_search.search.lines import MOST_STEPS, Line
+from mtl_search.search.outlook import could_win, is_behind
+from mtl_search.spec.study import Study
+
+
+class DecayRace:
+    """From the strongest decay down, until one makes no difference or the best has been passed."""
+
+    def __init__(self, bracket: Bracket, study: Study, decays: Line, incumbent: RunConfig) -> None:
+        self._bracket, self._decays, self._incumbent = bracket, decays, incumbent
+        self._rivals = [run for run in decays.at(incumbent, reversed(decays.grid)) if run != incumbent]
+        self._hindsight = Hindsight(bracket, incumbent)
+        self._race = Halving(
+            bracket,
+            study,
+            stages.WEIGHT_DECAY,
+            usual=Field(2.3, 1.4, 0.9),
+            most=Field(len(self._rivals) + MOST_STEPS, 2, 1),
+            candidates=len(decays.values) - 1,
+            extra_runs=1,
+        )
+
+    def winner(self) -> RunConfig:
+        race, hindsight = self._race, self._hindsight
+        ranked = race.rung([self._incumbent, *self._rivals[: race.scaled(1)]], race.first, self._weaker)
+        if is_behind(self._bracket, self._incumbent, ranked[0], race.first):
+            ranked = race.rung(ranked, race.first, self._onward)
+        kept = self._cut(race.rung(self._cut(ranked, race.first), race.second, self._weaker), race.second)
+        if (late := self._late_starter(kept)) and hindsight.is_within_reach(late, race.third):
+            kept.append(late)
+        kept = self._cut(race.rung(kept, race.third), race.third)
+        if (late := self._late_starter(kept)) and hindsight.is_catching_up(late, race.second, race.third):
+            kept.append(late)
+        self._bracket.prune_all_but(kept)
+        return race.rung(kept, race.end, self._onward)[0]
+
+    def _onward(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        return self._decays.onward(leader, [*tried, *self._rivals])
+
+    def _weaker(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
+        """The next one down, if the last lags or clearly leads at the first rung, or has since fallen far behind."""
+        bracket, incumbent = self._bracket, self._incumbent
+        begun = [run for run in self._rivals if run in tried]
+        last, until = begun[-1], bracket.needs[begun[-1].key].until
+        lags = is_behind(bracket, last, incumbent, until)
+        if until == self._race.first:
+            matters = lags or (last == leader and is_behind(bracket, incumbent, last, until))
+        else:
+            matters = lags and not could_win(bracket, last, incumbent, until)
+        return self._rivals[len(begun) :][:1] if matters else ()
+
+    def _cut(self, ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
+        """To the leader and the strongest decays that could win."""
+        contenders = (
+            run for run in self._race.contenders(ranked, until, len(ranked)) if run != self._incumbent
+        )
+        best = [ranked[0], *sorted(contenders, key=lambda run: -run.weight_decay)[: self._race.scaled(1)]]
+        return [self._incumbent, *(run for run in best if not self._hindsight.would_end_alike(run, until))]
+
+    def _late_starter(self, kept: Sequence[RunConfig]) -> RunConfig | None:
+        """The mildest of the decays that were cut for holding training back, which a falling rate may yet free."""
+        bracket, incumbent = self._bracket, self._incumbent
+        stronger = (run for run in reversed(self._rivals) if run.weight_decay > incumbent.weight_decay)
+        paused = (run for run in stronger if run.key in bracket.needs and bracket.cost(run, run.epochs))
+        lagging = (run for run in paused if is_behind(bracket, run, incumbent, bracket.needs[run.key].until))
+        return next((run for run in lagging if run not in kept), None)

@@ -1,0 +1,63 @@
+"""What a finished run's curve says about its unfinished rivals."""
+
+import numpy as np
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search.bracket import Bracket
+from mtl_search.search.grids import share_of
+from mtl_search.search.outlook import NEGLIGIBLE, difference, gain, noise_of, scored
+
+_START = 0.05
+"""The share of training after which gains count, so that they mean the same for few epochs and for many."""
+_LEVEL, _REACH = 0.03, 0.5
+"""Shares of the finished run's gain."""
+_ALIKE = 1.5
+"""Percent."""
+_LAST_EPOCHS = 3
+
+
+class Hindsight:
+    def __init__(self, bracket: Bracket, finished: RunConfig) -> None:
+        self._bracket, self._finished, self._end = bracket, finished, finished.epochs
+        self._last_score, self._percent = (
+            bracket.score(finished, self._end),
+            bracket.percent(finished, self._end),
+        )
+        self._curve = curve = scored(bracket.curve(finished, self._end))
+        self._gain = (
+            float(curve[: share_of(_START, len(curve))].min()) - self._last_score if len(curve) else 0.0
+        )
+
+    def would_end_alike(self, run: RunConfig, until: int) -> bool:
+        """Whether their difference would stay small if it grew in proportion to the epochs.
+
+        That shows nothing before the finished run has made half of its gain, or if it goes on to overfit.
+        """
+        if self._gain_after(until) > self._gain / 2 or self._overfits():
+            return False
+        return (
+            difference(self._bracket, run, self._finished, until) < _ALIKE * self._percent * until / self._end
+        )
+
+    def is_within_reach(self, run: RunConfig, late: int) -> bool:
+        """Whether the finished run has levelled off by the epoch `late`, and `run` has learnt a good part as much."""
+        bracket, until = self._bracket, self._bracket.needs[run.key].until
+        gap = bracket.score(run, until) - bracket.score(self._finished, until)
+        return self._gain_after(late) <= _LEVEL * self._gain and gap <= _REACH * self._gain
+
+    def is_catching_up(self, run: RunConfig, since: int, until: int) -> bool:
+        """Whether `run` would win at its pace between those epochs, or the finished run has long stood still."""
+        bracket = self._bracket
+        if gain(bracket, self._finished, self._end) <= NEGLIGIBLE * self._percent:
+            return True
+        if since == until or bracket.needs[run.key].until < until:
+            return False
+        pace = (bracket.score(run, since) - bracket.score(run, until)) / (until - since)
+        return bracket.score(run, until) - pace * (self._end - until) < self._last_score
+
+    def _gain_after(self, until: int) -> float:
+        return self._bracket.score(self._finished, until) - self._last_score
+
+    def _overfits(self) -> bool:
+        curve, margin = self._curve, 2 * noise_of(self._curve) + NEGLIGIBLE * self._percent
+        return bool(len(curve) and np.median(curve[-_LAST_EPOCHS:]) > curve.min() + margin)

@@ -126,6 +126,48 @@ def residual() -> Problem:
     )
 
 
+def noisy() -> Problem:
+    """A layer-normed MLP with a fifth of its training labels shuffled, under SGD whose rate drops tenfold twice."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = nn.Sequential(
+            *(nn.Flatten(), nn.Linear(digits.CANVAS**2, 64), nn.LayerNorm(64), nn.GELU()),
+            *(nn.Linear(64, 64), nn.LayerNorm(64), nn.GELU()),
+        )
+        heads = {"left": nn.Linear(64, 10), "right": nn.Linear(64, 10), "reconstruction": nn.Linear(64, 64)}
+        return Heads(trunk, heads, tasks)
+
+    def drops(optimizer: Any, run: RunConfig, steps: int) -> Any:
+        return torch.optim.lr_scheduler.MultiStepLR(optimizer, [steps // 2, 3 * steps // 4])
+
+    splits = _digit_images(640, 384, lambda _, given: given)
+    for task in ("left", "right"):
+        labels = splits["train"].targets[task]
+        labels[::5] = labels[::5].roll(1)
+    tasks = {"left": _CLASSES, "right": _CLASSES, "reconstruction": _VALUES}
+    return Problem(
+        model=model, tasks=tasks, batch_size=64, optimizer=_momentum, step_schedule=drops, **splits
+    )
+
+
+class _Rows(nn.GRU):
+    def forward(self, images: Tensor) -> Tensor:  # type: ignore[override]
+        return super().forward(images.reshape(len(images), -1, self.input_size))[1][0]
+
+
+def recurrent() -> Problem:
+    """A GRU that reads an image two rows at a time."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = _Rows(2 * digits.CANVAS, 24, batch_first=True)
+        return Heads(trunk, {"class": nn.Linear(24, 10), "image": nn.Linear(24, 64)}, tasks)
+
+    splits = _digit_images(
+        448, 384, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
+    )
+    return Problem(model=model, tasks={"class": _CLASSES, "image": _VALUES}, batch_size=64, **splits)
+
+
 class _Encoder(nn.Module):
     def __init__(self, tokens: int, width: int) -> None:
         super().__init__()
@@ -211,6 +253,8 @@ RECIPES = {
     "transformer": Recipe(transformer, _HIGH_RATES),
     "flat": Recipe(flat, _RATES),
     "energy": Recipe(table, _HIGH_RATES, {**_HOUSES, "hidden": (32, 32), "sgd": True}),
-    "sigmoid": Recipe(sigmoid, _RATES, is_held_out=True),
-    "residual": Recipe(residual, _HIGH_RATES, is_held_out=True),
+    "sigmoid": Recipe(sigmoid, _RATES),
+    "residual": Recipe(residual, _HIGH_RATES),
+    "noisy": Recipe(noisy, _RATES, is_held_out=True),
+    "recurrent": Recipe(recurrent, _RATES, is_held_out=True),
 }

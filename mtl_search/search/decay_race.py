@@ -1,6 +1,7 @@
 """Weight decays race against a finished run, whose whole curve shows what is left to gain."""
 
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search import stages
@@ -8,8 +9,10 @@ from mtl_search.search.bracket import Bracket
 from mtl_search.search.halving import Field, Halving
 from mtl_search.search.hindsight import Hindsight
 from mtl_search.search.lines import MOST_STEPS, Line
-from mtl_search.search.outlook import could_win, is_behind
+from mtl_search.search.outlook import is_behind
 from mtl_search.spec.study import Study
+
+_decay = attrgetter("weight_decay")
 
 
 class DecayRace:
@@ -18,6 +21,7 @@ class DecayRace:
     def __init__(self, bracket: Bracket, study: Study, decays: Line, incumbent: RunConfig) -> None:
         self._bracket, self._decays, self._incumbent = bracket, decays, incumbent
         self._rivals = [run for run in decays.at(incumbent, reversed(decays.grid)) if run != incumbent]
+        self._stronger = [run for run in self._rivals if _decay(run) > _decay(incumbent)]
         self._hindsight = Hindsight(bracket, incumbent)
         self._race = Halving(
             bracket,
@@ -34,28 +38,36 @@ class DecayRace:
         ranked = race.rung([self._incumbent, *self._rivals[: race.scaled(1)]], race.first, self._weaker)
         if is_behind(self._bracket, self._incumbent, ranked[0], race.first):
             ranked = race.rung(ranked, race.first, self._onward)
-        kept = self._cut(race.rung(self._cut(ranked, race.first), race.second, self._weaker), race.second)
+        kept = self._stretch(self._cut(ranked, race.first), race.first, race.second)
         if (late := self._late_starter(kept)) and hindsight.is_within_reach(late, race.third):
             kept.append(late)
-        kept = self._cut(race.rung(kept, race.third), race.third)
-        if (late := self._late_starter(kept)) and hindsight.is_catching_up(late, race.second, race.third):
+        kept = self._stretch(kept, race.second, race.third)
+        kept = [run for run in kept if hindsight.is_on_course(run, race.second, race.third)]
+        if (late := self._late_starter(kept)) and (
+            hindsight.stood_still() or hindsight.is_on_course(late, race.second, race.third)
+        ):
             kept.append(late)
         self._bracket.prune_all_but(kept)
         return race.rung(kept, race.end, self._onward)[0]
+
+    def _stretch(self, kept: Sequence[RunConfig], since: int, until: int) -> list[RunConfig]:
+        """From one rung to the next. Where the mildest decay loses ground, the best lies below it."""
+        ranked = self._race.rung(kept, until)
+        mildest = min((run for run in self._stronger if run in ranked), key=_decay, default=None)
+        if mildest and self._hindsight.loses_ground(mildest, since, until):
+            milder = [run for run in self._stronger if _decay(run) < _decay(mildest)]
+            ranked = self._race.rung([*ranked, *milder[:1]], until)
+        return self._cut(ranked, until)
 
     def _onward(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
         return self._decays.onward(leader, [*tried, *self._rivals])
 
     def _weaker(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        """The next one down, if the last lags or clearly leads at the first rung, or has since fallen far behind."""
-        bracket, incumbent = self._bracket, self._incumbent
+        """At the first rung, the next one down if the last lags or clearly leads."""
+        bracket, incumbent, until = self._bracket, self._incumbent, self._race.first
         begun = [run for run in self._rivals if run in tried]
-        last, until = begun[-1], bracket.needs[begun[-1].key].until
-        lags = is_behind(bracket, last, incumbent, until)
-        if until == self._race.first:
-            matters = lags or (last == leader and is_behind(bracket, incumbent, last, until))
-        else:
-            matters = lags and not could_win(bracket, last, incumbent, until)
+        leads = begun[-1] == leader and is_behind(bracket, incumbent, leader, until)
+        matters = leads or is_behind(bracket, begun[-1], incumbent, until)
         return self._rivals[len(begun) :][:1] if matters else ()
 
     def _cut(self, ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
@@ -63,13 +75,16 @@ class DecayRace:
         contenders = (
             run for run in self._race.contenders(ranked, until, len(ranked)) if run != self._incumbent
         )
-        best = [ranked[0], *sorted(contenders, key=lambda run: -run.weight_decay)[: self._race.scaled(1)]]
+        best = [ranked[0], *sorted(contenders, key=_decay, reverse=True)[: self._race.scaled(1)]]
         return [self._incumbent, *(run for run in best if not self._hindsight.would_end_alike(run, until))]
 
     def _late_starter(self, kept: Sequence[RunConfig]) -> RunConfig | None:
         """The mildest of the decays that were cut for holding training back, which a falling rate may yet free."""
         bracket, incumbent = self._bracket, self._incumbent
-        stronger = (run for run in reversed(self._rivals) if run.weight_decay > incumbent.weight_decay)
-        paused = (run for run in stronger if run.key in bracket.needs and bracket.cost(run, run.epochs))
+        paused = (
+            run
+            for run in reversed(self._stronger)
+            if run.key in bracket.needs and bracket.cost(run, run.epochs)
+        )
         lagging = (run for run in paused if is_behind(bracket, run, incumbent, bracket.needs[run.key].until))
         return next((run for run in lagging if run not in kept), None)

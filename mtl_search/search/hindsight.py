@@ -3,6 +3,7 @@
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats
 from mtl_search.search.bracket import Bracket
 from mtl_search.search.grids import share_of
 from mtl_search.search.outlook import NEGLIGIBLE, difference, gain, noise_of, scored
@@ -41,23 +42,34 @@ class Hindsight:
 
     def is_within_reach(self, run: RunConfig, late: int) -> bool:
         """Whether the finished run has levelled off by the epoch `late`, and `run` has learnt a good part as much."""
-        bracket, until = self._bracket, self._bracket.needs[run.key].until
-        gap = bracket.score(run, until) - bracket.score(self._finished, until)
+        gap = self._gap(run, self._bracket.needs[run.key].until)
         return self._gain_after(late) <= _LEVEL * self._gain and gap <= _REACH * self._gain
 
-    def is_catching_up(self, run: RunConfig, since: int, until: int) -> bool:
-        """Whether `run` would win at its pace between those epochs, or the finished run has long stood still."""
-        bracket = self._bracket
-        if gain(bracket, self._finished, self._end) <= NEGLIGIBLE * self._percent:
-            return True
-        if since == until or bracket.needs[run.key].until < until:
+    def loses_ground(self, run: RunConfig, since: int, until: int) -> bool:
+        lost = self._gap(run, until) - self._gap(run, since)
+        return lost > self._margin(self._bracket.curve(self._finished, until))
+
+    def is_on_course(self, run: RunConfig, since: int, until: int) -> bool:
+        """Whether `run` is not behind at `until`, or would win at its pace between those epochs."""
+        if self._bracket.needs[run.key].until < until:
             return False
-        pace = (bracket.score(run, since) - bracket.score(run, until)) / (until - since)
-        return bracket.score(run, until) - pace * (self._end - until) < self._last_score
+        score = self._bracket.score(run, until)
+        gained, needed = self._bracket.score(run, since) - score, score - self._last_score
+        return self._gap(run, until) <= 0 or gained * (self._end - until) > needed * (until - since)
+
+    def stood_still(self) -> bool:
+        """Whether the finished run gained next to nothing in its second half."""
+        return gain(self._bracket, self._finished, self._end) <= NEGLIGIBLE * self._percent
+
+    def _gap(self, run: RunConfig, until: int) -> float:
+        return self._bracket.score(run, until) - self._bracket.score(self._finished, until)
 
     def _gain_after(self, until: int) -> float:
         return self._bracket.score(self._finished, until) - self._last_score
 
     def _overfits(self) -> bool:
-        curve, margin = self._curve, 2 * noise_of(self._curve) + NEGLIGIBLE * self._percent
-        return bool(len(curve) and np.median(curve[-_LAST_EPOCHS:]) > curve.min() + margin)
+        curve = self._curve
+        return bool(len(curve) and np.median(curve[-_LAST_EPOCHS:]) > curve.min() + self._margin(curve))
+
+    def _margin(self, curve: Floats) -> float:
+        return 2 * noise_of(curve) + NEGLIGIBLE * self._percent

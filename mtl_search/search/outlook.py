@@ -15,7 +15,7 @@ _SECOND_DIFFERENCE = 0.6745 * 6**0.5
 _FEWEST_EPOCHS = 4
 
 # For each doubling of the epochs still to come, the share of its last doubling's gain that a run is counted on for.
-_BOLDER_GAIN, _OWN_GAIN, _SLOWER_GAIN, _LEADERS_GAIN = 1.0, 0.8, 0.5, 0.3
+_BOLDER_GAIN, _OWN_GAIN, _SLOWER_GAIN, _LEADERS_GAIN = 1.0, 0.8, 0.5, 0.4
 NEGLIGIBLE = 1.0
 """Percent."""
 _EARLY = 0.4

@@ -154,6 +154,14 @@ def test_a_decay_that_holds_training_back_gets_its_chance_as_the_rate_falls(pace
     assert (outcome.winner.weight_decay == 1e-2) == (reached == 48)
 
 
+def test_a_milder_decay_wins_where_the_strongest_helps_at_first_and_then_holds_training_back():
+    def scores(run, until):
+        lead = {1e-2: 8 - until / 5, 1e-3: 3}.get(run.weight_decay, 0)
+        return without_decay(run) + 60 / until - lead
+
+    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
+
+
 def test_a_decay_that_shows_only_once_the_winner_overfits_wins():
     def scores(run, until):
         return without_decay(run) + 60 / until + max(0, until - 36) * (run.weight_decay < 1e-2)

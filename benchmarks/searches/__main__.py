@@ -73,9 +73,9 @@ def print_row(title: str, comparisons: Sequence[Comparison]) -> None:
     for name in (REFERENCES, *METHODS):
         own = [each for each in comparisons if each.name == name]
         costs = fmean(each.fast_runs for each in own), fmean(each.exhaustive_runs for each in own)
-        cells.append(f"{_behind(own)} ({costs[0]:.1f}/{costs[1]:.0f})")
+        cells.append(f"{_behind(own)} ({costs[0]:.2f}/{costs[1]:.0f})")
     cells.append(_behind([each for each in comparisons if each.name != REFERENCES]))
-    print(f"{title:<13}" + "".join(f"{cell:>24}" for cell in cells), flush=True)
+    print(f"{title:<13}" + "".join(f"{cell:>25}" for cell in cells), flush=True)
 
 
 def main() -> None:
@@ -84,7 +84,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2, help="search seeds")
     arguments = parser.parse_args()
     print("Points of test Δm behind `exhaustive` (full runs of `fast` / of `exhaustive`)")
-    print(" " * 13 + "".join(f"{name:>24}" for name in (REFERENCES, *METHODS, "all methods")))
+    print(" " * 13 + "".join(f"{name:>25}" for name in (REFERENCES, *METHODS, "all methods")))
     groups: dict[str, list[Comparison]] = {}
     for name in arguments.problems:
         if "file" in RECIPES[name].options and not TABLES.is_dir():

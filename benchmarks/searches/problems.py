@@ -150,6 +150,24 @@ def noisy() -> Problem:
     )
 
 
+def pooled() -> Problem:
+    """A convolution with max pooling and dropout, under Adam with a one-cycle schedule: both digits' classes."""
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        trunk = nn.Sequential(
+            *(nn.Conv2d(1, 8, 3), nn.MaxPool2d(2), nn.ReLU(), nn.Flatten()),
+            *(nn.Dropout(0.1), nn.Linear(128, 48), nn.ReLU()),
+        )
+        return Heads(trunk, {"left": nn.Linear(48, 10), "right": nn.Linear(48, 10)}, tasks)
+
+    def one_cycle(optimizer: Any, run: RunConfig, steps: int) -> Any:
+        return torch.optim.lr_scheduler.OneCycleLR(optimizer, run.lr, total_steps=steps + 1)
+
+    tasks = {"left": _CLASSES, "right": _CLASSES}
+    splits = _digit_images(384, 384, lambda _, given: {task: given[task] for task in tasks})
+    return Problem(model=model, tasks=tasks, batch_size=64, step_schedule=one_cycle, **splits)
+
+
 class _Rows(nn.GRU):
     def forward(self, images: Tensor) -> Tensor:  # type: ignore[override]
         return super().forward(images.reshape(len(images), -1, self.input_size))[1][0]
@@ -255,6 +273,7 @@ RECIPES = {
     "energy": Recipe(table, _HIGH_RATES, {**_HOUSES, "hidden": (32, 32), "sgd": True}),
     "sigmoid": Recipe(sigmoid, _RATES),
     "residual": Recipe(residual, _HIGH_RATES),
+    "recurrent": Recipe(recurrent, _RATES),
     "noisy": Recipe(noisy, _RATES, is_held_out=True),
-    "recurrent": Recipe(recurrent, _RATES, is_held_out=True),
+    "pooled": Recipe(pooled, _RATES, is_held_out=True),
 }

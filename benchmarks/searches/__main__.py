@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from benchmarks.searches.problems import RECIPES, TABLES
+from benchmarks.searches.problems import TABLES
+from benchmarks.searches.recipes import RECIPES
 from benchmarks.searches.training import Runs, fresh_tests, run_search, study_of
 from mtl_search.core.trainer import MetricValues
 from mtl_search.search.state import Outcome, SearchState
@@ -81,7 +82,7 @@ def print_row(title: str, comparisons: Sequence[Comparison]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compare whole searches on small real networks.")
     parser.add_argument("problems", nargs="*", default=list(RECIPES))
-    parser.add_argument("--seeds", type=int, default=2, help="search seeds")
+    parser.add_argument("--seeds", type=int, default=8, help="search seeds")
     arguments = parser.parse_args()
     print("Points of test Δm behind `exhaustive` (full runs of `fast` / of `exhaustive`)")
     print(" " * 13 + "".join(f"{name:>25}" for name in (REFERENCES, *METHODS, "all methods")))

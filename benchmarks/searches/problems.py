@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +43,18 @@ def _digit_images(pairs: int, held_out: int, targets: Callable[[Tensor, Any], An
         images = split.inputs.view(-1, 1, digits.CANVAS, digits.CANVAS)
         splits[name] = TensorSource(images, targets(images, split.targets))
     return splits
+
+
+def _class_and_image(_: Tensor, given: Any) -> dict[str, Tensor]:
+    return {"class": given["right"], "image": given["reconstruction"]}
+
+
+def _three_heads(width: int) -> dict[str, nn.Module]:
+    return {
+        "left": nn.Linear(width, 10),
+        "right": nn.Linear(width, 10),
+        "reconstruction": nn.Linear(width, 64),
+    }
 
 
 def dense() -> Problem:
@@ -90,8 +101,7 @@ def sigmoid() -> Problem:
     def model(tasks: Sequence[str]) -> nn.Module:
         layers = (nn.Linear(digits.CANVAS**2, 48), nn.Linear(48, 48))
         trunk = nn.Sequential(nn.Flatten(), *(part for layer in layers for part in (layer, nn.Sigmoid())))
-        heads = {"left": nn.Linear(48, 10), "right": nn.Linear(48, 10), "reconstruction": nn.Linear(48, 64)}
-        return Heads(trunk, heads, tasks)
+        return Heads(trunk, _three_heads(48), tasks)
 
     tasks = {"left": _CLASSES, "right": _CLASSES, "reconstruction": _VALUES}
     return Problem(model=model, tasks=tasks, batch_size=64, **_digit_images(768, 384, lambda _, given: given))
@@ -117,9 +127,7 @@ def residual() -> Problem:
     def cosine(optimizer: Any, run: RunConfig, steps: int) -> Any:
         return torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
-    splits = _digit_images(
-        384, 384, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
-    )
+    splits = _digit_images(384, 384, _class_and_image)
     tasks = {"class": _CLASSES, "image": _VALUES}
     return Problem(
         model=model, tasks=tasks, batch_size=64, optimizer=_momentum, step_schedule=cosine, **splits
@@ -134,8 +142,7 @@ def noisy() -> Problem:
             *(nn.Flatten(), nn.Linear(digits.CANVAS**2, 64), nn.LayerNorm(64), nn.GELU()),
             *(nn.Linear(64, 64), nn.LayerNorm(64), nn.GELU()),
         )
-        heads = {"left": nn.Linear(64, 10), "right": nn.Linear(64, 10), "reconstruction": nn.Linear(64, 64)}
-        return Heads(trunk, heads, tasks)
+        return Heads(trunk, _three_heads(64), tasks)
 
     def drops(optimizer: Any, run: RunConfig, steps: int) -> Any:
         return torch.optim.lr_scheduler.MultiStepLR(optimizer, [steps // 2, 3 * steps // 4])
@@ -180,9 +187,7 @@ def recurrent() -> Problem:
         trunk = _Rows(2 * digits.CANVAS, 24, batch_first=True)
         return Heads(trunk, {"class": nn.Linear(24, 10), "image": nn.Linear(24, 64)}, tasks)
 
-    splits = _digit_images(
-        448, 384, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
-    )
+    splits = _digit_images(448, 384, _class_and_image)
     return Problem(model=model, tasks={"class": _CLASSES, "image": _VALUES}, batch_size=64, **splits)
 
 
@@ -214,9 +219,7 @@ def transformer() -> Problem:
 
         return torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
 
-    splits = _digit_images(
-        384, 256, lambda _, given: {"class": given["right"], "image": given["reconstruction"]}
-    )
+    splits = _digit_images(384, 256, _class_and_image)
     tasks = {"class": _CLASSES, "image": _VALUES}
     return Problem(
         model=model, tasks=tasks, batch_size=64, optimizer=optimizer, step_schedule=step_schedule, **splits
@@ -248,32 +251,3 @@ def table(
 
 def _momentum(parameters: Any, run: RunConfig) -> torch.optim.Optimizer:
     return torch.optim.SGD(parameters, lr=run.lr, momentum=0.9, weight_decay=run.weight_decay)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    factory: Callable[..., Problem]
-    lr: Sequence[float]
-    options: Mapping[str, Any] = field(default_factory=dict)
-    epochs: int = 20
-    is_held_out: bool = False
-
-
-_RATES = (1e-3, 5e-3, 1e-2, 5e-2, 1e-1)
-_HIGH_RATES = (5e-3, 1e-2, 5e-2, 1e-1, 5e-1)
-_ARM = {"file": "sarcos.csv", "inputs": 21, "targets": ("torque1", "torque5", "torque6"), "rows": 128}
-_HOUSES = {"file": "energy.csv", "inputs": 8, "targets": ("heating_load", "cooling_load"), "rows": 256}
-
-RECIPES = {
-    "digits": Recipe(digits.build, _RATES, {"pairs": 768, "held_out_pairs": 512, "hidden": (64, 32)}),
-    "dense": Recipe(dense, _RATES),
-    "overfit": Recipe(table, _RATES, {**_ARM, "hidden": (96, 96), "sgd": False}),
-    "transformer": Recipe(transformer, _HIGH_RATES),
-    "flat": Recipe(flat, _RATES),
-    "energy": Recipe(table, _HIGH_RATES, {**_HOUSES, "hidden": (32, 32), "sgd": True}),
-    "sigmoid": Recipe(sigmoid, _RATES),
-    "residual": Recipe(residual, _HIGH_RATES),
-    "recurrent": Recipe(recurrent, _RATES),
-    "noisy": Recipe(noisy, _RATES, is_held_out=True),
-    "pooled": Recipe(pooled, _RATES, is_held_out=True),
-}

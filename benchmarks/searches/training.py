@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.searches.problems import RECIPES
+from benchmarks.searches.recipes import RECIPES
 from mtl_search.core.records import Epoch, Record, RunRecord, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring

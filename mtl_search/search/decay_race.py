@@ -21,7 +21,6 @@ class DecayRace:
     def __init__(self, bracket: Bracket, study: Study, decays: Line, incumbent: RunConfig) -> None:
         self._bracket, self._decays, self._incumbent = bracket, decays, incumbent
         self._rivals = [run for run in decays.at(incumbent, reversed(decays.grid)) if run != incumbent]
-        self._stronger = [run for run in self._rivals if _decay(run) > _decay(incumbent)]
         self._hindsight = Hindsight(bracket, incumbent)
         self._race = Halving(
             bracket,
@@ -48,16 +47,18 @@ class DecayRace:
         ):
             kept.append(late)
         self._bracket.prune_all_but(kept)
-        return race.rung(kept, race.end, self._onward)[0]
+        return race.last_rung(kept, self._onward)[0]
 
     def _stretch(self, kept: Sequence[RunConfig], since: int, until: int) -> list[RunConfig]:
         """From one rung to the next. Where the mildest decay loses ground, the best lies below it."""
         ranked = self._race.rung(kept, until)
-        mildest = min((run for run in self._stronger if run in ranked), key=_decay, default=None)
+        mildest = min(self._stronger(ranked), key=_decay, default=None)
         if mildest and self._hindsight.loses_ground(mildest, since, until):
-            milder = [run for run in self._stronger if _decay(run) < _decay(mildest)]
-            ranked = self._race.rung([*ranked, *milder[:1]], until)
+            ranked = self._race.rung([*ranked, *self._stronger(self._decays.below(mildest))], until)
         return self._cut(ranked, until)
+
+    def _stronger(self, runs: Iterable[RunConfig]) -> list[RunConfig]:
+        return [run for run in runs if _decay(run) > _decay(self._incumbent)]
 
     def _onward(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
         return self._decays.onward(leader, [*tried, *self._rivals])
@@ -81,10 +82,7 @@ class DecayRace:
     def _late_starter(self, kept: Sequence[RunConfig]) -> RunConfig | None:
         """The mildest of the decays that were cut for holding training back, which a falling rate may yet free."""
         bracket, incumbent = self._bracket, self._incumbent
-        paused = (
-            run
-            for run in reversed(self._stronger)
-            if run.key in bracket.needs and bracket.cost(run, run.epochs)
-        )
+        begun = (run for run in self._stronger(reversed(self._rivals)) if run.key in bracket.needs)
+        paused = (run for run in begun if bracket.cost(run, run.epochs))
         lagging = (run for run in paused if is_behind(bracket, run, incumbent, bracket.needs[run.key].until))
         return next((run for run in lagging if run not in kept), None)

@@ -68,9 +68,9 @@ def tune_settings(bracket: Bracket, study: Study, method: Method, axes: Axes, st
     reserves = _reserves(bracket, rates, kept, ranked)
     bracket.prune_all_but([*kept, *reserves])
     kept = cut(race.rung(kept, race.third), race.third)
-    ranked = race.rung(kept, race.end, onward)
+    ranked = race.last_rung(race.rung(kept, race.end), onward)
     for reserve in reserves:
-        ranked = ranked or race.rung([reserve], race.end)
+        ranked = ranked or race.last_rung([reserve])
     if not ranked:
         raise NoWinner
     return ranked[0]

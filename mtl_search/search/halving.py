@@ -26,7 +26,7 @@ class Halving:
     """A race with three rungs before the end of training, all after any warm-up.
 
     `effort` multiplies the length of those rungs and the runs that may go on. `candidates` is the
-    number of runs to choose from. `extra_runs` are kept back to the end, for steps past an edge or a rescue.
+    number of runs to choose from. `extra_runs` are kept for `last_rung`: steps past an edge or a rescue.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Halving:
             self.first: second + end + extra,
             self.second: end + extra,
             self.third: self.scaled(most.end) * (self.end - self.third) + extra,
-            self.end: 0,
+            self.end: extra,
         }
         self._spare = spare if budget < candidates * self.end else {}
         expected = sum(
@@ -83,6 +83,12 @@ class Halving:
         """As `Race.rung`, leaving the later rungs their part of the budget, and this one `spare_runs`."""
         spare = self._spare[until] + spare_runs * until if self._spare else 0
         return self._race.rung(entrants, until, neighbours, spare=spare, leaders=self._leaders)
+
+    def last_rung(
+        self, entrants: Iterable[RunConfig], neighbours: Neighbours | None = None
+    ) -> list[RunConfig]:
+        """To the end, on all that is left of the budget."""
+        return self._race.rung(entrants, self.end, neighbours, leaders=self._leaders)
 
     def contenders(self, ranked: Sequence[RunConfig], until: int, most: int) -> list[RunConfig]:
         """The leader, and the best of those that could still win. No cut is made on a ranking that says nothing."""

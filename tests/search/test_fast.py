@@ -154,12 +154,15 @@ def test_a_decay_that_holds_training_back_gets_its_chance_as_the_rate_falls(pace
     assert (outcome.winner.weight_decay == 1e-2) == (reached == 48)
 
 
-def test_a_milder_decay_wins_where_the_strongest_helps_at_first_and_then_holds_training_back():
+@pytest.mark.parametrize(
+    "grid", [[0, 1e-5, 1e-4, 1e-3, 1e-2], [1e-5, 1e-4, 1e-3]], ids=["on the grid", "past it"]
+)
+def test_a_milder_decay_wins_where_the_strongest_helps_at_first_and_then_holds_training_back(grid):
     def scores(run, until):
         lead = {1e-2: 8 - until / 5, 1e-3: 3}.get(run.weight_decay, 0)
         return without_decay(run) + 60 / until - lead
 
-    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
+    assert search(fast(weight_decay=grid), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
 
 
 def test_a_decay_that_shows_only_once_the_winner_overfits_wins():

@@ -190,7 +190,6 @@ import sys
 sys.modules["torchjd"] = None
 import mtl_search.weighting
 assert "scipy" not in sys.modules
-from tests.support.assumed import make_study
 from tests.support.methods import BUILT_IN, built_in
 for name in BUILT_IN:
     try:

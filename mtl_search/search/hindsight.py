@@ -20,21 +20,19 @@ _LAST_EPOCHS = 3
 class Hindsight:
     def __init__(self, bracket: Bracket, finished: RunConfig) -> None:
         self._bracket, self._finished, self._end = bracket, finished, finished.epochs
-        self._last_score, self._percent = (
-            bracket.score(finished, self._end),
-            bracket.percent(finished, self._end),
-        )
-        self._curve = curve = scored(bracket.curve(finished, self._end))
-        self._gain = (
-            float(curve[: share_of(_START, len(curve))].min()) - self._last_score if len(curve) else 0.0
-        )
+        self._last_score = bracket.score(finished, self._end)
+        self._percent = bracket.percent(finished, self._end)
+        self._gain, self._overfits = 0.0, False
+        if len(curve := scored(bracket.curve(finished, self._end))):
+            self._gain = float(curve[: share_of(_START, len(curve))].min()) - self._last_score
+            self._overfits = bool(np.median(curve[-_LAST_EPOCHS:]) > curve.min() + self._margin(curve))
 
     def would_end_alike(self, run: RunConfig, until: int) -> bool:
         """Whether their difference would stay small if it grew in proportion to the epochs.
 
         That shows nothing before the finished run has made half of its gain, or if it goes on to overfit.
         """
-        if self._gain_after(until) > self._gain / 2 or self._overfits():
+        if self._gain_after(until) > self._gain / 2 or self._overfits:
             return False
         return (
             difference(self._bracket, run, self._finished, until) < _ALIKE * self._percent * until / self._end
@@ -66,10 +64,6 @@ class Hindsight:
 
     def _gain_after(self, until: int) -> float:
         return self._bracket.score(self._finished, until) - self._last_score
-
-    def _overfits(self) -> bool:
-        curve = self._curve
-        return bool(len(curve) and np.median(curve[-_LAST_EPOCHS:]) > curve.min() + self._margin(curve))
 
     def _margin(self, curve: Floats) -> float:
         return 2 * noise_of(curve) + NEGLIGIBLE * self._percent

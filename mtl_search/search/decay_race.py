@@ -36,7 +36,7 @@ class DecayRace:
         race, hindsight = self._race, self._hindsight
         ranked = race.rung([self._incumbent, *self._rivals[: race.scaled(1)]], race.first, self._weaker)
         if is_behind(self._bracket, self._incumbent, ranked[0], race.first):
-            ranked = race.rung(ranked, race.first, self._onward)
+            ranked = race.rung(ranked, race.first, self._decays.past_the_grid)
         kept = self._stretch(self._cut(ranked, race.first), race.first, race.second)
         if (late := self._late_starter(kept)) and hindsight.is_within_reach(late, race.third):
             kept.append(late)
@@ -47,7 +47,7 @@ class DecayRace:
         ):
             kept.append(late)
         self._bracket.prune_all_but(kept)
-        return race.last_rung(kept, self._onward)[0]
+        return race.last_rung(kept, self._decays.past_the_grid)[0]
 
     def _stretch(self, kept: Sequence[RunConfig], since: int, until: int) -> list[RunConfig]:
         """From one rung to the next. Where the mildest decay loses ground, the best lies below it."""
@@ -59,9 +59,6 @@ class DecayRace:
 
     def _stronger(self, runs: Iterable[RunConfig]) -> list[RunConfig]:
         return [run for run in runs if _decay(run) > _decay(self._incumbent)]
-
-    def _onward(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return self._decays.onward(leader, [*tried, *self._rivals])
 
     def _weaker(self, leader: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
         """At the first rung, the next one down if the last lags or clearly leads."""

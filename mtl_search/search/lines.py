@@ -73,6 +73,10 @@ class Line:
         if own == min(values):
             yield from self.below(run)
 
+    def past_the_grid(self, run: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
+        """As `onward`, with the whole grid counted as tried."""
+        return self.onward(run, [*tried, *self.at(run, self.grid)])
+
 
 class KeywordLine(Line):
     """`setting` is a key of `RunConfig.params`."""

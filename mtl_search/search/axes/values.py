@@ -32,7 +32,7 @@ class ValueAxes(Axes):
 
     def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[RunConfig]:
         for line in self.lines:
-            yield from line.onward(winner, [*tried, *line.at(winner, line.grid)])
+            yield from line.past_the_grid(winner, tried)
 
     def typical(self, run: RunConfig) -> RunConfig:
         return replace(run, params={name: each[(len(each) - 1) // 2] for name, each in self.values.items()})

@@ -41,7 +41,7 @@ AXIS_FIELDS = {"ladder": "temperature", "simplex": "weights"}
 BASELINE = Method(SINGLE_TASK, "single-task", None)
 """Single-task runs are tuned as a method is."""
 
-_AT = "mtl_search.weighting."
+_AT = "mtl_search.weighting.methods."
 
 _OF_THE_PAPER = (
     Method("ew", "EW", _AT + "ew:EW"),

@@ -16,8 +16,8 @@ from mtl_search.training.problem import Problem
 from mtl_search.training.seeding import Draws
 from mtl_search.training.side_effects import side_effects_undone
 from mtl_search.weighting import GradientWeighting, Weighting
-from mtl_search.weighting.ew import EW
-from mtl_search.weighting.scalarization import Scalarization
+from mtl_search.weighting.methods.ew import EW
+from mtl_search.weighting.methods.scalarization import Scalarization
 
 _IGNORE_INDEX = -100
 

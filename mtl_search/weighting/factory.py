@@ -13,8 +13,8 @@ from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.weighting.adapters import adapt, is_from
 from mtl_search.weighting.base import Weighting
-from mtl_search.weighting.ew import EW
-from mtl_search.weighting.scalarization import Scalarization
+from mtl_search.weighting.methods.ew import EW
+from mtl_search.weighting.methods.scalarization import Scalarization
 from mtl_search.weighting.state import OwnRandomness
 
 KINDS = (

@@ -170,7 +170,7 @@ problem._UserLoop.describe = lambda _: problem.ProblemInfo(metrics={}, fingerpri
 
 def test_workers_with_no_or_another_mtl_search_or_other_data_train_nothing(cluster, tmp_path):
     other = shutil.copytree(Path(mtl_search.__file__).parent, tmp_path / "other" / "mtl_search")
-    with (other / "weighting" / "ew.py").open("a") as file:
+    with (other / "weighting" / "base.py").open("a") as file:
         file.write("# another release\n")
     with cluster.worker("--preload", "import sys; sys.modules['mtl_search'] = None") as bare:
         message = f"{bare.address}: it cannot import mtl-search"

@@ -1,65 +1,104 @@
 """Ranks the methods, chooses one, and tests whether the leader's margin exceeds seed noise.
 
+The ranking, the margin and the test all rest on one set of seeds: those that every ranked method has.
 The leader is compared with each rival two-sidedly, and its p-value is the largest of those. That it was picked for
 leading needs no further correction (rank verification; Hung and Fithian, 2019).
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
 from mtl_search.core.scoring import Scoring
+from mtl_search.core.trainer import MetricValues
 
 LEVEL = 0.05
 
-_TEST = "two-sided paired t-test against each other method"
 _DIGITS = 9
 
 Methods = Mapping[str, Mapping[str, Any]]
+BySeed = Mapping[int, float]
 
 
 def compare(methods: Methods) -> dict[str, Any]:
     """The `comparison` of the results, from their `methods`. Test and validation scores are never mixed."""
-    on_test = {name: each["test_delta_m"]["mean"] for name, each in methods.items() if each["test_delta_m"]}
+    on_test = {
+        name: {seed["seed"]: score for seed in each["seeds"] if (score := seed["test_delta_m"]) is not None}
+        for name, each in methods.items()
+        if each["test_delta_m"]
+    }
     on_val = {name: each["val_delta_m"] for name, each in methods.items() if each["val_delta_m"] is not None}
-    scores = on_test or on_val
-    ranking = sorted(scores, key=scores.__getitem__)
-    rivals = {name: _against(methods[ranking[0]], methods[name]) for name in ranking[1:] if on_test}
-    p_values = [rival["p_value"] for rival in rivals.values() if rival["p_value"] is not None]
-    p_value = max(p_values, default=None)
+    seeds, scores = _on_shared_seeds(on_test)
+    means = {name: each["mean"] for name, each in scores.items()} or on_val
+    ranking = sorted(means, key=means.__getitem__)
+    unranked = [name for name in on_test if name not in scores]
+    lost = {name: each["lost_seeds"] for name, each in methods.items() if each["lost_seeds"]}
+    rivals = {
+        name: _against(on_test[ranking[0]], on_test[name], seeds, leader_lost_seeds=ranking[0] in lost)
+        for name in (*ranking[1:], *unranked)
+        if on_test
+    }
+    p_values = {name: each["p_value"] for name, each in rivals.items() if each["p_value"] is not None}
+    p_value = max(p_values.values(), default=None)
     if p_value is not None and p_value < LEVEL and len(p_values) < len(rivals):
         p_value = None
+    choice_seeds, choice_scores = _on_shared_seeds(_choice_candidates(methods))
+    choice_means = {name: each["mean"] for name, each in choice_scores.items()} or on_val
     return {
         "ranked_by": "test_delta_m" if on_test else "val_delta_m" if on_val else None,
         "ranking": ranking,
-        "margin": scores[ranking[1]] - scores[ranking[0]] if len(ranking) > 1 else None,
+        "margin": means[ranking[1]] - means[ranking[0]] if len(ranking) > 1 else None,
         "exceeds_seed_noise": None if p_value is None else p_value < LEVEL,
         "p_value": p_value,
         "level": LEVEL,
-        "test": None if p_value is None else _TEST,
+        "test": None if p_value is None else "two-sided paired t-test against each other method",
         "rivals": rivals,
-        "not_told_apart": [
-            n for n, each in rivals.items() if each["p_value"] is None or each["p_value"] >= LEVEL
-        ],
-        "choice": _choice(methods) or min(on_val, key=on_val.__getitem__, default=None),
+        "not_told_apart": [name for name in rivals if p_values.get(name, 1) >= LEVEL],
+        "choice": min(choice_means, key=choice_means.__getitem__, default=None),
+        "seeds": seeds,
+        "scores": scores,
+        "unranked": unranked,
+        "lost_seeds": lost,
+        "choice_seeds": choice_seeds,
+        "choice_scores": choice_scores,
     }
 
 
-def mean_ranks(methods: Methods, scoring: Scoring, *, on_test: bool) -> dict[str, float]:
+def summary(values: list[float]) -> dict[str, Any]:
+    """With the sample standard deviation, which one seed does not have."""
+    mean = fmean(values)
+    std = math.dist(values, [mean] * len(values)) / math.sqrt(len(values) - 1) if len(values) > 1 else None
+    return {"mean": mean, "std": 0.0 if std and len(set(values)) == 1 else std, "values": values}
+
+
+def mean_test_metrics(method: Mapping[str, Any], seeds: Collection[int]) -> MetricValues | None:
+    """Over `seeds`, or over all the method's own where none are named. None if it lacks one."""
+    tests = [each["test"] for each in method["seeds"] if each["seed"] in seeds or not seeds]
+    if not tests or len(tests) < len(seeds):
+        return None
+    return {
+        task: {metric: fmean(test[task][metric] for test in tests) for metric in metrics}
+        for task, metrics in tests[0].items()
+    }
+
+
+def mean_ranks(
+    methods: Methods, scoring: Scoring, *, on_test: bool, seeds: Collection[int] = ()
+) -> dict[str, float]:
     """Each method's rank, from 1, averaged over the metrics. Equal values share their ranks."""
     columns = scoring.columns(None)
     rows = {
-        name: [
-            metrics[task][metric]["mean"] if on_test else metrics[task][metric] for task, metric in columns
-        ]
+        name: [metrics[task][metric] for task, metric in columns]
         for name, each in methods.items()
-        if (metrics := each["test_metrics" if on_test else "val_metrics"])
+        if (metrics := mean_test_metrics(each, seeds) if on_test else each["val_metrics"])
     }
     signs = [1 if scoring.directions[task][metric] == "min" else -1 for task, metric in columns]
     values = np.reshape(list(rows.values()), (-1, len(columns))) * signs
+    # As scipy.stats.rankdata, whose import would double the time that `results` takes.
     ranks = ((values < row).sum(0) + ((values == row).sum(0) + 1) / 2 for row in values)
     return {name: float(rank.mean()) for name, rank in zip(rows, ranks, strict=True)}
 
@@ -80,24 +119,53 @@ def paired_p_value(ours: Sequence[float], theirs: Sequence[float]) -> float:
     return float(2 * stdtr(pairs - 1, -mean / math.sqrt(variance / pairs)))
 
 
-def _choice(methods: Methods) -> str | None:
-    """By the final seeds' validation scores. A method that lost seeds is chosen only if all did."""
-    scores = {
-        name: (each["lost_seeds"], each["final_val_delta_m"]["mean"])
-        for name, each in methods.items()
-        if each["final_val_delta_m"]
-    }
-    return min(scores, key=scores.__getitem__, default=None)
+def shared_seeds(seeds_of: Collection[Collection[int]]) -> list[int]:
+    """The seeds on which to compare methods, from those that each has.
+
+    A method that would leave the others fewer than the two seeds of a test is passed over, unless no two methods
+    share that many. Those with the most seeds are taken first.
+    """
+    for fewest in (2, 1):
+        shared = set(max(seeds_of, key=len, default=()))
+        for seeds in sorted(seeds_of, key=len, reverse=True):
+            if len(shared.intersection(seeds)) >= fewest:
+                shared.intersection_update(seeds)
+        if sum(shared.issubset(seeds) for seeds in seeds_of) > 1:
+            break
+    return sorted(shared)
 
 
-def _against(leader: Mapping[str, Any], rival: Mapping[str, Any]) -> dict[str, Any]:
-    ours, theirs = (
-        {seed["seed"]: seed["test_delta_m"] for seed in each["seeds"]} for each in (leader, rival)
-    )
-    pairs = [(ours[seed], theirs[seed]) for seed in ours if seed in theirs]
-    # One seed has no spread, and nor have seeds that a trainer ignores. Survivors are no sample of a method's seeds.
-    can_test = len(set(pairs)) > 1 and not leader["lost_seeds"]
+def _on_shared_seeds(scores: Mapping[str, BySeed]) -> tuple[list[int], dict[str, dict[str, Any]]]:
+    seeds = shared_seeds(scores.values())
+    complete = {name: each for name, each in scores.items() if each.keys() >= set(seeds)}
+    return seeds, {name: summary([each[seed] for seed in seeds]) for name, each in complete.items()}
+
+
+def _choice_candidates(methods: Methods) -> dict[str, BySeed]:
+    """The final seeds' validation scores, of the methods that lost the fewest seeds."""
+    scored = {name: each for name, each in methods.items() if each["final_val_delta_m"]}
+    fewest = min((each["lost_seeds"] for each in scored.values()), default=0)
     return {
-        "shared_seeds": len(pairs),
-        "p_value": paired_p_value(*zip(*pairs, strict=True)) if can_test else None,
+        name: {seed["seed"]: seed["val_delta_m"] for seed in each["seeds"]}
+        for name, each in scored.items()
+        if each["lost_seeds"] == fewest
     }
+
+
+def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seeds: bool) -> dict[str, Any]:
+    pairs = [(ours[seed], theirs[seed]) for seed in seeds if seed in theirs]
+    both = ours.keys() & theirs.keys()
+    p_value = untested = None
+    if len(pairs) < 2:
+        untested = "too-few-seeds"
+    elif fmean(theirs[seed] for seed in both) < fmean(ours[seed] for seed in both):
+        # A third method's lost seeds must not hand one of these two a lead that their other seeds refute.
+        untested = "ahead-on-more-seeds"
+    elif leader_lost_seeds:
+        # The seeds that survived are no fair sample of a method's seeds.
+        untested = "leader-lost-seeds"
+    elif len(set(pairs)) == 1:
+        untested = "no-spread"
+    else:
+        p_value = paired_p_value(*zip(*pairs, strict=True))
+    return {"shared_seeds": len(pairs), "p_value": p_value, "untested": untested}

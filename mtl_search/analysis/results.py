@@ -1,12 +1,11 @@
 """A search's results as JSON. They hold no time or path, so equal searches give equal results."""
 
-import math
 from collections.abc import Sequence
 from statistics import fmean, median
 from typing import Any
 
 from mtl_search.analysis.best_so_far import best_so_far
-from mtl_search.analysis.comparison import compare, mean_ranks
+from mtl_search.analysis.comparison import compare, mean_ranks, shared_seeds, summary
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
 from mtl_search.diagnosis import other_network
@@ -29,7 +28,10 @@ def build_results(state: SearchState) -> Results:
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
     methods = {name: _method(state, outcome) for name, outcome in state.methods.items()}
-    ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds))
+    seeds = shared_seeds(
+        [[seed["seed"] for seed in each["seeds"]] for each in methods.values() if each["seeds"]]
+    )
+    ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds), seeds=seeds)
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
     findings = all_findings(state)
     return {
@@ -91,7 +93,7 @@ def _baseline(state: SearchState) -> dict[str, Any]:
             task: each.winner and winning_settings(state.study, each.winner)
             for task, each in state.baselines.items()
         },
-        "test_delta_m": _summary([state.scoring.against({**test, **each}, test) for each in whole])
+        "test_delta_m": summary([state.scoring.against({**test, **each}, test) for each in whole])
         if test and whole
         else None,
         "test_metrics": _test_metrics(whole) if whole else None,
@@ -129,11 +131,11 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         "best": winner and winning_settings(study, winner),
         "val_delta_m": val_delta_m,
         "val_metrics": val_metrics,
-        "test_delta_m": _summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
+        "test_delta_m": summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
         "test_metrics": _test_metrics(_column(seeds, "test")) if seeds else None,
         "seeds": seeds,
         "chosen_on_test": was_chosen_on_test(state, outcome),
-        "final_val_delta_m": _summary(_column(seeds, "val_delta_m")) if seeds else None,
+        "final_val_delta_m": summary(_column(seeds, "val_delta_m")) if seeds else None,
         "lost_seeds": lost_seeds(state, outcome),
         "candidates": outcome.candidates,
         "best_so_far": _best_so_far(state, outcome),
@@ -158,13 +160,6 @@ def _column(seeds: Sequence[dict[str, Any]], name: str) -> list[Any]:
 
 def _test_metrics(tests: Sequence[MetricValues]) -> dict[str, dict[str, dict[str, Any]]]:
     return {
-        task: {metric: _summary([test[task][metric] for test in tests]) for metric in metrics}
+        task: {metric: summary([test[task][metric] for test in tests]) for metric in metrics}
         for task, metrics in tests[0].items()
     }
-
-
-def _summary(values: list[float]) -> dict[str, Any]:
-    """The sample standard deviation, which one seed does not have."""
-    mean = fmean(values)
-    std = math.dist(values, [mean] * len(values)) / math.sqrt(len(values) - 1) if len(values) > 1 else None
-    return {"mean": mean, "std": 0.0 if std and len(set(values)) == 1 else std, "values": values}

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mtl_search.analysis.results import Results
@@ -70,41 +70,69 @@ def search_split(protocol: str) -> str:
     return "test" if protocol == "fixed" else "validation"
 
 
+def ranks_on_fewer_seeds(results: Results) -> bool:
+    """Whether some method has a test score on a seed that the ranking leaves out."""
+    seeds = results["comparison"]["seeds"]
+    return bool(seeds) and any(
+        seed["seed"] not in seeds for each in results["methods"].values() for seed in each["seeds"]
+    )
+
+
 def title(results: Results) -> str:
-    seeds = results["final_seeds"]
-    if not seeds:
+    wanted, seeds = results["final_seeds"], results["comparison"]["seeds"]
+    scores = "test scores of 1 final seed" if wanted == 1 else f"test scores, mean of {wanted} final seeds"
+    if not wanted:
         scores = f"{search_split(results['protocol'])} scores of the search's own seed"
-    else:
-        scores = "test scores of 1 final seed" if seeds == 1 else f"test scores, mean of {seeds} final seeds"
-    if short := [
-        f"{name}: {len(each['seeds'])} of {seeds}"
+    elif short := [
+        f"{name}: {len(each['seeds'])} of {wanted}"
         for name, each in results["methods"].items()
-        if each["lost_seeds"]
+        if each["lost_seeds"] or 0 < len(each["seeds"]) < wanted
     ]:
-        scores = f"test scores, mean of the final seeds that have one ({', '.join(short)})"
+        which = f"the {count(len(seeds), 'final seed')} that every ranked method has"
+        scores = (
+            f"test scores, mean of {which if seeds else 'the final seeds that have one'} ({', '.join(short)})"
+        )
     return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
 
 
 def legend(results: Results) -> str:
-    text = "Δm is the mean change of all metrics against single-task runs, and lower is better."
-    text += (
-        " Val Δm is the search's own seed."
-        if results["final_seeds"] and results["protocol"] != "fixed"
-        else ""
-    )
-    text += " Rank is the mean over the metrics." if len(results["methods"]) > 1 else ""
-    return f"{text} ± is the standard deviation over seeds." if results["final_seeds"] > 1 else text
+    sentences = ["Δm is the mean change of all metrics against single-task runs, and lower is better."]
+    if ranks_on_fewer_seeds(results):
+        sentences.append(
+            "Own seeds Δm is on all the seeds that a method has, so it does not compare methods."
+        )
+    if results["final_seeds"] and results["protocol"] != "fixed":
+        sentences.append("Val Δm is the search's own seed.")
+    if len(results["methods"]) > 1:
+        sentences.append("Rank is the mean over the metrics.")
+    if results["final_seeds"] > 1:
+        sentences.append("± is the standard deviation over seeds.")
+    return " ".join(sentences)
 
 
 def verdict(results: Results) -> str:
-    """Who leads, and how sure that is."""
+    """Who leads, on which seeds, and how sure that is."""
     comparison = results["comparison"]
-    ranking, so_far = comparison["ranking"], "" if results["finished"] else " so far"
+    lost = ", ".join(f"{name} lost {number}" for name, number in comparison["lost_seeds"].items())
+    sentences = [_lead(results)]
+    if lost:
+        sentences.append(f"Of {count(results['final_seeds'], 'final seed')}, {lost}.")
+    if unranked := ", ".join(comparison["unranked"]):
+        sentences.append(
+            f"Not ranked, for too few seeds in common, and shown on their own seeds: {unranked}."
+        )
+    return " ".join(sentences)
+
+
+def _lead(results: Results) -> str:
+    comparison = results["comparison"]
+    ranking, margin, p_value = comparison["ranking"], comparison["margin"], comparison["p_value"]
+    so_far = "" if results["finished"] else " so far"
     if not ranking:
         return "No method has a score." if results["finished"] else "No method has a winner so far."
-    if len(ranking) == 1:
-        return f"{ranking[0]} is the only method with a score{so_far}, so there is no margin to test."
-    margin = comparison["margin"]
+    if margin is None:
+        only = "that can be ranked" if comparison["unranked"] else "with a score"
+        return f"{ranking[0]} is the only method {only}{so_far}, so there is no margin to test."
     size = f"{margin:.1g}" if margin < 0.005 else points(margin, "")
     lead = f"{ranking[0]} leads {ranking[1]}{so_far} by {size} points of Δm"
     if margin == 0:
@@ -113,13 +141,23 @@ def verdict(results: Results) -> str:
         fix = "" if results["final_seeds"] else " Resume with `--set final_seeds=5` to measure it."
         split = search_split(results["protocol"])
         return f"{lead} on {split} data. With no final seed scored, seed noise is not known.{fix}"
-    if comparison["p_value"] is None:
-        return f"{lead}. Whether that exceeds seed noise cannot be tested: {_why_untested(results)}."
-    p_value = comparison["p_value"]
+    if len(comparison["seeds"]) < results["final_seeds"]:
+        lead += f" {on_seeds(comparison['seeds'])}"
+    untested = _why_untested(results)
+    if p_value is None:
+        return f"{lead}. Whether that exceeds seed noise cannot be tested: {untested}."
     test = f"({'p<0.001' if p_value < 0.001 else f'p={p_value:.3f}'}; {comparison['test']})"
     if comparison["exceeds_seed_noise"]:
         return f"{lead}, which exceeds seed noise {test}."
-    return f"{lead}. Its lead over {', '.join(comparison['not_told_apart'])} is within seed noise {test}."
+    close = ", ".join(
+        name for name in comparison["not_told_apart"] if not comparison["rivals"][name]["untested"]
+    )
+    rest = f" The rest cannot be tested: {untested}." if untested else ""
+    return f"{lead}. Its lead over {close} is within seed noise {test}.{rest}"
+
+
+def on_seeds(seeds: Sequence[int]) -> str:
+    return f"on seed{'s' * (len(seeds) > 1)} {', '.join(map(str, seeds))}"
 
 
 def choice(results: Results) -> str:
@@ -159,14 +197,21 @@ def reference_noise(results: Results) -> str:
 
 
 def _why_untested(results: Results) -> str:
-    rivals = results["comparison"]["rivals"]
-    if (leader := results["methods"][results["comparison"]["ranking"][0]])["lost_seeds"]:
-        return f"only {len(leader['seeds'])} of its {results['final_seeds']} seeds have a score"
     if results["final_seeds"] == 1:
         return "one seed has no spread"
-    if few := [name for name, rival in rivals.items() if rival["shared_seeds"] < 2]:
-        return f"it shares fewer than two scored seeds with {', '.join(few)}"
-    return "every seed gave the same score. Check that the trainer uses `run.seed`"
+    comparison, wanted = results["comparison"], results["final_seeds"]
+    scored = len(results["methods"][comparison["ranking"][0]]["seeds"])
+    reasons = {
+        "leader-lost-seeds": f"only {scored} of its {wanted} seeds have a score",
+        "too-few-seeds": "it shares fewer than two scored seeds with {} in this ranking",
+        "ahead-on-more-seeds": "it is behind {} on all the seeds that both have",
+        "no-spread": "every seed gave the same score. Check that the trainer uses `run.seed`",
+    }
+    return "; ".join(
+        reason.format(", ".join(names))
+        for code, reason in reasons.items()
+        if (names := [name for name, each in comparison["rivals"].items() if each["untested"] == code])
+    )
 
 
 def caveats(results: Results) -> Iterator[str]:
@@ -181,9 +226,10 @@ def caveats(results: Results) -> Iterator[str]:
         is_provisional = any(each["provisional"] for each in so_far.values())
         against = ", against the baselines' best runs so far" if is_provisional else ""
         yield f"These rows show the best run so far{against}: {trained}."
-    if ranking and (best := methods[ranking[0]]["test_delta_m"]) and best["mean"] > 0:
+    scores = [*results["comparison"]["scores"].values(), *(each["test_delta_m"] for each in methods.values())]
+    if min((each["mean"] for each in scores if each), default=0) > 0:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
-    if ranking and methods[ranking[0]]["test_delta_m"] and results["baseline"]["best"]:
+    if any(scores) and results["baseline"]["best"]:
         yield reference_noise(results)
     if ranking and not results["final_seeds"]:
         yield "These are the scores that the settings were chosen by, so they are optimistic."

@@ -122,3 +122,56 @@ def test_a_validation_score_is_not_ranked_among_test_scores():
     assert compare(methods(a=[3, 4], untested=[None, None]))["ranking"] == ["a"]
     on_validation = compare(methods(a=[], bb=[]))
     assert (on_validation["ranked_by"], on_validation["ranking"]) == ("val_delta_m", ["bb", "a"])
+
+
+def test_seeds_that_a_rival_lost_give_no_lead():
+    scores = {"a": [1, 2, 3, -10, -10], "b": [0, 1.01, 1.98, None, None]}
+    found = compare(methods(**scores))
+    assert (found["ranking"], found["seeds"], found["lost_seeds"]) == (["b", "a"], [0, 1, 2], {"b": 2})
+    assert found["margin"] == pytest.approx(2 - 2.99 / 3) and found["exceeds_seed_noise"] is None
+    assert "b leads a by 1.00 points of Δm on seeds 0, 1, 2." in said(**scores)
+    assert "Of 5 final seeds, b lost 2." in said(**scores)
+
+
+def test_a_third_methods_losses_give_no_lead_that_the_other_seeds_refute():
+    scores = {"a": [1, 2, 3, -10, -10], "b": [0, 1.01, 1.98, 5, 5], "c": [9, 10.1, 11.3, None, None]}
+    found = compare(methods(**scores))
+    assert (found["exceeds_seed_noise"], found["not_told_apart"]) == (None, ["a"])
+    assert "it is behind a on all the seeds that both have" in said(**scores)
+
+
+@pytest.mark.parametrize(
+    ("scores", "ranking", "seeds"),
+    [
+        ({"c": [0, None, None], "a": [1, 2, 3], "b": [2, 4, 3]}, ["a", "b"], [0, 1, 2]),
+        ({"a": [1, -9, -9], "b": [0, None, None]}, ["b", "a"], [0]),
+        ({"a": [1, 2, None], "b": [None, None, 0]}, ["a"], [0, 1]),
+        ({"a": [1, 2, 3, 4], "b": [0, 1, None, None], "c": [None, None, 0, 0]}, ["b", "a"], [0, 1]),
+    ],
+)
+def test_a_method_with_too_few_seeds_in_common_is_named_and_leaves_the_lead_open(scores, ranking, seeds):
+    found = compare(methods(**scores))
+    assert (found["ranking"], found["seeds"], found["exceeds_seed_noise"]) == (ranking, seeds, None)
+    assert found["unranked"] == [name for name in scores if name not in ranking]
+    assert ("Not ranked" in said(**scores)) == (len(ranking) < len(scores))
+
+
+def test_ranking_margin_and_p_values_rest_on_the_same_seeds_whichever_are_lost():
+    random, claims = np.random.default_rng(0), 0
+    for _ in range(200):
+        table = random.normal(size=(4, 5)) + random.normal(0, 4, (4, 1))
+        table[random.random(table.shape) < 0.15] = np.nan
+        rows = dict(zip("abcd", table, strict=True))
+        found = compare(methods(**{name: np.where(np.isnan(row), None, row) for name, row in rows.items()}))
+        ranked = np.array([rows[name][found["seeds"]] for name in found["ranking"]])
+        means = ranked.mean(axis=1)
+        assert (np.diff(means) > 0).all() and found["margin"] == pytest.approx(means[1] - means[0])
+        for name, row in zip(found["ranking"][1:], ranked[1:], strict=True):
+            if not found["rivals"][name]["untested"]:
+                assert found["rivals"][name]["p_value"] == pytest.approx(
+                    stats.ttest_rel(ranked[0], row).pvalue
+                )
+        if found["exceeds_seed_noise"]:
+            claims += 1
+            assert (np.nanmean(table - rows[found["ranking"][0]], axis=1) >= 0).all()
+    assert claims > 10

@@ -22,16 +22,22 @@ def seed_scores(results: Results) -> Figure | None:
     if comparison["ranked_by"] != "test_delta_m":
         return None
     data, colour_of = [], colours(results["methods"])
-    for row, name in enumerate(comparison["ranking"]):
-        method = results["methods"][name]
-        seeds, summary = method["seeds"], method["test_delta_m"]
+    names = [*comparison["ranking"], *comparison["unranked"]]
+    for row, name in enumerate(names):
+        seeds, summary = results["methods"][name]["seeds"], comparison["scores"].get(name)
+        symbols = [
+            "circle" if summary and each["seed"] in comparison["seeds"] else "circle-open" for each in seeds
+        ]
         dots = {
-            "x": summary["values"],
+            "x": [each["test_delta_m"] for each in seeds],
             "y": [row - 0.12] * len(seeds),
-            "marker": {"color": colour_of[name], "size": 9, "line": {"color": "#ffffff", "width": 1}},
+            "marker": {"color": colour_of[name], "size": 9, "symbol": symbols},
             "hovertext": [f"seed {each['seed']}: {wording.points(each['test_delta_m'])}%" for each in seeds],
             "name": parts.text(name),
         }
+        data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **dots})
+        if summary is None:
+            continue
         mean = {
             "x": [summary["mean"]],
             "y": [row + 0.18],
@@ -41,9 +47,11 @@ def seed_scores(results: Results) -> Figure | None:
         }
         if summary["std"] is not None:
             mean["error_x"] = {"type": "data", "array": [summary["std"]], "thickness": 1.2, "width": 0}
-        data += [{"type": "scatter", "mode": "markers", "hoverinfo": "text", **each} for each in (dots, mean)]
-    layout = _row_layout(axis("test Δm (%)"), comparison["ranking"])
+        data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **mean})
+    layout = _row_layout(axis("test Δm (%)"), names)
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
+    if wording.ranks_on_fewer_seeds(results):
+        caption += " Hollow dots are in no mean, since another method lacks that seed."
     if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
         band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}
         layout["shapes"] = [band | {"fillcolor": "#eceef2", "line": {"width": 0}, "layer": "below"}]

@@ -57,11 +57,16 @@ def _choice(results: Results) -> Iterator[Html]:
         return
     method, split = shown_method(results, chosen), wording.search_split(results["protocol"])
     yield tag("p", swatch(colours(results["methods"])[chosen]), chosen, class_="big")
-    on_seeds = method["final_val_delta_m"]
+    comparison = results["comparison"]
+
+    def label(name: str, seeds: Sequence[int]) -> str:
+        return f"{name} {wording.on_seeds(seeds)}" if 0 < len(seeds) < results["final_seeds"] else name
+
+    on_seeds = comparison["choice_scores"].get(chosen)
     score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(method["val_delta_m"])
-    facts = [(f"chosen by {split} Δm", f"{score} %")]
-    if method["test_delta_m"] and split != "test":
-        facts.append(("test Δm", f"{wording.mean_and_spread(method['test_delta_m'])} %"))
+    facts = [(label(f"chosen by {split} Δm", comparison["choice_seeds"]), f"{score} %")]
+    if (on_test := comparison["scores"].get(chosen)) and split != "test":
+        facts.append((label("test Δm", comparison["seeds"]), f"{wording.mean_and_spread(on_test)} %"))
     facts += [(name, wording.setting(value)) for name, value in method["best"].items() if name != "weights"]
     weights = [
         (f"weight of {task}", f"{each:.4g}") for task, each in method["best"].get("weights", {}).items()

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
+from typing import Any, TypeVar
 
+from mtl_search.analysis.comparison import mean_test_metrics
 from mtl_search.analysis.results import EPOCH_SECONDS, Results
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import printable
@@ -34,6 +35,7 @@ class Column:
     is_numeric: bool = True
 
 
+T = TypeVar("T")
 Grid = list[Column]
 Fits = Callable[[Grid], bool]
 
@@ -59,14 +61,11 @@ def shown_method(results: Results, name: str) -> dict[str, Any]:
 
 
 def shown_metrics(results: Results) -> dict[str, Mapping[str, Mapping[str, float]] | None]:
-    """Each row's metrics: the means on test, or with no final seeds those that the winner was chosen by."""
-    shown = {}
+    """Each row's metrics: means on the ranking's seeds, or with no final seeds those that chose the winner."""
+    shown, seeds = {}, results["comparison"]["seeds"]
     for name in ranked_methods(results):
         method = results["methods"][name]
-        means = method["test_metrics"] and {
-            task: {metric: each["mean"] for metric, each in metrics.items()}
-            for task, metrics in method["test_metrics"].items()
-        }
+        means = mean_test_metrics(method, seeds) or mean_test_metrics(method, ())
         shown[name] = means if results["final_seeds"] else method["val_metrics"]
     return shown | {SINGLE_TASK: results["baseline"]["test" if results["final_seeds"] else "val"]}
 
@@ -117,31 +116,38 @@ def _text_column(name: str, texts: Sequence[str]) -> Column:
 
 
 def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
-    methods = [shown_method(results, name) for name in rows[:-1]]
-    wanted, ranked_by = results["final_seeds"], results["comparison"]["ranked_by"]
+    comparison, wanted = results["comparison"], results["final_seeds"]
+    methods = {name: shown_method(results, name) for name in rows[:-1]}
 
-    def column(name: str, key: str, show: Callable[[Any], str]) -> Column:
-        cells = _cells([*(MISSING if each[key] is None else show(each[key]) for each in methods), ""])
-        return Column(name, [replace(cells[0], is_best=key == ranked_by), *cells[1:]])
+    def column(
+        heading: str,
+        values: Mapping[str, T | None],
+        show: Callable[[T], str],
+        ranks: bool = False,
+        last: str = "",
+    ) -> Column:
+        """The leader is bold in the column that `ranks` the methods. `last` is the single-task row."""
+        texts = [MISSING if (value := values.get(name)) is None else show(value) for name in methods]
+        return Column(heading, [Cell(texts[0], ranks), *_cells([*texts[1:], last])])
 
     if wanted:
-        tested, noise = (
-            column("test Δm %", "test_delta_m", wording.mean_and_spread),
-            results["baseline"]["test_delta_m"],
-        )
+        noise = results["baseline"]["test_delta_m"]
         spread = "" if not noise or noise["std"] is None else f"0 ± {wording.points(noise['std'], '')}"
-        yield replace(tested, cells=[*tested.cells[:-1], Cell(spread)])
-    if any(len(each["seeds"]) < wanted for each in methods):
-        yield Column("seeds", _cells([*(f"{len(each['seeds'])}/{wanted}" for each in methods), ""]))
-    if results["protocol"] != "fixed":
-        yield column("val Δm %", "val_delta_m", wording.points)
-    elif not wanted or any(each["best_so_far"] for each in methods):
-        yield column("so far %" if wanted else "test Δm %", "val_delta_m", wording.points)
-    if len(methods) > 1:
-        ranks = results["comparison"]["mean_ranks"]
-        yield Column(
-            "rank", _cells([*(f"{ranks[name]:.2f}" if name in ranks else MISSING for name in rows[:-1]), ""])
+        yield column(
+            "test Δm %", comparison["scores"], wording.mean_and_spread, bool(comparison["scores"]), spread
         )
+    if any(len(each["seeds"]) < wanted for each in methods.values()):
+        yield column("seeds", methods, lambda each: f"{len(each['seeds'])}/{wanted}")
+    if wording.ranks_on_fewer_seeds(results):
+        own = {name: each["test_delta_m"] for name, each in methods.items()}
+        yield column("own seeds Δm %", own, wording.mean_and_spread)
+    is_fixed = results["protocol"] == "fixed"
+    if not is_fixed or not wanted or any(each["best_so_far"] for each in methods.values()):
+        heading = "val Δm %" if not is_fixed else "so far %" if wanted else "test Δm %"
+        scores = {name: each["val_delta_m"] for name, each in methods.items()}
+        yield column(heading, scores, wording.points, comparison["ranked_by"] == "val_delta_m")
+    if len(methods) > 1:
+        yield column("rank", comparison["mean_ranks"], "{:.2f}".format)
 
 
 def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
@@ -161,15 +167,22 @@ def _other_settings(best: Mapping[str, Any] | None) -> str:
 
 
 def _metric_columns(results: Results) -> Iterator[Column]:
-    shown = shown_metrics(results).values()
+    shown, compared = shown_metrics(results), results["comparison"]["mean_ranks"]
     for task, metrics in results["metrics"].items():
         for metric, direction in metrics.items():
-            values = [None if row is None else row[task][metric] for row in shown]
-            style = wording.metric_format(value for value in values if value is not None)
-            of_methods = [value for value in values[:-1] if value is not None]
-            best = (min if direction == "min" else max)(of_methods) if len(of_methods) > 1 else None
-            cells = [Cell(MISSING) if v is None else Cell(format(v, style), v == best) for v in values]
-            cells[-1] = replace(cells[-1], is_best=False)
+            values = {name: row[task][metric] for name, row in shown.items() if row}
+            style = wording.metric_format(values.values())
+            best = (
+                (min if direction == "min" else max)(values[name] for name in compared)
+                if len(compared) > 1
+                else None
+            )
+            cells = [
+                Cell(format(values[name], style), name in compared and values[name] == best)
+                if row
+                else Cell(MISSING)
+                for name, row in shown.items()
+            ]
             yield Column(f"{printable(metric)} {_ARROWS[direction]}", cells, printable(task))
 
 

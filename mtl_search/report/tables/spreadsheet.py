@@ -5,6 +5,7 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
+from mtl_search.analysis.comparison import mean_test_metrics
 from mtl_search.analysis.results import EPOCH_SECONDS, Results
 from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
@@ -67,7 +68,10 @@ def _settings(results: Results, name: str) -> Row:
 
 
 def _metrics(results: Results, name: str, means: Mapping[str, Mapping[str, float]] | None) -> Row:
+    """A test mean is over all the method's seeds, as `test_delta_m` and `seeds` are."""
     tested = results["methods"].get(name, results["baseline"])["test_metrics"] or {}
+    if name in results["methods"] and tested:
+        means = mean_test_metrics(results["methods"][name], ())
     row: Row = {}
     for task, metrics in results["metrics"].items():
         for metric in metrics:
@@ -80,11 +84,16 @@ def _remarks(results: Results, name: str) -> Row:
     """A warning about the whole study is in every row."""
     findings = (Finding(**each) for each in results["findings"])
     own = (each for each in findings if each.subject == name or each.subject not in results["methods"])
+    ranked = results["comparison"]["scores"].get(name)
     values = {
         "final_val_delta_m": (results["methods"].get(name, {}).get("final_val_delta_m") or {}).get("mean"),
         "mean_rank": results["comparison"]["mean_ranks"].get(name),
         EPOCH_SECONDS: results.get(EPOCH_SECONDS, {}).get(name),
         "final_seeds": results["final_seeds"],
+        "lost_seeds": results["methods"].get(name, {}).get("lost_seeds"),
+        "ranked_on_seeds": " ".join(map(str, results["comparison"]["seeds"])) if ranked else None,
+        "ranked_test_delta_m": ranked and ranked["mean"],
+        "ranked_test_delta_m_std": ranked and ranked["std"],
         "warnings": " ".join(each.with_code() for each in own) or None,
     }
     return {(column, "remark"): value for column, value in values.items()}

@@ -162,20 +162,37 @@ def on_seeds(seeds: Sequence[int]) -> str:
 
 def choice(results: Results) -> str:
     """What to use. Empty where the verdict has said all there is."""
-    comparison = results["comparison"]
-    if (
-        len(comparison["ranking"]) < 2
-        or comparison["ranked_by"] != "test_delta_m"
-        or results["protocol"] == "fixed"
-    ):
+    comparison, why_not_leader = results["comparison"], why_not_the_leader(results)
+    chosen, split = comparison["choice"], search_split(results["protocol"])
+    if chosen is None or not (why_not_leader or (comparison["rivals"] and split != "test")):
         return ""
-    score = mean_and_spread(results["methods"][comparison["choice"]]["final_val_delta_m"])
-    among = ", of the methods that lost the fewest" * any(
-        each["lost_seeds"] for each in results["methods"].values()
-    )
+    among = ", of the methods that lost the fewest" if comparison["lost_seeds"] else ""
+    score = mean_and_spread(comparison["choice_scores"][chosen])
+    if len(comparison["choice_seeds"]) < results["final_seeds"]:
+        score += f" {on_seeds(comparison['choice_seeds'])}"
     return (
-        f"What to use: {comparison['choice']}, whose final seeds do best on validation{among} (Δm {score})."
+        f"What to use: {chosen}, whose final seeds do best on {split}{among} (Δm {score}). {why_not_leader}"
     )
+
+
+def why_not_the_leader(results: Results) -> str:
+    """Empty where the method to use is the one that leads."""
+    comparison = results["comparison"]
+    chosen, leader = comparison["choice"], next(iter(comparison["ranking"]), None)
+    if chosen is None or leader is None or chosen == leader:
+        return ""
+    is_on_test, lost = comparison["ranked_by"] == "test_delta_m", comparison["lost_seeds"]
+    if lost.get(leader, 0) > lost.get(chosen, 0):
+        why = f"it lost {lost[leader]} of {results['final_seeds']} final seeds, and may fail again"
+    elif leader not in comparison["choice_scores"]:
+        why = f"it has too few final seeds in common with {chosen}"
+    else:
+        score = mean_and_spread(comparison["choice_scores"][leader])
+        why = f"its final seeds do no better on {search_split(results['protocol'])} (Δm {score})"
+        if is_on_test and results["protocol"] != "fixed":
+            why += ", and choosing by test scores would make them optimistic"
+    where = "on test" if is_on_test else "on the search's own seed"
+    return f"{leader} ranks first {where} but is not chosen, because {why}."
 
 
 def conclusion(results: Results) -> str:

@@ -7,6 +7,7 @@ import math
 import pytest
 
 from mtl_search.report.figures.finals import seed_scores, task_gains
+from mtl_search.report.page.answer import choice_card
 from mtl_search.report.tables.latex import as_latex
 from mtl_search.report.tables.markdown import as_markdown
 from mtl_search.report.tables.spreadsheet import as_csv
@@ -70,3 +71,28 @@ def test_an_unranked_method_is_shown_and_is_best_at_nothing():
 def test_methods_that_lost_different_seeds_are_chosen_on_those_they_share():
     found = search({"ew": [1, 2, -50, None], "uw": [0, 1, None, 50]})["comparison"]
     assert (found["choice"], found["choice_seeds"]) == ("uw", [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("test", "val", "protocol", "reason"),
+    [
+        (UNEVEN, None, "tuned", "it lost 2 of 5 final seeds"),
+        (UNEVEN, None, "fixed", "it lost 2 of 5 final seeds"),
+        (
+            {"ew": [5, 6.1, 7.3], "uw": [0, 1, 2]},
+            {"ew": [0, 1, 2], "uw": [3, 4, 5]},
+            "tuned",
+            "its final seeds do no better on validation",
+        ),
+    ],
+)
+def test_every_output_says_why_the_leader_is_not_chosen(test, val, protocol, reason):
+    found = search(test, val, protocol=protocol)
+    why = f"uw ranks first on test but is not chosen, because {reason}"
+    assert all("What to use: ew" in caption and why in caption for caption in captions(found))
+    assert why in choice_card(found)
+
+
+def test_a_leader_that_is_chosen_needs_no_reason():
+    found = search({"ew": [5, 6.1, 7.3], "uw": [0, 1, 2]})
+    assert all("not chosen" not in output for output in (*captions(found), choice_card(found)))

@@ -21,8 +21,10 @@ _SURENESS = {True: "A clear lead", False: "Within seed noise", None: "Not tested
 
 def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Sequence[Stint]) -> Html:
     sureness = _SURENESS[results["comparison"]["exceeds_seed_noise"]]
+    if results["comparison"]["exceeds_seed_noise"]:
+        sureness += f" on test for {results['comparison']['ranking'][0]}"
     cards = (
-        _card("What to use" if results["finished"] else "Best so far", *_choice(results)),
+        choice_card(results),
         _card("How sure", tag("p", sureness, class_="big"), prose("p", wording.verdict(results))),
         _card("What it cost", *_cost(loaded, state, results, stints)),
     )
@@ -34,6 +36,10 @@ def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Se
         *_listed("warnings", "Warning", wording.warnings(results)),
         id="answer",
     )
+
+
+def choice_card(results: Results) -> Html:
+    return _card("What to use" if results["finished"] else "Best so far", *_choice(results))
 
 
 def swatch(colour: str) -> Html:
@@ -76,6 +82,8 @@ def _choice(results: Results) -> Iterator[Html]:
         yield tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights))
     else:
         yield _facts(facts + weights)
+    if why := wording.why_not_the_leader(results):
+        yield tag("p", why)
 
 
 def _cost(

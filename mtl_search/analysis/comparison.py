@@ -43,9 +43,15 @@ def compare(methods: Methods) -> dict[str, Any]:
         if on_test
     }
     p_values = {name: each["p_value"] for name, each in rivals.items() if each["p_value"] is not None}
-    p_value = max(p_values.values(), default=None)
-    if p_value is not None and p_value < LEVEL and len(p_values) < len(rivals):
-        p_value = None
+    p_value = test = correction = None
+    closest = max(p_values, key=p_values.__getitem__, default=None)
+    # A lead must hold against every rival, so one that is untested leaves it open.
+    if closest is not None and (p_values[closest] >= LEVEL or len(p_values) == len(rivals)):
+        p_value, test = p_values[closest], rivals[closest]["test"]
+        is_one_test = all(each["test"] == test for each in rivals.values())
+        test = f"{test} against {'each other method' if is_one_test else closest}"
+        if len(p_values) > 1:
+            correction = f"the largest of {len(p_values)} p-values, with no further correction"
     choice_seeds, choice_scores = _on_shared_seeds(_choice_candidates(methods))
     choice_means = {name: each["mean"] for name, each in choice_scores.items()} or on_val
     return {
@@ -55,10 +61,11 @@ def compare(methods: Methods) -> dict[str, Any]:
         "exceeds_seed_noise": None if p_value is None else p_value < LEVEL,
         "p_value": p_value,
         "level": LEVEL,
-        "test": None if p_value is None else "two-sided paired t-test against each other method",
+        "test": test,
         "rivals": rivals,
         "not_told_apart": [name for name in rivals if p_values.get(name, 1) >= LEVEL],
         "choice": min(choice_means, key=choice_means.__getitem__, default=None),
+        "correction": correction,
         "seeds": seeds,
         "scores": scores,
         "unranked": unranked,
@@ -103,20 +110,21 @@ def mean_ranks(
     return {name: float(rank.mean()) for name, rank in zip(rows, ranks, strict=True)}
 
 
-def paired_p_value(ours: Sequence[float], theirs: Sequence[float]) -> float:
-    """Two-sided. Scores that are counts can agree by chance, and then look far surer than they are."""
+def paired_test(ours: Sequence[float], theirs: Sequence[float]) -> tuple[float, str]:
+    """The p-value and the test's name. Scores that are counts can agree by chance, and then look far surer than they are."""
     gains = np.subtract(theirs, ours)
     pairs, unit = len(gains), float(np.abs([*ours, *theirs]).max()) or 1.0
     distinct = np.unique((gains / unit).round(_DIGITS))
     if len(distinct) == 1:
         # With no spread, only the signs are evidence.
-        return 2.0 ** (1 - pairs) if distinct[0] else 1.0
+        return 2.0 ** (1 - pairs) if distinct[0] else 1.0, "two-sided sign test"
     mean, variance = abs(float(gains.mean())), float(gains.var(ddof=1))
-    step = unit * float(np.diff(distinct).min())
+    step, test = unit * float(np.diff(distinct).min()), "two-sided paired t-test"
     if len(distinct) < pairs and step > math.sqrt(variance) / 4:
         # The scores move in coarse steps: allow for their rounding, and for continuity.
         mean, variance = max(0.0, mean - step / (2 * pairs)), variance + step**2 / 6
-    return float(2 * stdtr(pairs - 1, -mean / math.sqrt(variance / pairs)))
+        test = "two-sided t-test with a continuity correction for tied differences"
+    return float(2 * stdtr(pairs - 1, -mean / math.sqrt(variance / pairs))), test
 
 
 def shared_seeds(seeds_of: Collection[Collection[int]]) -> list[int]:
@@ -155,7 +163,7 @@ def _choice_candidates(methods: Methods) -> dict[str, BySeed]:
 def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seeds: bool) -> dict[str, Any]:
     pairs = [(ours[seed], theirs[seed]) for seed in seeds if seed in theirs]
     both = ours.keys() & theirs.keys()
-    p_value = untested = None
+    p_value = test = untested = None
     if len(pairs) < 2:
         untested = "too-few-seeds"
     elif fmean(theirs[seed] for seed in both) < fmean(ours[seed] for seed in both):
@@ -167,5 +175,5 @@ def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seed
     elif len(set(pairs)) == 1:
         untested = "no-spread"
     else:
-        p_value = paired_p_value(*zip(*pairs, strict=True))
-    return {"shared_seeds": len(pairs), "p_value": p_value, "untested": untested}
+        p_value, test = paired_test(*zip(*pairs, strict=True))
+    return {"shared_seeds": len(pairs), "p_value": p_value, "test": test, "untested": untested}

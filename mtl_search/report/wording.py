@@ -146,7 +146,8 @@ def _lead(results: Results) -> str:
     untested = _why_untested(results)
     if p_value is None:
         return f"{lead}. Whether that exceeds seed noise cannot be tested: {untested}."
-    test = f"({'p<0.001' if p_value < 0.001 else f'p={p_value:.3f}'}; {comparison['test']})"
+    shown = "p<0.001" if p_value < 0.001 else f"p={p_value:.3f}"
+    test = f"({'; '.join(filter(None, (shown, comparison['test'], comparison['correction'])))})"
     if comparison["exceeds_seed_noise"]:
         return f"{lead}, which exceeds seed noise {test}."
     close = ", ".join(

@@ -175,3 +175,36 @@ def test_ranking_margin_and_p_values_rest_on_the_same_seeds_whichever_are_lost()
             claims += 1
             assert (np.nanmean(table - rows[found["ranking"][0]], axis=1) >= 0).all()
     assert claims > 10
+
+
+LEADER = np.array([3.0, 1, 4, 1, 5])
+SMOOTH, EQUAL, COARSE = np.array([2.1, 3.3, 2.6, 2.9, 2.2]), np.full(5, 4.0), np.array([1.0, 1, 2, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("gains", "test", "expected"),
+    [
+        (SMOOTH, "paired t-test", stats.ttest_1samp(SMOOTH, 0).pvalue),
+        (EQUAL, "sign test", stats.binomtest(5, 5).pvalue),
+        (0 * EQUAL, "sign test", 1),
+        (
+            COARSE,
+            "t-test with a continuity correction for tied differences",
+            # Half a step off the sum, and the variance of rounding two scores to steps of 1.
+            2 * stats.t.sf(8.5 / 5, df=4, scale=np.sqrt((stats.tvar(COARSE) + 2 * stats.uniform.var()) / 5)),
+        ),
+    ],
+)
+def test_the_test_that_gave_the_p_value_is_named(gains, test, expected):
+    found = compare(methods(a=LEADER.tolist(), b=(LEADER + gains).tolist()))
+    assert found["p_value"] == found["rivals"]["b"]["p_value"] == pytest.approx(expected)
+    assert (found["rivals"]["b"]["test"], found["correction"]) == (f"two-sided {test}", None)
+    assert f"; two-sided {test} against each other method)" in said(
+        a=LEADER.tolist(), b=(LEADER + gains).tolist()
+    )
+
+
+def test_of_several_tests_the_one_with_the_largest_p_value_is_named():
+    scores = {name: (LEADER + gains).tolist() for name, gains in {"a": 0, "b": SMOOTH, "c": EQUAL}.items()}
+    named = "two-sided sign test against c; the largest of 2 p-values, with no further correction"
+    assert f"(p={stats.binomtest(5, 5).pvalue:.3f}; {named})" in said(**scores)

@@ -111,7 +111,7 @@ def mean_ranks(
 
 
 def paired_test(ours: Sequence[float], theirs: Sequence[float]) -> tuple[float, str]:
-    """The p-value and the test's name. Scores that are counts can agree by chance, and then look far surer than they are."""
+    """The p-value, and the name of the test that gave it."""
     gains = np.subtract(theirs, ours)
     pairs, unit = len(gains), float(np.abs([*ours, *theirs]).max()) or 1.0
     distinct = np.unique((gains / unit).round(_DIGITS))
@@ -121,7 +121,7 @@ def paired_test(ours: Sequence[float], theirs: Sequence[float]) -> tuple[float, 
     mean, variance = abs(float(gains.mean())), float(gains.var(ddof=1))
     step, test = unit * float(np.diff(distinct).min()), "two-sided paired t-test"
     if len(distinct) < pairs and step > math.sqrt(variance) / 4:
-        # The scores move in coarse steps: allow for their rounding, and for continuity.
+        # Scores that are counts can agree by chance and look too sure: allow for rounding and continuity.
         mean, variance = max(0.0, mean - step / (2 * pairs)), variance + step**2 / 6
         test = "two-sided t-test with a continuity correction for tied differences"
     return float(2 * stdtr(pairs - 1, -mean / math.sqrt(variance / pairs))), test
@@ -133,9 +133,10 @@ def shared_seeds(seeds_of: Collection[Collection[int]]) -> list[int]:
     A method that would leave the others fewer than the two seeds of a test is passed over, unless no two methods
     share that many. Those with the most seeds are taken first.
     """
+    most_first = sorted(seeds_of, key=len, reverse=True)
     for fewest in (2, 1):
-        shared = set(max(seeds_of, key=len, default=()))
-        for seeds in sorted(seeds_of, key=len, reverse=True):
+        shared = set(most_first[0] if most_first else ())
+        for seeds in most_first:
             if len(shared.intersection(seeds)) >= fewest:
                 shared.intersection_update(seeds)
         if sum(shared.issubset(seeds) for seeds in seeds_of) > 1:

@@ -70,11 +70,11 @@ def search_split(protocol: str) -> str:
     return "test" if protocol == "fixed" else "validation"
 
 
-def ranks_on_fewer_seeds(results: Results) -> bool:
-    """Whether some method has a test score on a seed that the ranking leaves out."""
-    seeds = results["comparison"]["seeds"]
-    return bool(seeds) and any(
-        seed["seed"] not in seeds for each in results["methods"].values() for seed in each["seeds"]
+def has_unshared_seeds(results: Results) -> bool:
+    """Whether the ranking leaves out any test score."""
+    comparison = results["comparison"]
+    return bool(comparison["unranked"]) or any(
+        len(results["methods"][name]["seeds"]) > len(comparison["seeds"]) for name in comparison["scores"]
     )
 
 
@@ -97,7 +97,7 @@ def title(results: Results) -> str:
 
 def legend(results: Results) -> str:
     sentences = ["Δm is the mean change of all metrics against single-task runs, and lower is better."]
-    if ranks_on_fewer_seeds(results):
+    if has_unshared_seeds(results):
         sentences.append(
             "Own seeds Δm is on all the seeds that a method has, so it does not compare methods."
         )

@@ -143,7 +143,7 @@ def test_a_third_methods_losses_give_no_lead_that_the_other_seeds_refute():
 @pytest.mark.parametrize(
     ("scores", "ranking", "seeds"),
     [
-        ({"c": [0, None, None], "a": [1, 2, 3], "b": [2, 4, 3]}, ["a", "b"], [0, 1, 2]),
+        ({"c": [0, None, None], "a": [1, 2, 3], "b": [9, 10.1, 11.3]}, ["a", "b"], [0, 1, 2]),
         ({"a": [1, -9, -9], "b": [0, None, None]}, ["b", "a"], [0]),
         ({"a": [1, 2, None], "b": [None, None, 0]}, ["a"], [0, 1]),
         ({"a": [1, 2, 3, 4], "b": [0, 1, None, None], "c": [None, None, 0, 0]}, ["b", "a"], [0, 1]),

@@ -31,7 +31,12 @@ def seed_scores(results: Results) -> Figure | None:
         dots = {
             "x": [each["test_delta_m"] for each in seeds],
             "y": [row - 0.12] * len(seeds),
-            "marker": {"color": colour_of[name], "size": 9, "symbol": symbols},
+            "marker": {
+                "color": colour_of[name],
+                "size": 9,
+                "symbol": symbols,
+                "line": {"color": "#fff", "width": 1},
+            },
             "hovertext": [f"seed {each['seed']}: {wording.points(each['test_delta_m'])}%" for each in seeds],
             "name": parts.text(name),
         }
@@ -50,8 +55,8 @@ def seed_scores(results: Results) -> Figure | None:
         data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **mean})
     layout = _row_layout(axis("test Δm (%)"), names)
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
-    if wording.ranks_on_fewer_seeds(results):
-        caption += " Hollow dots are in no mean, since another method lacks that seed."
+    if wording.has_unshared_seeds(results):
+        caption += " Hollow dots are in no mean, since the methods do not share those seeds."
     if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
         band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}
         layout["shapes"] = [band | {"fillcolor": "#eceef2", "line": {"width": 0}, "layer": "below"}]

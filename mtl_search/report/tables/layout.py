@@ -1,7 +1,7 @@
 """The table's cells, and how they are shared out among grids that fit a width."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, TypeVar
 
@@ -138,7 +138,7 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         )
     if any(len(each["seeds"]) < wanted for each in methods.values()):
         yield column("seeds", methods, lambda each: f"{len(each['seeds'])}/{wanted}")
-    if wording.ranks_on_fewer_seeds(results):
+    if wording.has_unshared_seeds(results):
         own = {name: each["test_delta_m"] for name, each in methods.items()}
         yield column("own seeds Δm %", own, wording.mean_and_spread)
     is_fixed = results["protocol"] == "fixed"

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mtl_search.core.trainer import Trainer
     from mtl_search.for_optuna.pruner import CohortPruner
     from mtl_search.for_optuna.sampler import LineSearchSampler
+    from mtl_search.result_types import Results
     from mtl_search.tracking.stream import EpochReport
     from mtl_search.training.problem import Problem, Task
 
@@ -22,6 +23,7 @@ __all__ = [
     "LineSearchSampler",
     "MtlSearchError",
     "Problem",
+    "Results",
     "RunConfig",
     "SearchError",
     "Task",
@@ -40,6 +42,7 @@ _MODULES = {
     "Interrupted": "core.errors",
     "MtlSearchError": "core.errors",
     "Problem": "training.problem",
+    "Results": "result_types",
     "RunConfig": "core.run_config",
     "SearchError": "core.errors",
     "Task": "training.problem",

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import EPOCH_SECONDS, Results, build_results
+from mtl_search.analysis.results import build_results
+from mtl_search.result_types import Results
 from mtl_search.running import Flags, run_search
 from mtl_search.spec.loading import StudyLike, load_study
 from mtl_search.store.folder import SearchFolder
@@ -39,7 +40,7 @@ def run(
         workers, devices, scheduler, storage, max_time, retry_failed, tensorboard, on_epoch, client, quiet
     )
     found = run_search(load_study(study, overrides), out, flags)
-    del found[EPOCH_SECONDS]
+    del found["epoch_seconds"]
     return found
 
 

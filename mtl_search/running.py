@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mtl_search.analysis.results import Results, timed_results
+from mtl_search.analysis.results import TimedResults, timed_results
 from mtl_search.core.errors import InputError, Interrupted, SearchError
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution import cluster
@@ -40,8 +40,7 @@ class Flags:
     quiet: bool = False
 
 
-def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flags) -> Results:
-    """The results, with their times."""
+def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flags) -> TimedResults:
     stop = Stop(None if flags.max_time is None else parse_duration(flags.max_time))
     check_without_loading(loaded)
     check_devices_per_run(loaded)
@@ -76,7 +75,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
         except (Interrupted, SearchError) as error:
             error.args = (f"{error}\n{_how_to_resume(folder, flags)}",)
             raise
-    _refuse_empty(found, loaded)
+    _refuse_empty(found)
     return found
 
 
@@ -94,8 +93,10 @@ def _how_to_resume(folder: SearchFolder, flags: Flags) -> str:
     return f"Resume with: {folder.resume_command(*words)}"
 
 
-def _refuse_empty(found: Results, loaded: LoadedStudy) -> None:
-    measure = "test_delta_m" if loaded.study.final_seeds else "best"
-    if not found["finished"] or all(method[measure] is None for method in found["methods"].values()):
+def _refuse_empty(found: TimedResults) -> None:
+    scored = (
+        each["test_delta_m"] if found["final_seeds"] else each["best"] for each in found["methods"].values()
+    )
+    if not found["finished"] or not any(scored):
         first_error = [failed["error"] for failed in found["failed"][:1]]
         raise SearchError("\n".join(["the search ended without a result.", *found["warnings"], *first_error]))

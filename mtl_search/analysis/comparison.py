@@ -8,29 +8,25 @@ leading needs no further correction (rank verification; Hung and Fithian, 2019).
 import math
 from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import MetricValues
+from mtl_search.result_types import Comparison, MethodResults, Rival, Summary, Untested
 
 LEVEL = 0.05
 
 _DIGITS = 9
 
-Methods = Mapping[str, Mapping[str, Any]]
+Methods = Mapping[str, MethodResults]
 BySeed = Mapping[int, float]
 
 
-def compare(methods: Methods) -> dict[str, Any]:
-    """The `comparison` of the results, from their `methods`. Test and validation scores are never mixed."""
-    on_test = {
-        name: {seed["seed"]: score for seed in each["seeds"] if (score := seed["test_delta_m"]) is not None}
-        for name, each in methods.items()
-        if each["test_delta_m"]
-    }
+def compare(methods: Methods, ranks: Mapping[str, float] | None = None) -> Comparison:
+    """`ranks` are the mean ranks. Test and validation scores are never mixed."""
+    on_test = {name: by_seed for name, each in methods.items() if (by_seed := seed_scores_on_test(each))}
     on_val = {name: each["val_delta_m"] for name, each in methods.items() if each["val_delta_m"] is not None}
     seeds, scores = _on_shared_seeds(on_test)
     means = {name: each["mean"] for name, each in scores.items()} or on_val
@@ -65,6 +61,7 @@ def compare(methods: Methods) -> dict[str, Any]:
         "rivals": rivals,
         "not_told_apart": [name for name in rivals if p_values.get(name, 1) >= LEVEL],
         "choice": min(choice_means, key=choice_means.__getitem__, default=None),
+        "mean_ranks": dict(ranks or {}),
         "correction": correction,
         "seeds": seeds,
         "scores": scores,
@@ -75,14 +72,18 @@ def compare(methods: Methods) -> dict[str, Any]:
     }
 
 
-def summary(values: list[float]) -> dict[str, Any]:
+def seed_scores_on_test(method: MethodResults) -> BySeed:
+    return {seed["seed"]: score for seed in method["seeds"] if (score := seed["test_delta_m"]) is not None}
+
+
+def summary(values: list[float]) -> Summary:
     """With the sample standard deviation, which one seed does not have."""
     mean = fmean(values)
     std = math.dist(values, [mean] * len(values)) / math.sqrt(len(values) - 1) if len(values) > 1 else None
     return {"mean": mean, "std": 0.0 if std and len(set(values)) == 1 else std, "values": values}
 
 
-def mean_test_metrics(method: Mapping[str, Any], seeds: Collection[int]) -> MetricValues | None:
+def mean_test_metrics(method: MethodResults, seeds: Collection[int]) -> MetricValues | None:
     """Over `seeds`, or over all the method's own where none are named. None if it lacks one."""
     tests = [each["test"] for each in method["seeds"] if each["seed"] in seeds or not seeds]
     if not tests or len(tests) < len(seeds):
@@ -144,7 +145,7 @@ def shared_seeds(seeds_of: Collection[Collection[int]]) -> list[int]:
     return sorted(shared)
 
 
-def _on_shared_seeds(scores: Mapping[str, BySeed]) -> tuple[list[int], dict[str, dict[str, Any]]]:
+def _on_shared_seeds(scores: Mapping[str, BySeed]) -> tuple[list[int], dict[str, Summary]]:
     seeds = shared_seeds(scores.values())
     complete = {name: each for name, each in scores.items() if each.keys() >= set(seeds)}
     return seeds, {name: summary([each[seed] for seed in seeds]) for name, each in complete.items()}
@@ -161,10 +162,10 @@ def _choice_candidates(methods: Methods) -> dict[str, BySeed]:
     }
 
 
-def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seeds: bool) -> dict[str, Any]:
+def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seeds: bool) -> Rival:
     pairs = [(ours[seed], theirs[seed]) for seed in seeds if seed in theirs]
     both = ours.keys() & theirs.keys()
-    p_value = test = untested = None
+    untested: Untested | None = None
     if len(pairs) < 2:
         untested = "too-few-seeds"
     elif fmean(theirs[seed] for seed in both) < fmean(ours[seed] for seed in both):
@@ -175,6 +176,5 @@ def _against(ours: BySeed, theirs: BySeed, seeds: list[int], *, leader_lost_seed
         untested = "leader-lost-seeds"
     elif len(set(pairs)) == 1:
         untested = "no-spread"
-    else:
-        p_value, test = paired_test(*zip(*pairs, strict=True))
+    p_value, test = (None, None) if untested else paired_test(*zip(*pairs, strict=True))
     return {"shared_seeds": len(pairs), "p_value": p_value, "test": test, "untested": untested}

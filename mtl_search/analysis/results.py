@@ -1,9 +1,10 @@
 """A search's results as JSON. They hold no time or path, so equal searches give equal results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean, median
-from typing import Any
+from typing import NotRequired, cast
 
+from mtl_search import result_types as types
 from mtl_search.analysis.best_so_far import best_so_far
 from mtl_search.analysis.comparison import compare, mean_ranks, shared_seeds, summary
 from mtl_search.core.run_config import RunConfig
@@ -17,12 +18,14 @@ from mtl_search.diagnosis.observed import Observed
 from mtl_search.search.state import ROLES, Outcome, SearchState, role
 from mtl_search.spec.study import Study
 
-Results = dict[str, Any]
 
-EPOCH_SECONDS = "epoch_seconds"
+class TimedResults(types.Results):
+    """For the tables and the report: with the seconds that an epoch of each method, and of the baselines, took."""
+
+    epoch_seconds: NotRequired[dict[str, float]]
 
 
-def build_results(state: SearchState) -> Results:
+def build_results(state: SearchState) -> types.Results:
     study = state.study
     epochs = dict.fromkeys(ROLES, 0)
     for record in state.records.values():
@@ -44,23 +47,24 @@ def build_results(state: SearchState) -> Results:
         "metrics": state.scoring.directions,
         "baseline": _baseline(state),
         "methods": methods,
-        "comparison": {**compare(methods), "mean_ranks": ranks},
+        "comparison": compare(methods, ranks),
         "diverged": [
-            {**record.run.as_dict(), "first": what_went_first(record, state.scoring)}
+            cast(types.DivergedRun, {**record.run.as_dict(), "first": what_went_first(record, state.scoring)})
             for record in lost
             if record.diverged
         ],
         "failed": [
-            {**record.run.as_dict(), "error": record.failure} for record in lost if not record.diverged
+            cast(types.FailedRun, {**record.run.as_dict(), "error": record.failure})
+            for record in lost
+            if not record.diverged
         ],
         "warnings": list(map(str, findings)),
-        "findings": [finding._asdict() for finding in findings],
+        "findings": [cast(types.Finding, finding._asdict()) for finding in findings],
     }
 
 
-def timed_results(state: SearchState) -> Results:
-    """For the tables and the report: with what an epoch of each method, and of the baselines, has taken."""
-    return {**build_results(state), EPOCH_SECONDS: epoch_seconds(state)}
+def timed_results(state: SearchState) -> TimedResults:
+    return {**build_results(state), "epoch_seconds": epoch_seconds(state)}
 
 
 def epoch_seconds(state: SearchState) -> dict[str, float]:
@@ -72,15 +76,14 @@ def epoch_seconds(state: SearchState) -> dict[str, float]:
     return {method: median(seconds) for method, seconds in by_method.items()}
 
 
-def winning_settings(study: Study, winner: RunConfig) -> dict[str, Any]:
+def winning_settings(study: Study, winner: RunConfig) -> types.Settings:
     """With the value of each of the study's lines, also where its own value won."""
     lines = {name: study.own_value(name) for name in study.lines_of(winner)}
-    return {**winner.settings(), **lines, **winner.options}
+    return cast(types.Settings, {**winner.settings(), **lines, **winner.options})
 
 
-def _baseline(state: SearchState) -> dict[str, Any]:
-    """`test_delta_m` is the references' own noise: each fresh seed of all baselines, against their mean."""
-    test, by_seed = state.references.test, dict[int, dict[str, Any]]()
+def _baseline(state: SearchState) -> types.BaselineResults:
+    test, by_seed = state.references.test, dict[int, dict[str, Mapping[str, float]]]()
     for outcome in state.baselines.values():
         for record, metrics in state.tested_seeds(outcome):
             by_seed.setdefault(record.run.seed, {}).update(metrics)
@@ -90,7 +93,7 @@ def _baseline(state: SearchState) -> dict[str, Any]:
         "val": state.references.val,
         "test": test,
         "best": {
-            task: each.winner and winning_settings(state.study, each.winner)
+            task: winning_settings(state.study, each.winner) if each.winner else None
             for task, each in state.baselines.items()
         },
         "test_delta_m": summary([state.scoring.against({**test, **each}, test) for each in whole])
@@ -101,16 +104,16 @@ def _baseline(state: SearchState) -> dict[str, Any]:
     }
 
 
-def _baseline_source(state: SearchState) -> str:
+def _baseline_source(state: SearchState) -> types.BaselineSource:
     if isinstance(state.study.baseline, dict):
         return "mixed" if state.baselines else "values"
     return "train" if state.study.baseline == "train" else "search"
 
 
-def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
+def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
     study, scoring, reference = state.study, state.scoring, state.references.test
     winner = outcome.winner
-    seeds = [
+    seeds: list[types.SeedResults] = [
         {
             "seed": record.run.seed,
             "best_epoch": scoring.best_epoch(record.curve(scoring)),
@@ -120,29 +123,29 @@ def _method(state: SearchState, outcome: Outcome) -> dict[str, Any]:
         }
         for record, test in state.tested_seeds(outcome)
     ]
-    val_delta_m = val_metrics = None
+    on_val = [each["val_delta_m"] for each in seeds]
+    on_test = [each["test_delta_m"] for each in seeds if each["test_delta_m"] is not None]
+    val_delta_m, val_metrics = fmean(on_val) if seeds else None, None
     if winner is not None and winner.key in outcome.needs:
         val_delta_m = state.records[winner.key].score(scoring, study.epochs)
         val_metrics = state.records[winner.key].chosen_val(scoring)
-    elif seeds:
-        val_delta_m = fmean(_column(seeds, "val_delta_m"))
     return {
         "stage": outcome.stage,
-        "best": winner and winning_settings(study, winner),
+        "best": winning_settings(study, winner) if winner else None,
         "val_delta_m": val_delta_m,
         "val_metrics": val_metrics,
-        "test_delta_m": summary(_column(seeds, "test_delta_m")) if seeds and reference else None,
-        "test_metrics": _test_metrics(_column(seeds, "test")) if seeds else None,
+        "test_delta_m": summary(on_test) if on_test else None,
+        "test_metrics": _test_metrics([each["test"] for each in seeds]) if seeds else None,
         "seeds": seeds,
         "chosen_on_test": was_chosen_on_test(state, outcome),
-        "final_val_delta_m": summary(_column(seeds, "val_delta_m")) if seeds else None,
+        "final_val_delta_m": summary(on_val) if seeds else None,
         "lost_seeds": lost_seeds(state, outcome),
         "candidates": outcome.candidates,
         "best_so_far": _best_so_far(state, outcome),
     }
 
 
-def _best_so_far(state: SearchState, outcome: Outcome) -> dict[str, Any] | None:
+def _best_so_far(state: SearchState, outcome: Outcome) -> types.BestSoFar | None:
     if outcome.winner is not None or outcome.done or (best := best_so_far(state, outcome)) is None:
         return None
     settings = winning_settings(state.study, best.run)
@@ -154,11 +157,7 @@ def _best_so_far(state: SearchState, outcome: Outcome) -> dict[str, Any] | None:
     }
 
 
-def _column(seeds: Sequence[dict[str, Any]], name: str) -> list[Any]:
-    return [seed[name] for seed in seeds]
-
-
-def _test_metrics(tests: Sequence[MetricValues]) -> dict[str, dict[str, dict[str, Any]]]:
+def _test_metrics(tests: Sequence[MetricValues]) -> dict[str, dict[str, types.Summary]]:
     return {
         task: {metric: summary([test[task][metric] for test in tests]) for metric in metrics}
         for task, metrics in tests[0].items()

@@ -4,13 +4,16 @@ import json
 import shutil
 import sys
 from enum import StrEnum
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from mtl_search.cli import options
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import printable
+
+if TYPE_CHECKING:
+    from mtl_search.analysis.results import TimedResults
 
 
 class Format(StrEnum):
@@ -31,7 +34,7 @@ def results(
 ) -> None:
     """Print each method's winner and its test scores."""
     from mtl_search.analysis.reading import read_search
-    from mtl_search.analysis.results import build_results, timed_results
+    from mtl_search.analysis.results import timed_results
     from mtl_search.report import wording
     from mtl_search.store.folder import SearchFolder
 
@@ -39,12 +42,12 @@ def results(
     asked = [each for each in Format if flags.get(each) or each == style] or [Format.TEXT]
     if len(asked) > 1:
         raise InputError(f"results prints one format at a time, not {' and '.join(asked)}. Choose one.")
-    state = read_search(SearchFolder(folder))[1]
-    found = build_results(state) if asked == [Format.JSON] else timed_results(state)
+    found = timed_results(read_search(SearchFolder(folder))[1])
     match asked[0]:
         case Format.TEXT:
             print_table(found)
         case Format.JSON:
+            del found["epoch_seconds"]
             print(json.dumps(found, indent=2, allow_nan=False))
         case Format.MARKDOWN:
             from mtl_search.report.tables.markdown import as_markdown
@@ -64,7 +67,7 @@ def results(
                 print(printable(remark), file=sys.stderr)
 
 
-def print_table(found: dict[str, Any]) -> None:
+def print_table(found: "TimedResults") -> None:
     from mtl_search.report.tables.text import as_text
 
     print(as_text(found, shutil.get_terminal_size().columns if sys.stdout.isatty() else 80), end="")

@@ -3,13 +3,12 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
 
-from mtl_search.analysis.results import Results
 from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import count, listed
 from mtl_search.diagnosis import winner_in_doubt
+from mtl_search.result_types import Results, Summary
 
 MISSING = "-"
 
@@ -29,7 +28,7 @@ def points(value: float, sign: str = "+") -> str:
     return format(value, f"{sign}z.2f" if abs(value) < 1e6 else f"{sign}.2e")
 
 
-def mean_and_spread(summary: Mapping[str, Any]) -> str:
+def mean_and_spread(summary: Summary) -> str:
     return points(summary["mean"]) + ("" if summary["std"] is None else f" ± {points(summary['std'], '')}")
 
 
@@ -41,7 +40,7 @@ def metric_format(values: Iterable[float]) -> str:
     return f".{max(0, 3 - max(exponents), 2 - min(exponents))}f"
 
 
-def setting(value: Any) -> str:
+def setting(value: object) -> str:
     """A setting as a study file would have it, such as 5e-4; task weights as 0.8/0.1/0.1."""
     if isinstance(value, Mapping) and all(isinstance(each, float) for each in value.values()):
         return "/".join(f"{each:.4g}" for each in value.values())
@@ -68,6 +67,11 @@ def seconds(value: float) -> str:
 def search_split(protocol: str) -> str:
     """The data that scored each epoch."""
     return "test" if protocol == "fixed" else "validation"
+
+
+def metrics_split(results: Results) -> str:
+    """The data that the table's metrics come from."""
+    return "test" if results["final_seeds"] else search_split(results["protocol"])
 
 
 def has_unshared_seeds(results: Results) -> bool:
@@ -141,8 +145,7 @@ def _lead(results: Results) -> str:
         fix = "" if results["final_seeds"] else " Resume with `--set final_seeds=5` to measure it."
         split = search_split(results["protocol"])
         return f"{lead} on {split} data. With no final seed scored, seed noise is not known.{fix}"
-    if len(comparison["seeds"]) < results["final_seeds"]:
-        lead += f" {on_seeds(comparison['seeds'])}"
+    lead += on_seeds(results, comparison["seeds"])
     untested = _why_untested(results)
     if p_value is None:
         return f"{lead}. Whether that exceeds seed noise cannot be tested: {untested}."
@@ -157,8 +160,10 @@ def _lead(results: Results) -> str:
     return f"{lead}. Its lead over {close} is within seed noise {test}.{rest}"
 
 
-def on_seeds(seeds: Sequence[int]) -> str:
-    return f"on seed{'s' * (len(seeds) > 1)} {', '.join(map(str, seeds))}"
+def on_seeds(results: Results, seeds: Sequence[int]) -> str:
+    """Words to put after a score that rests on only some of the final seeds."""
+    is_part = 0 < len(seeds) < results["final_seeds"]
+    return f" on seed{'s' * (len(seeds) > 1)} {', '.join(map(str, seeds))}" if is_part else ""
 
 
 def choice(results: Results) -> str:
@@ -168,9 +173,9 @@ def choice(results: Results) -> str:
     if chosen is None or not (why_not_leader or (comparison["rivals"] and split != "test")):
         return ""
     among = ", of the methods that lost the fewest" if comparison["lost_seeds"] else ""
-    score = mean_and_spread(comparison["choice_scores"][chosen])
-    if len(comparison["choice_seeds"]) < results["final_seeds"]:
-        score += f" {on_seeds(comparison['choice_seeds'])}"
+    score = mean_and_spread(comparison["choice_scores"][chosen]) + on_seeds(
+        results, comparison["choice_seeds"]
+    )
     return (
         f"What to use: {chosen}, whose final seeds do best on {split}{among} (Δm {score}). {why_not_leader}"
     )
@@ -272,20 +277,24 @@ def caveats(results: Results) -> Iterator[str]:
         yield f"Optimistic, since their settings were chosen on test data: {', '.join(chosen)}."
 
 
+def findings(results: Results) -> list[Finding]:
+    return [Finding(**each) for each in results["findings"]]
+
+
 def alerts(results: Results) -> list[str]:
     """The warnings that come before the table."""
-    return _merged(each for each in results["findings"] if each["code"] == winner_in_doubt.CODE)
+    return _merged(each for each in findings(results) if each.code == winner_in_doubt.CODE)
 
 
 def warnings(results: Results) -> list[str]:
     """All the others."""
-    return _merged(each for each in results["findings"] if each["code"] != winner_in_doubt.CODE)
+    return _merged(each for each in findings(results) if each.code != winner_in_doubt.CODE)
 
 
-def _merged(findings: Iterable[Mapping[str, str]]) -> list[str]:
+def _merged(findings: Iterable[Finding]) -> list[str]:
     """Each with its code. One that holds for several methods, or several tasks, is said once."""
     shared: dict[tuple[str, Finding], list[str]] = {}
-    for finding in (Finding(**each) for each in findings):
+    for finding in findings:
         kind = f"{SINGLE_TASK} " if finding.subject.startswith(SINGLE_TASK) else ""
         shared.setdefault((kind, finding._replace(subject="")), []).append(finding.subject.removeprefix(kind))
     return [

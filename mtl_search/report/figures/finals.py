@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mtl_search.analysis.results import EPOCH_SECONDS, Results
+from mtl_search.analysis.comparison import seed_scores_on_test
+from mtl_search.analysis.results import TimedResults
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.scoring import Scoring
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
 from mtl_search.report.figures.parts import INK, Figure, Json, View, axis, colours
 from mtl_search.report.tables.layout import shown_metrics
+from mtl_search.result_types import Results
 
 _MOST_TASKS_AS_BARS = 5
 _COSTS_THAT_DIFFER = 2
@@ -24,12 +26,10 @@ def seed_scores(results: Results) -> Figure | None:
     data, colour_of = [], colours(results["methods"])
     names = [*comparison["ranking"], *comparison["unranked"]]
     for row, name in enumerate(names):
-        seeds, summary = results["methods"][name]["seeds"], comparison["scores"].get(name)
-        symbols = [
-            "circle" if summary and each["seed"] in comparison["seeds"] else "circle-open" for each in seeds
-        ]
+        seeds, summary = seed_scores_on_test(results["methods"][name]), comparison["scores"].get(name)
+        symbols = ["circle" if summary and seed in comparison["seeds"] else "circle-open" for seed in seeds]
         dots = {
-            "x": [each["test_delta_m"] for each in seeds],
+            "x": list(seeds.values()),
             "y": [row - 0.12] * len(seeds),
             "marker": {
                 "color": colour_of[name],
@@ -37,7 +37,7 @@ def seed_scores(results: Results) -> Figure | None:
                 "symbol": symbols,
                 "line": {"color": "#fff", "width": 1},
             },
-            "hovertext": [f"seed {each['seed']}: {wording.points(each['test_delta_m'])}%" for each in seeds],
+            "hovertext": [f"seed {seed}: {wording.points(score)}%" for seed, score in seeds.items()],
             "name": parts.text(name),
         }
         data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **dots})
@@ -64,8 +64,8 @@ def seed_scores(results: Results) -> Figure | None:
     return Figure("seeds", "Δm for each final seed", caption, [View("", data, layout)])
 
 
-def epoch_costs(results: Results) -> Figure | None:
-    times, colour_of = results[EPOCH_SECONDS], colours(results["methods"])
+def epoch_costs(results: TimedResults) -> Figure | None:
+    times, colour_of = results["epoch_seconds"], colours(results["methods"])
     names = sorted(times.keys() & {*results["methods"], SINGLE_TASK}, key=lambda name: (times[name], name))
     if not names or max(times[name] for name in names) <= _COSTS_THAT_DIFFER * times[names[0]]:
         return None
@@ -102,10 +102,9 @@ def task_gains(results: Results) -> Figure | None:
     }
     if not gains:
         return None
-    split = "test" if results["final_seeds"] else wording.search_split(results["protocol"])
     caption = (
-        f"The mean change of a task's {split} metrics against its single-task reference, in percent. "
-        "Unlike Δm, above 0 is better."
+        f"The mean change of a task's {wording.metrics_split(results)} metrics against its single-task reference, "
+        "in percent. Unlike Δm, above 0 is better."
     )
     is_wide = len(tasks) > _MOST_TASKS_AS_BARS or len(gains) > parts.MOST_LINES
     view = _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains, colours(results["methods"]))

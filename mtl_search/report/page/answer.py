@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 from mtl_search.analysis.plan import build_plan
-from mtl_search.analysis.results import Results
 from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures.parts import colours
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.markup import Html, prose, tag
 from mtl_search.report.tables.layout import shown_method
+from mtl_search.result_types import Results
 from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.store.record import Stint
@@ -39,7 +39,30 @@ def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Se
 
 
 def choice_card(results: Results) -> Html:
-    return _card("What to use" if results["finished"] else "Best so far", *_choice(results))
+    heading = "What to use" if results["finished"] else "Best so far"
+    methods = {name: shown_method(results, name) for name in results["methods"]}
+    on_val = {name: each["val_delta_m"] for name, each in methods.items() if each["val_delta_m"] is not None}
+    comparison, split = results["comparison"], wording.search_split(results["protocol"])
+    chosen = comparison["choice"] or min(on_val, key=on_val.__getitem__, default=None)
+    if chosen is None or (best := methods[chosen]["best"]) is None:
+        return _card(heading, tag("p", "No winner" if results["finished"] else "No winner yet", class_="big"))
+    on_seeds = comparison["choice_scores"].get(chosen)
+    score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(on_val[chosen])
+    facts = [(f"chosen by {split} Δm{wording.on_seeds(results, comparison['choice_seeds'])}", f"{score} %")]
+    if (on_test := comparison["scores"].get(chosen)) and split != "test":
+        label = f"test Δm{wording.on_seeds(results, comparison['seeds'])}"
+        facts.append((label, f"{wording.mean_and_spread(on_test)} %"))
+    facts += [(name, wording.setting(value)) for name, value in best.items() if name != "weights"]
+    weights = [(f"weight of {task}", f"{each:.4g}") for task, each in best.get("weights", {}).items()]
+    content = [_facts(facts + weights)]
+    if len(weights) > _MOST_WEIGHTS_OPEN:
+        content = [
+            _facts(facts),
+            tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights)),
+        ]
+    if why := wording.why_not_the_leader(results):
+        content.append(tag("p", why))
+    return _card(heading, tag("p", swatch(colours(methods)[chosen]), chosen, class_="big"), *content)
 
 
 def swatch(colour: str) -> Html:
@@ -48,42 +71,6 @@ def swatch(colour: str) -> Html:
 
 def _card(heading: str, *content: Html) -> Html:
     return tag("div", tag("h2", heading), *content, class_="card")
-
-
-def _choice(results: Results) -> Iterator[Html]:
-    so_far = {
-        name: each["best_so_far"]["val_delta_m"]
-        for name, each in results["methods"].items()
-        if each["best_so_far"]
-    }
-    if (
-        chosen := results["comparison"]["choice"] or min(so_far, key=so_far.__getitem__, default=None)
-    ) is None:
-        yield tag("p", "No winner" if results["finished"] else "No winner yet", class_="big")
-        return
-    method, split = shown_method(results, chosen), wording.search_split(results["protocol"])
-    yield tag("p", swatch(colours(results["methods"])[chosen]), chosen, class_="big")
-    comparison = results["comparison"]
-
-    def label(name: str, seeds: Sequence[int]) -> str:
-        return f"{name} {wording.on_seeds(seeds)}" if 0 < len(seeds) < results["final_seeds"] else name
-
-    on_seeds = comparison["choice_scores"].get(chosen)
-    score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(method["val_delta_m"])
-    facts = [(label(f"chosen by {split} Δm", comparison["choice_seeds"]), f"{score} %")]
-    if (on_test := comparison["scores"].get(chosen)) and split != "test":
-        facts.append((label("test Δm", comparison["seeds"]), f"{wording.mean_and_spread(on_test)} %"))
-    facts += [(name, wording.setting(value)) for name, value in method["best"].items() if name != "weights"]
-    weights = [
-        (f"weight of {task}", f"{each:.4g}") for task, each in method["best"].get("weights", {}).items()
-    ]
-    if len(weights) > _MOST_WEIGHTS_OPEN:
-        yield _facts(facts)
-        yield tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights))
-    else:
-        yield _facts(facts + weights)
-    if why := wording.why_not_the_leader(results):
-        yield tag("p", why)
 
 
 def _cost(

@@ -8,7 +8,7 @@ from pathlib import Path
 from plotly.offline import get_plotlyjs
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import Results, timed_results
+from mtl_search.analysis.results import TimedResults, timed_results
 from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures import (
@@ -100,7 +100,7 @@ def _asset(name: str) -> Html:
     return Html(files("mtl_search.report.page").joinpath(name).read_text(encoding="utf-8"))
 
 
-def _header(results: Results) -> Html:
+def _header(results: TimedResults) -> Html:
     facts = [
         count(len(results["metrics"]), "task"),
         count(len(results["methods"]), "method"),
@@ -111,7 +111,7 @@ def _header(results: Results) -> Html:
     return tag("header", tag("h1", results["name"], *badge), tag("p", " · ".join(facts)))
 
 
-def _tables(results: Results) -> Iterator[Html]:
+def _tables(results: TimedResults) -> Iterator[Html]:
     layout = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
     for grid in layout.grids:
         yield tag("div", _table(grid, colours(results["methods"])), class_="table")

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import TimedResults
 from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, rows_of
@@ -53,7 +53,7 @@ _ACCENTS = dict(
 )
 
 
-def as_latex(results: Results) -> str:
+def as_latex(results: TimedResults) -> str:
     layout = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
     caption = [
         *(f"Warning: {alert}".replace("`", "") for alert in wording.alerts(results)[:1]),

@@ -3,18 +3,20 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Literal, TypeVar
 
 from mtl_search.analysis.comparison import mean_test_metrics
-from mtl_search.analysis.results import EPOCH_SECONDS, Results
+from mtl_search.analysis.results import TimedResults
 from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.core.trainer import MetricValues
 from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.wording import MISSING
+from mtl_search.result_types import MethodResults, Results, Settings
 
 _ARROWS = {"min": "↓", "max": "↑"}
 _MOST_METRIC_COLUMNS = 12
-_COMMON_SETTINGS = {"lr": "lr", "weight_decay": "wd"}
+_COMMON_SETTINGS: dict[Literal["lr", "weight_decay"], str] = {"lr": "lr", "weight_decay": "wd"}
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,14 @@ def ranked_methods(results: Results) -> list[str]:
     return [*ranking, *(name for name in results["methods"] if name not in ranking)]
 
 
-def shown_method(results: Results, name: str) -> dict[str, Any]:
+def shown_method(results: Results, name: str) -> MethodResults:
     """Until it has a winner, its best run so far stands in."""
-    method: dict[str, Any] = results["methods"][name]
+    method = results["methods"][name]
     so_far = method["best_so_far"]
     return method | {"best": so_far["settings"], "val_delta_m": so_far["val_delta_m"]} if so_far else method
 
 
-def shown_metrics(results: Results) -> dict[str, Mapping[str, Mapping[str, float]] | None]:
+def shown_metrics(results: Results) -> dict[str, MetricValues | None]:
     """Each row's metrics: means on the ranking's seeds, or with no final seeds those that chose the winner."""
     shown, seeds = {}, results["comparison"]["seeds"]
     for name in ranked_methods(results):
@@ -70,14 +72,14 @@ def shown_metrics(results: Results) -> dict[str, Mapping[str, Mapping[str, float
     return shown | {SINGLE_TASK: results["baseline"]["test" if results["final_seeds"] else "val"]}
 
 
-def lay_out(results: Results, fits: Fits) -> Layout:
+def lay_out(results: TimedResults, fits: Fits) -> Layout:
     """One grid if that fits; otherwise one of winners, and the metrics in as many as they need."""
     rows = [*ranked_methods(results), SINGLE_TASK]
     methods = _text_column("method", rows)
     ranks = range(1, len(results["comparison"]["ranking"]) + 1)
     labels = [Column("#", _cells([*map(str, ranks), *[""] * (len(rows) - len(ranks))])), methods]
     scores, settings = list(_score_columns(results, rows)), list(_setting_columns(results, rows))
-    if times := results.get(EPOCH_SECONDS):
+    if times := results.get("epoch_seconds"):
         texts = [wording.seconds(times[name]) if name in times else MISSING for name in rows]
         scores.append(Column("s/epoch", _cells(texts)))
     # Until some row has metrics, they would be a page of dashes.
@@ -155,12 +157,12 @@ def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
     for key, name in _COMMON_SETTINGS.items():
         winners = [shown_method(results, method)["best"] for method in rows[:-1]]
         texts = [wording.setting(best[key]) if best else MISSING for best in winners]
-        of_tasks = {wording.setting(best[key]) for best in baselines} if all(baselines) else set()
+        of_tasks = {wording.setting(best[key]) for best in baselines if best} if all(baselines) else set()
         texts.append("by task" if len(of_tasks) > 1 else next(iter(of_tasks), MISSING))
         yield Column(name, _cells(texts))
 
 
-def _other_settings(best: Mapping[str, Any] | None) -> str:
+def _other_settings(best: Settings | None) -> str:
     short = {"temperature": "T", "weights": "w"}
     others = [(key, value) for key, value in (best or {}).items() if key not in _COMMON_SETTINGS]
     return printable(" ".join(f"{short.get(key, key)}={wording.setting(v)}" for key, v in others))

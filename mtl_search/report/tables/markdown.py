@@ -3,13 +3,13 @@
 import html
 import re
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import TimedResults
 from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Cell, Grid, lay_out, rows_of
 
 
-def as_markdown(results: Results) -> str:
+def as_markdown(results: TimedResults) -> str:
     layout = lay_out(results, lambda grid: True)
     remarks = [*wording.caveats(results), *(f"Warning: {warning}" for warning in wording.warnings(results))]
     parts = [

@@ -4,7 +4,7 @@ import textwrap
 
 from rich.cells import cell_len
 
-from mtl_search.analysis.results import Results
+from mtl_search.analysis.results import TimedResults
 from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
@@ -12,7 +12,7 @@ from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
 _GAP = "  "
 
 
-def as_text(results: Results, width: int = 80) -> str:
+def as_text(results: TimedResults, width: int = 80) -> str:
     layout = lay_out(results, lambda grid: grid_width(grid) <= width)
     winners, *metrics = ("\n".join(_lines(grid)) for grid in layout.grids)
     remarks = [*wording.caveats(results), *(f"warning: {warning}" for warning in wording.warnings(results))]

@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 
 from mtl_search.problems.scenes import Scenes, build_nyuv2
-from mtl_search.training.augment import zoom_and_mirror
+from mtl_search.problems.scenes.augment import zoom_and_mirror
 from tests.support.image_data import make_scenes
 
 STEP_SECONDS = 0.1

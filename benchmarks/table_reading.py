@@ -19,8 +19,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.options import TableOptions
+from mtl_search.tabular.dataset import load_table
+from mtl_search.tabular.options import TableOptions
 
 FILES = {"CSV": "plain.csv", "CSV, decimal commas": "commas.csv", "Parquet": "table.parquet"}
 TARGETS = {"x0": "regression", "x1": "regression", "label0": "classification"}

@@ -33,7 +33,7 @@ def predict(
 
     from mtl_search.problems.table.exported import description_of, open_export
     from mtl_search.problems.table.new_rows import predict_file
-    from mtl_search.problems.table.writing import writer_for
+    from mtl_search.tabular.files.writing import writer_for
 
     predictor = open_export(weights)
     for source in (table, weights, description_of(weights)):

@@ -14,18 +14,18 @@ from pydantic import ValidationError
 from mtl_search.core.errors import InputError
 from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.words import printable
-from mtl_search.problems.table.columns import ColumnReader
-from mtl_search.problems.table.dataset import TableData, prepare
-from mtl_search.problems.table.options import TableOptions, default_batch_size
-from mtl_search.problems.table.reading import read_cells
-from mtl_search.problems.table.splitting import TRAIN
-from mtl_search.problems.table.targets import infer_kind
 from mtl_search.search.cost import most_cost
 from mtl_search.spec.loading import validate
 from mtl_search.spec.places import Places
 from mtl_search.spec.problems.table import TableSpec, metric_named
 from mtl_search.spec.section import normalise_word, suggest
 from mtl_search.spec.yaml_reader import read_yaml
+from mtl_search.tabular.dataset import TableData, prepare
+from mtl_search.tabular.files.columns import ColumnReader
+from mtl_search.tabular.files.reading import read_cells
+from mtl_search.tabular.options import TableOptions, default_batch_size
+from mtl_search.tabular.splitting import TRAIN
+from mtl_search.tabular.targets import infer_kind
 
 _STEP_BUDGET = 30_000
 """Training steps in the whole search, at a few milliseconds each on one core."""

@@ -7,7 +7,7 @@ from torch import nn
 from mtl_search.core.digest import json_digest
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.nested import raw_bytes, tensors
-from mtl_search.training.network import make_network
+from mtl_search.training.network.building import make_network
 from mtl_search.training.problem import SPLITS, Problem, stated_length
 from mtl_search.training.seeding import reseed
 

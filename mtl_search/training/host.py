@@ -11,20 +11,20 @@ import torch
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, ProblemInfo
+from mtl_search.probes.metrics import misused_metrics
+from mtl_search.probes.refusals import refuse_missing_needs, refuse_unshared
+from mtl_search.probes.samples import are_the_same, held_out, shared_samples
+from mtl_search.probes.schedule import schedule_course
+from mtl_search.probes.waits import wait_notes
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.devices import selected
-from mtl_search.training.examination.metrics import misused_metrics
-from mtl_search.training.examination.samples import are_the_same, held_out, shared_samples
-from mtl_search.training.examination.schedule import schedule_course
 from mtl_search.training.fingerprints import outline, sample_digest
-from mtl_search.training.mistakes import check_options, check_problem, check_settings
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Problem, Task
-from mtl_search.training.refusals import refuse_missing_needs, refuse_unshared
 from mtl_search.training.seeding import CPU, reseed
 from mtl_search.training.settings import LINES, Settings
 from mtl_search.training.trainer import TorchTrainer
-from mtl_search.training.waits import wait_notes
+from mtl_search.training.validation import check_options, check_problem, check_settings
 
 CACHED_PROBLEMS = 2
 """Each may hold a copy of the data: the study's own options, and one value of a line."""

@@ -7,11 +7,11 @@ from torch import nn
 
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.devices import gains_from_channels_last
-from mtl_search.training.dry_run import checked_network, dry_run
-from mtl_search.training.evaluator import Evaluator
-from mtl_search.training.forward import Forward
-from mtl_search.training.loss_modules import modules_of
-from mtl_search.training.network import make_network, use_channels_last
+from mtl_search.training.evaluation.evaluator import Evaluator
+from mtl_search.training.network.building import make_network, use_channels_last
+from mtl_search.training.network.dry_run import checked_network, dry_run
+from mtl_search.training.network.forward import Forward
+from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.seeding import reseed
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mtl_search.training.data.items import Part
-from mtl_search.training.forward import Forward, of_task
-from mtl_search.training.loss_modules import modules_of
+from mtl_search.training.network.forward import Forward, of_task
+from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.optimisers import Optimiser
 from mtl_search.training.optimisers.gradients import clip_norm
 from mtl_search.training.problem import Problem

@@ -14,20 +14,20 @@ from mtl_search import weighting
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
-from mtl_search.training.batch_log import batch_log
 from mtl_search.training.compiling import start_afresh
 from mtl_search.training.data.splits import Feed
+from mtl_search.training.epoch_log import batch_log
 from mtl_search.training.epoch_means import EpochMeans, epoch_means
-from mtl_search.training.forward import Forward
-from mtl_search.training.loss_modules import LossModules
-from mtl_search.training.network import shared_parameters
+from mtl_search.training.network.building import shared_parameters
+from mtl_search.training.network.forward import Forward
+from mtl_search.training.network.loss_modules import LossModules
+from mtl_search.training.network.unlabelled import UnlabelledBatches
 from mtl_search.training.optimisers import Optimiser, build_optimiser
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
 from mtl_search.training.step import Step, Taken
 from mtl_search.training.tensor_files import copied_to_cpu, portable_state, read_tensors, write_tensors
-from mtl_search.training.unlabelled import UnlabelledBatches
 
 MODEL_FILE = "model.pt"
 LOSSES_FILE = "losses.pt"

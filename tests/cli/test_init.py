@@ -4,12 +4,12 @@ import pytest
 
 from mtl_search.cli.init import init
 from mtl_search.core.errors import InputError
-from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.options import TableOptions
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study
-from tests.problems.table.workbooks import as_workbook
+from mtl_search.tabular.dataset import load_table
+from mtl_search.tabular.options import TableOptions
 from tests.support.tables import made_rows, save, with_cell, with_column
+from tests.support.workbooks import as_workbook
 
 
 @pytest.fixture(autouse=True)

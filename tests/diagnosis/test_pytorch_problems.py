@@ -14,10 +14,10 @@ from torch.utils.data import Subset, random_split
 from mtl_search import InputError
 from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
+from mtl_search.probes.samples import shared_samples
 from mtl_search.spec.loading import load_study
 from mtl_search.training import Task, TensorSource
 from mtl_search.training.data.splits import Splits
-from mtl_search.training.examination.samples import shared_samples
 from mtl_search.training.host import TorchHost
 from tests.support.scripted import noisy, said, scripted
 from tests.support.searches import bowl_study

@@ -5,8 +5,8 @@ import io
 
 import numpy as np
 
-from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.options import TableOptions
+from mtl_search.tabular.dataset import load_table
+from mtl_search.tabular.options import TableOptions
 
 TARGETS = {"price": "regression", "grade": "classification"}
 

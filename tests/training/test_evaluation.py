@@ -6,7 +6,7 @@ from torchmetrics.classification import BinaryAUROC, MulticlassAUROC
 
 from mtl_search.core.errors import InputError
 from mtl_search.training import Task
-from mtl_search.training.evaluation import Scorer
+from mtl_search.training.evaluation.scorer import Scorer
 from tests.support.toy_problem import SIZE
 
 PREDICTIONS, TARGETS = torch.randn(2, 23, generator=torch.Generator().manual_seed(0))

@@ -10,10 +10,12 @@ from torch import nn
 from torch.nn import functional
 
 from mtl_search.core.methods import BUILT_IN
-from mtl_search.training import Task, dense_metrics, evaluation
+from mtl_search.probes.waits import META, Wait, raising_at_waits
+from mtl_search.problems.scenes import metrics as dense_metrics
+from mtl_search.training import Task
 from mtl_search.training.data.ahead import StoredSource
-from mtl_search.training.evaluation import Scorer
-from mtl_search.training.waits import META, Wait, raising_at_waits
+from mtl_search.training.evaluation import scorer as scoring
+from mtl_search.training.evaluation.scorer import Scorer
 from tests.support.built_in import PROBLEMS, built_in_host
 from tests.support.methods import NEED_A_SOLVER, short_warm_up
 from tests.support.toy_problem import KIND, SIZE, Items, Net, samples, toy_host, toy_run
@@ -121,7 +123,7 @@ def test_images_reach_a_gpu_with_their_channels_second_in_memory(tmp_path):
 
 def test_large_predictions_do_not_pile_up_on_the_device():
     scorer = Scorer("size", SIZE, META)
-    large = torch.empty(evaluation._MOST_BYTES_ON_DEVICE // 4, device=META)
+    large = torch.empty(scoring._MOST_BYTES_ON_DEVICE // 4, device=META)
     assert "on_cpu" in [frame.name for frame in first_wait(lambda: scorer.update(large, large))]
 
 

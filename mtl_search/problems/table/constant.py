@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_search.problems.table.dataset import TableData
-from mtl_search.problems.table.splitting import SPLITS, TEST, TRAIN, VAL
-from mtl_search.problems.table.targets import Regression
 from mtl_search.problems.table.tasks import log_shares, make_metric
+from mtl_search.tabular.dataset import TableData
+from mtl_search.tabular.splitting import SPLITS, TEST, TRAIN, VAL
+from mtl_search.tabular.targets import Regression
 
 
 def constant_scores(data: TableData) -> dict[str, dict[str, dict[str, float]]]:

@@ -8,7 +8,7 @@ import torch
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.text import decode_text
-from mtl_search.problems.table.prediction import Predictor
+from mtl_search.problems.table.predictor import Predictor
 
 _EXPORT = "`mtl-search export DIR --method M --output FILE`"
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mtl_search.problems.table.targets import NO_CLASS
+from mtl_search.tabular.targets import NO_CLASS
 from mtl_search.weighting.transfer import sent
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.problems.table.losses import squared_error
-from mtl_search.problems.table.targets import NO_CLASS
+from mtl_search.tabular.targets import NO_CLASS
 
 _LEAST_PROBABILITY = sys.float_info.epsilon
 

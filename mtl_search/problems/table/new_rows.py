@@ -11,15 +11,15 @@ import pyarrow as pa
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import count
-from mtl_search.problems.table.cells import Cells, Mask, listing, name_key, quoted
-from mtl_search.problems.table.columns import ColumnReader, Labels
-from mtl_search.problems.table.features import MOST_CATEGORIES, CategoryFeature, Feature, NumberFeature
-from mtl_search.problems.table.layout import summary_label
-from mtl_search.problems.table.numerals import Floats
-from mtl_search.problems.table.options import Format
-from mtl_search.problems.table.prediction import Predictor
-from mtl_search.problems.table.reading import is_unicode, read_cells
-from mtl_search.problems.table.targets import Classification
+from mtl_search.problems.table.predictor import Predictor
+from mtl_search.tabular.features import MOST_CATEGORIES, CategoryFeature, Feature, NumberFeature
+from mtl_search.tabular.files.cells import Cells, Mask, listing, name_key, quoted
+from mtl_search.tabular.files.columns import ColumnReader, Labels
+from mtl_search.tabular.files.layout import summary_label
+from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.files.reading import is_unicode, read_cells
+from mtl_search.tabular.options import Format
+from mtl_search.tabular.targets import Classification
 
 _FAR = 10
 """Standard deviations of the training rows."""

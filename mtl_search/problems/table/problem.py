@@ -8,13 +8,13 @@ from torch import Tensor
 
 from mtl_search.models.mlp import SharedMLP
 from mtl_search.problems.table.constant import constant_scores
-from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.features import Inputs, input_width
-from mtl_search.problems.table.options import TableOptions, default_batch_size
-from mtl_search.problems.table.reading import Table
-from mtl_search.problems.table.splitting import TEST, TRAIN, VAL
-from mtl_search.problems.table.targets import head_widths
 from mtl_search.problems.table.tasks import make_task
+from mtl_search.tabular.dataset import load_table
+from mtl_search.tabular.features import Inputs, input_width
+from mtl_search.tabular.files.reading import Table
+from mtl_search.tabular.options import TableOptions, default_batch_size
+from mtl_search.tabular.splitting import TEST, TRAIN, VAL
+from mtl_search.tabular.targets import head_widths
 from mtl_search.training.batches import Batch, TensorSource
 from mtl_search.training.problem import Problem
 from mtl_search.weighting.transfer import sent

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mtl_search.core.table_metrics import TABLE_METRICS
 from mtl_search.problems.table import metrics
-from mtl_search.problems.table.dataset import TableData
 from mtl_search.problems.table.losses import balanced_cross_entropy, cross_entropy, squared_error
-from mtl_search.problems.table.splitting import TRAIN
-from mtl_search.problems.table.targets import Classification, Regression, class_counts
+from mtl_search.tabular.dataset import TableData
+from mtl_search.tabular.splitting import TRAIN
+from mtl_search.tabular.targets import Classification, Regression, class_counts
 from mtl_search.training.problem import Task
 
 

@@ -11,9 +11,9 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from mtl_search.core.errors import InputError
 from mtl_search.problems.table import build, constant_scores
-from mtl_search.problems.table.dataset import load_table
-from mtl_search.problems.table.options import TableOptions
 from mtl_search.problems.table.tasks import make_metric, make_task
+from mtl_search.tabular.dataset import load_table
+from mtl_search.tabular.options import TableOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:y_pred contains classes")
 FOLDS = np.tile(["train", "val", "test"], 100)

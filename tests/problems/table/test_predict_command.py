@@ -12,8 +12,8 @@ import torch
 from mtl_search.cli.predict import predict
 from mtl_search.core.errors import InputError
 from mtl_search.problems import table as tables
-from tests.problems.table.workbooks import as_workbook
 from tests.support.tables import TARGETS, as_text, made_rows, save, with_cell, with_column
+from tests.support.workbooks import as_workbook
 
 ROWS = made_rows()
 WEIGHTS, OUTPUT = Path("model.pt"), Path("out.csv")

@@ -6,11 +6,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mtl_search.problems.table.columns import Codes, ColumnReader, Labels
-from mtl_search.problems.table.numerals import Floats
-from mtl_search.problems.table.options import TableOptions
-from mtl_search.problems.table.splitting import SPLITS
-from mtl_search.problems.table.targets import Classification, Target, class_counts
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
+from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.options import TableOptions
+from mtl_search.tabular.splitting import SPLITS
+from mtl_search.tabular.targets import Classification, Target, class_counts
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from mtl_search.core.finding import Finding
 from mtl_search.core.words import count
-from mtl_search.problems.table.cells import listing, quoted
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.problems.table.columns import Labels, number_label
-from mtl_search.problems.table.numerals import Floats
-from mtl_search.problems.table.targets import percent
+from mtl_search.tabular.files.cells import listing, quoted
+from mtl_search.tabular.files.columns import Labels, number_label
+from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.targets import percent
 
 _NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535")
 _ROUND = re.compile(r"-[1-9]0*")

@@ -7,10 +7,10 @@ import numpy as np
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
-from mtl_search.problems.table.cells import quoted
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.problems.table.splitting import TEST, TRAIN
-from mtl_search.problems.table.targets import percent
+from mtl_search.tabular.files.cells import quoted
+from mtl_search.tabular.splitting import TEST, TRAIN
+from mtl_search.tabular.targets import percent
 
 _SUBJECT = (
     "subj(ect)?|patient|participant|person|individual|volunteer|respondent|proband|user|customer|client|speaker|"

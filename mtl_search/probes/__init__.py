@@ -1,0 +1,1 @@
+"""Gathers `Evidence` from a loaded problem, in a worker. `diagnosis` judges it and words the warnings."""

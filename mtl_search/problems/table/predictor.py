@@ -1,0 +1,75 @@
+"""Predict targets for new rows with an exported network."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtl_search.core.errors import InputError
+from mtl_search.models.mlp import SharedMLP
+from mtl_search.problems.table.problem import TableSource
+from mtl_search.tabular.dataset import exported_options
+from mtl_search.tabular.features import encode_inputs, feature_from_json, input_width
+from mtl_search.tabular.files.columns import ColumnReader, Labels
+from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.files.reading import Table, read_cells
+from mtl_search.tabular.targets import head_widths, target_from_json
+
+_BATCH_SIZE = 8192
+
+
+class Predictor:
+    """An exported network, with how it reads its features and encodes its targets."""
+
+    def __init__(self, state_dict: Mapping[str, Tensor], preprocessing: Mapping[str, Any]) -> None:
+        self.options = exported_options(preprocessing)
+        self.features = [feature_from_json(entry) for entry in preprocessing["features"]]
+        self.targets = {task: target_from_json(entry) for task, entry in preprocessing["targets"].items()}
+        widths = head_widths(self.targets, self.targets)
+        with torch.random.fork_rng(devices=[]):
+            self._network = SharedMLP(input_width(self.features), widths, preprocessing["hidden"], 0.0).eval()
+        try:
+            self._network.load_state_dict(state_dict)
+        except RuntimeError as error:
+            raise InputError(
+                f"The weights and `preprocessing` are not from the same export: {error}"
+            ) from None
+
+    @property
+    def columns(self) -> list[str]:
+        return [feature.column for feature in self.features]
+
+    def read(self, reader: ColumnReader) -> list[Floats | Labels]:
+        return [
+            reader.read(reader.cells.find(each.column, "preprocessing"), each.type) for each in self.features
+        ]
+
+    def outputs(self, columns: Sequence[Floats | Labels], rows: int) -> dict[str, NDArray[np.float32]]:
+        source = TableSource(encode_inputs(self.features, columns, rows), {})
+        with torch.no_grad():
+            batches = [
+                self._network(source.fetch(indices, (), torch.device("cpu"))[0])
+                for indices in torch.split(torch.arange(rows), _BATCH_SIZE)
+            ]
+        return {task: torch.cat([batch[task] for batch in batches]).numpy() for task in self.targets}
+
+
+def predict(
+    state_dict: Mapping[str, Tensor], preprocessing: Mapping[str, Any], table: Table, **overrides: Any
+) -> pd.DataFrame:
+    """One row of predictions for each row of `table`, in the targets' units and class labels.
+
+    `table` is a file or a data frame with the feature columns. `overrides` replace the study's `sheet`,
+    `encoding`, `delimiter`, `decimal` or `missing` for a file that is written another way.
+    """
+    predictor = Predictor(state_dict, preprocessing)
+    written = replace(predictor.options, **overrides)
+    cells = read_cells(table, predictor.columns, written)
+    outputs = predictor.outputs(predictor.read(ColumnReader(cells, written)), len(cells))
+    predictions = {task: target.decode(outputs[task]) for task, target in predictor.targets.items()}
+    return pd.DataFrame(predictions, index=table.index if isinstance(table, pd.DataFrame) else None)

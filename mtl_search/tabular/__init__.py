@@ -1,0 +1,1 @@
+"""From a table to arrays: splits, features and targets. It needs no torch, and learns nothing."""

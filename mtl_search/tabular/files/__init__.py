@@ -1,0 +1,1 @@
+"""Reads and writes the files of tables. It knows nothing of targets, features or splits."""

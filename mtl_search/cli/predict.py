@@ -31,8 +31,8 @@ def predict(
     stated = _format(sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
     check_output(output)
 
-    from mtl_search.problems.table.exported import description_of, open_export
     from mtl_search.problems.table.new_rows import predict_file
+    from mtl_search.problems.table.predictor import description_of, open_export
     from mtl_search.tabular.files.writing import writer_for
 
     predictor = open_export(weights)

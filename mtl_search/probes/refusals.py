@@ -11,7 +11,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.training.network.forward import Forward
 from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.prepared import PreparedProblem
-from mtl_search.training.side_effects import side_effects_undone
+from mtl_search.training.seeding import side_effects_undone
 from mtl_search.weighting.gradients.shared import nothing_shared
 
 

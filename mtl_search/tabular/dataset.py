@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import listing, quoted
 from mtl_search.core.words import count
 from mtl_search.problems.table.checks import run_checks
 from mtl_search.problems.table.checks.base import CheckedTable
@@ -24,7 +25,7 @@ from mtl_search.tabular.features import (
     fit_feature,
     why_not_a_feature,
 )
-from mtl_search.tabular.files.cells import Cells, Mask, listing, name_key, quoted
+from mtl_search.tabular.files.cells import Cells, Mask, name_key
 from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.files.reading import Table, read_cells

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtl_search.tabular.files.cells import Mask, name_key, quoted
+from mtl_search.core.table_words import quoted
+from mtl_search.tabular.files.cells import Mask, name_key
 from mtl_search.tabular.files.columns import Labels
 from mtl_search.tabular.files.numerals import Floats
 

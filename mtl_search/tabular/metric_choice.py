@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS
+from mtl_search.core.table_words import listing, quoted
 from mtl_search.core.words import count
-from mtl_search.tabular.files.cells import listing, quoted
 from mtl_search.tabular.files.columns import Codes
 from mtl_search.tabular.splitting import SPLITS, TEST, VAL
 from mtl_search.tabular.targets import Regression, Target, class_counts

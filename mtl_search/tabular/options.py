@@ -5,17 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS
-
-
-@dataclass(frozen=True, kw_only=True)
-class Format:
-    """What the user has settled about how a file is written. The rest is detected."""
-
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    missing: Sequence[str] = ()
+from mtl_search.tabular.files.cells import Format
 
 
 @dataclass(frozen=True, kw_only=True)

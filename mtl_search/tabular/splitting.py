@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from mtl_search.core.table_words import quoted
 from mtl_search.core.words import count
-from mtl_search.tabular.files.cells import Mask, quoted
+from mtl_search.tabular.files.cells import Mask
 from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
 from mtl_search.tabular.options import SplitOptions
 

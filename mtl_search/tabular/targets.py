@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mtl_search.core.table_words import listing, number_label, percent, quoted
 from mtl_search.core.words import count
-from mtl_search.tabular.files.cells import Cells, Mask, listing, quoted
-from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, number_label
+from mtl_search.tabular.files.cells import Cells, Mask
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.splitting import SPLITS, TRAIN
 
@@ -186,12 +187,6 @@ def fit_target(
 def class_counts(target: Classification, encoded: Codes) -> Codes:
     """The rows of each class. Classes that training lacks come last."""
     return np.bincount(encoded[encoded != NO_CLASS], minlength=target.outputs)
-
-
-def percent(share: float) -> str:
-    """With enough digits that a rare class does not show as 0%, nor the other as 100%."""
-    distance = round(min(share, 1 - share), 9)
-    return f"{share:.{0 if distance >= 0.1 or distance == 0 else 1 if distance >= 0.001 else 4}%}"
 
 
 def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:

@@ -1,8 +1,13 @@
-"""What the trainer does differently on each kind of device."""
+"""Settings of torch that depend on the device, or that a worker's runs would otherwise share."""
+
+import sys
 
 import torch
 
 from mtl_search.core.errors import InputError
+
+_MOST_GRAPHS = 64
+"""A run needs one for training, evaluation, a short last batch, and each task that has data of its own."""
 
 
 def selected(name: str) -> torch.device:
@@ -33,3 +38,17 @@ def require_bfloat16(device: torch.device) -> None:
     else:
         return
     raise InputError(f"problem.mixed_precision needs bfloat16, which {lacking} lacks. Set it to false.")
+
+
+def start_afresh(*, compiles: bool) -> None:
+    """Dynamo keeps a few graphs for each function in a process, and then runs it uncompiled."""
+    # A problem may compile its network itself. Where nothing has, the import would take seconds.
+    if not compiles and "torch._dynamo" not in sys.modules:
+        return
+    from torch._dynamo import config as dynamo
+    from torch._functorch import config as functorch
+
+    torch.compiler.reset()
+    dynamo.cache_size_limit = max(dynamo.cache_size_limit, _MOST_GRAPHS)
+    # A graph that gives its buffers away cannot be passed backward once for each task.
+    functorch.donated_buffer = False

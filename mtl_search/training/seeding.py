@@ -1,12 +1,13 @@
-"""Seeding by name, so that no generator's state has to be saved."""
+"""Seeding by name, so that no generator's state has to be saved, and undoing what a trial pass draws."""
 
 import hashlib
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import nn
 
 CPU = torch.device("cpu")
 
@@ -60,3 +61,23 @@ def draws_undone(device: torch.device = CPU) -> Iterator[None]:
         yield
     finally:
         before.restore()
+
+
+@contextmanager
+def side_effects_undone(modules: Sequence[nn.Module], device: torch.device) -> Iterator[None]:
+    """Put back the global generators, and buffers such as batch norm's statistics."""
+    buffers = [
+        (owner, name, buffer, buffer.detach().clone())
+        for module in modules
+        for owner in module.modules()
+        for name, buffer in owner.named_buffers(recurse=False)
+        # Others are constants or caches, which may be large or grow with the input.
+        if name not in owner._non_persistent_buffers_set
+    ]
+    with draws_undone(device):
+        yield
+    with torch.no_grad():
+        for owner, name, buffer, before in buffers:
+            if buffer.shape == before.shape:
+                buffer.copy_(before)
+            setattr(owner, name, buffer)

@@ -13,8 +13,7 @@ from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.optimisers import Optimiser
 from mtl_search.training.optimisers.gradients import clip_norm
 from mtl_search.training.problem import Problem
-from mtl_search.training.seeding import Draws
-from mtl_search.training.side_effects import side_effects_undone
+from mtl_search.training.seeding import Draws, side_effects_undone
 from mtl_search.weighting import GradientWeighting, Weighting
 from mtl_search.weighting.methods.ew import EW
 from mtl_search.weighting.methods.scalarization import Scalarization

@@ -14,10 +14,9 @@ from mtl_search import weighting
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
-from mtl_search.training.compiling import start_afresh
 from mtl_search.training.data.splits import Feed
-from mtl_search.training.epoch_log import batch_log
-from mtl_search.training.epoch_means import EpochMeans, epoch_means
+from mtl_search.training.devices import start_afresh
+from mtl_search.training.epoch_log import EpochMeans, batch_log, epoch_means
 from mtl_search.training.network.building import shared_parameters
 from mtl_search.training.network.forward import Forward
 from mtl_search.training.network.loss_modules import LossModules

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from mtl_search.core.errors import InputError
+from mtl_search.tabular.files.cells import Format
 from mtl_search.tabular.files.columns import ColumnReader, Labels
 from mtl_search.tabular.files.delimited import parse_delimited
-from mtl_search.tabular.options import Format
 from tests.support.tables import as_text
 
 NAN = float("nan")

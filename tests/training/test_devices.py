@@ -34,7 +34,7 @@ def test_every_run_of_a_worker_is_compiled(monkeypatch):
 
     compile_ = torch.compile
     monkeypatch.setattr(torch, "compile", lambda network: compile_(network, backend=backend))
-    monkeypatch.setattr("mtl_search.training.compiling._MOST_GRAPHS", 1)
+    monkeypatch.setattr("mtl_search.training.devices._MOST_GRAPHS", 1)
     host = toy_host({"compile": True, "steps_per_epoch": 1}, model=model)
     with import_module("torch._dynamo.config").patch(cache_size_limit=1):
         for _ in range(2):

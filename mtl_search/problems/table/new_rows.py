@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,29 +10,20 @@ import numpy as np
 import pyarrow as pa
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.table_words import listing, quoted
 from mtl_search.core.words import count
 from mtl_search.problems.table.predictor import Predictor
 from mtl_search.tabular.features import MOST_CATEGORIES, CategoryFeature, Feature, NumberFeature
-from mtl_search.tabular.files.cells import Cells, Mask, listing, name_key, quoted
+from mtl_search.tabular.files.cells import Cells, Format, Mask, name_key
 from mtl_search.tabular.files.columns import ColumnReader, Labels
 from mtl_search.tabular.files.layout import summary_label
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.files.reading import is_unicode, read_cells
-from mtl_search.tabular.options import Format
+from mtl_search.tabular.files.writing import Predicted
 from mtl_search.tabular.targets import Classification
 
 _FAR = 10
 """Standard deviations of the training rows."""
-
-
-@dataclass(frozen=True)
-class Predicted:
-    """The table as it was read, and the columns to put beside it, whose names are new to it."""
-
-    cells: Cells
-    written: Format
-    columns: dict[str, pa.Array]
-    notes: list[str]
 
 
 def predict_file(

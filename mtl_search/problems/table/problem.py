@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.models.mlp import SharedMLP
-from mtl_search.problems.table.constant import constant_scores
-from mtl_search.problems.table.tasks import make_task
+from mtl_search.problems.table.tasks import constant_scores, make_task
 from mtl_search.tabular.dataset import load_table
 from mtl_search.tabular.features import Inputs, input_width
 from mtl_search.tabular.files.reading import Table

@@ -8,7 +8,8 @@ import arff
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.tabular.files.cells import Cells, quoted, refuse_repeated_names
+from mtl_search.core.table_words import quoted
+from mtl_search.tabular.files.cells import Cells, refuse_repeated_names
 from mtl_search.tabular.files.delimited import lines_of
 from mtl_search.tabular.files.layout import column_names, text_columns
 from mtl_search.tabular.files.unpacking import MOST_UNPACKED_BYTES, too_large

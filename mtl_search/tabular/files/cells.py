@@ -1,7 +1,7 @@
 """A table's cells under their names, before they are given a meaning."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.table_words import listing, quoted
 
 Mask = NDArray[np.bool_]
 
@@ -22,14 +23,15 @@ def name_key(name: str) -> str:
     return "_".join(plain.replace("_", " ").split()) or plain.strip()
 
 
-def listing(words: Iterable[object], most: int = 12) -> str:
-    shown = [str(word) for word in words]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """What the user has settled about how a file is written. The rest is detected."""
 
-
-def quoted(value: object) -> str:
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    missing: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.tabular.files.cells import Cells, Mask, quoted
+from mtl_search.core.table_words import number_label, quoted
+from mtl_search.tabular.files.cells import Cells, Format, Mask
 from mtl_search.tabular.files.numerals import (
     Floats,
     parse_numbers,
     plain_numbers,
     read_both_ways,
 )
-from mtl_search.tabular.options import Format
 
 Codes = NDArray[np.int64]
 
@@ -70,10 +70,6 @@ class Labels:
             if (twin := seen.setdefault(plain, name)) != name:
                 return twin, name
         return None
-
-
-def number_label(value: float) -> str:
-    return str(int(value)) if value.is_integer() else repr(value)
 
 
 def _canonical_label(label: str) -> str:

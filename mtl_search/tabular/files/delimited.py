@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from mtl_search.core.errors import InputError
-from mtl_search.tabular.files.cells import Cells, listing, name_key, quoted
+from mtl_search.core.table_words import listing, quoted
+from mtl_search.tabular.files.cells import Cells, name_key
 from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank, is_numeral
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}

@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.table_words import quoted
 from mtl_search.core.text import choose_encoding, decode_text, guess_note
 from mtl_search.tabular.files.arff_file import is_arff, parse_arff
-from mtl_search.tabular.files.cells import Cells, quoted, refuse_repeated_names, trimmed
+from mtl_search.tabular.files.cells import Cells, Format, refuse_repeated_names, trimmed
 from mtl_search.tabular.files.delimited import parse_delimited
 from mtl_search.tabular.files.layout import column_names
 from mtl_search.tabular.files.unpacking import is_workbook, unpack
-from mtl_search.tabular.options import Format
 
 Table = str | os.PathLike[str] | pd.DataFrame
 

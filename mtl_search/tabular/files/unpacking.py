@@ -13,7 +13,7 @@ from io import BufferedIOBase, BytesIO
 from typing import IO
 
 from mtl_search.core.errors import InputError
-from mtl_search.tabular.files.cells import listing, quoted
+from mtl_search.core.table_words import listing, quoted
 
 MOST_UNPACKED_BYTES = 512 * 2**20
 _CHUNK = 2**20

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from mtl_search.core.errors import InputError
-from mtl_search.tabular.files.cells import Cells, listing, name_key, quoted
-from mtl_search.tabular.files.columns import number_label
+from mtl_search.core.table_words import listing, number_label, quoted
+from mtl_search.tabular.files.cells import Cells, name_key
 from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank
 from mtl_search.tabular.files.unpacking import MOST_UNPACKED_BYTES, too_large
 

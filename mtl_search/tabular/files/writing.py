@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,10 +18,8 @@ import pyarrow.parquet as pq
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import printable, spreadsheet_text
-from mtl_search.problems.table.new_rows import Predicted
+from mtl_search.tabular.files.cells import Cells, Format
 from mtl_search.tabular.files.columns import ColumnReader
-
-Writer = Callable[[Predicted, BinaryIO], None]
 
 _THOUSANDS = "[.,'\u2019 \u00a0\u202f]"
 _NUMBER = rf"[+-]?(\d+({_THOUSANDS}\d{{3}})*([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?"
@@ -30,6 +28,19 @@ _LOSES_DIGITS = r"^[+-]?0\d|^[+-]?\d{16,}$|^\+"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _UNWRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".arff", ".json", ".zip", ".bz2", ".xz", ".feather", ".pt")
 _ROWS_AT_ONCE = 10_000
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The table as it was read, and the columns to put beside it, whose names are new to it."""
+
+    cells: Cells
+    written: Format
+    columns: dict[str, pa.Array]
+    notes: list[str]
+
+
+Writer = Callable[[Predicted, BinaryIO], None]
 
 
 def writer_for(output: Path) -> Writer:

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import listing, number_label, percent, quoted
 from mtl_search.core.words import count
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.tabular.files.cells import listing, quoted
-from mtl_search.tabular.files.columns import Labels, number_label
+from mtl_search.tabular.files.columns import Labels
 from mtl_search.tabular.files.numerals import Floats
-from mtl_search.tabular.targets import percent
 
 _NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535")
 _ROUND = re.compile(r"-[1-9]0*")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import quoted
 from mtl_search.core.words import count
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.tabular.files.cells import quoted
 from mtl_search.tabular.splitting import SPLITS, TEST, VAL
 
 _FEWEST_ROWS = 3

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import percent, quoted
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.tabular.files.cells import quoted
 from mtl_search.tabular.splitting import TRAIN
-from mtl_search.tabular.targets import percent
 
 _LOPSIDED = 0.85
 

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import percent, quoted
 from mtl_search.core.words import count
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.tabular.files.cells import quoted
 from mtl_search.tabular.splitting import TEST, TRAIN, VAL
-from mtl_search.tabular.targets import percent
 
 _RARE = 0.25
 _FEW_ROWS = 5

@@ -7,10 +7,9 @@ import numpy as np
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import percent, quoted
 from mtl_search.problems.table.checks.base import CheckedTable
-from mtl_search.tabular.files.cells import quoted
 from mtl_search.tabular.splitting import TEST, TRAIN
-from mtl_search.tabular.targets import percent
 
 _SUBJECT = (
     "subj(ect)?|patient|participant|person|individual|volunteer|respondent|proband|user|customer|client|speaker|"

@@ -14,6 +14,8 @@ from pydantic import ValidationError
 from mtl_search.core.errors import InputError
 from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.words import printable
+from mtl_search.diagnosis.table import table_findings
+from mtl_search.probes.table import profile_table
 from mtl_search.search.cost import most_cost
 from mtl_search.spec.loading import validate
 from mtl_search.spec.places import Places
@@ -82,7 +84,7 @@ def draft_study(
     fields += [line for field, line in _SUGGESTIONS.items() if field not in given]
     kinds, metrics = data.options.targets, {task: data.options.metric(task) for task in tasks}
     others = {task: metric for task, metric in metrics.items() if metric != DEFAULT_METRICS[kinds[task]]}
-    warnings = [f"warning: {finding.with_code()}" for finding in data.findings]
+    warnings = [f"warning: {finding.with_code()}" for finding in table_findings(profile_table(data))]
     path = (
         table
         if table.is_absolute()

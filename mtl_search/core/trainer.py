@@ -1,11 +1,13 @@
 """The protocol through which the search sees training."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
 from mtl_search.core.command import Command
+from mtl_search.core.evidence import Evidence
 from mtl_search.core.run_config import RunConfig
 
 Split = Literal["val", "test"]
@@ -48,7 +50,7 @@ class ProblemSource:
     otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
     the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
     with its `method_class` as an entry. A `command` takes the place of `entry`. `lines` are the values
-    that the search will give the options.
+    that the search will give the options. `slow_probes` adds the probes that only `check` has time for.
     """
 
     entry: str
@@ -59,6 +61,7 @@ class ProblemSource:
     methods: tuple[RunConfig, ...] = ()
     command: Command | None = None
     lines: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    slow_probes: bool = False
 
     def entries(self) -> list[str]:
         """All of the user's code that is named."""
@@ -72,8 +75,8 @@ class ProblemInfo:
 
     `fingerprint` changes when the data does, `notes` say what was read, and `code` maps each of the user's
     source files to a digest. `sample` is a digest of a few data points, which may differ between machines.
-    `versions` are those of Python and the packages on the worker. `facts` are JSON, the evidence for those checks
-    of `diagnosis` that need no run; each check says what it reads.
+    `versions` are those of Python and the packages on the worker. `facts` are what the probes found. A later
+    release may find more in the same problem, so they take no part in comparing two of these.
     """
 
     metrics: Directions
@@ -82,14 +85,20 @@ class ProblemInfo:
     code: Mapping[str, str] = field(default_factory=dict)
     sample: str | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    facts: Evidence = field(default_factory=Evidence, compare=False)
 
 
-class Host(Protocol):
+class Host(ABC):
     """A loaded problem, which lives as long as its worker and makes that worker's trainers."""
 
+    @abstractmethod
     def describe(self) -> ProblemInfo:
         """Load and check the data. Raises `InputError` where it is bad."""
 
+    def probe(self, source: ProblemSource) -> Evidence:
+        """What the problem shows before it trains: nothing, unless its data or its network can be reached."""
+        return Evidence()
+
+    @abstractmethod
     def trainer(self, run: RunConfig, device: str) -> Trainer:
         """A new trainer at epoch 0."""

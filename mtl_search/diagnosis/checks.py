@@ -21,7 +21,7 @@ from mtl_search.diagnosis import (
     range_edge,
     schedule,
     shared_samples,
-    table_findings,
+    table,
     unequal_candidates,
     unlabelled_batch,
     untuned_baseline,
@@ -34,7 +34,7 @@ from mtl_search.search.state import SearchState
 _MAKE_EVERY_NUMBER_WRONG = (misused_metric.check, line_resplit.check)
 _OF_ANY_RUNS = (
     *_MAKE_EVERY_NUMBER_WRONG,
-    table_findings.check,
+    table.check,
     schedule.check,
     shared_samples.check,
     untuned_baseline.check,

@@ -1,7 +1,4 @@
-"""A winner that is no better on some task than always giving one answer.
-
-The fact has that answer's scores, by split, task and metric.
-"""
+"""A winner that is no better on some task than always giving one answer."""
 
 from collections.abc import Iterator
 from statistics import fmean
@@ -15,18 +12,17 @@ _LEAST_GAIN = 0.01
 
 
 def check(state: SearchState) -> Iterator[Finding]:
-    constant, scoring = state.facts.get("constant"), state.scoring
-    for name, outcome in named_outcomes(state) if constant else ():
+    constant, scoring = state.facts.constant, state.scoring
+    if not constant:
+        return
+    for name, outcome in named_outcomes(state):
         if not outcome.done or outcome.winner is None:
             continue
         split, scores = "test", [test for _, test in state.tested_seeds(outcome)]
         if not scores and (record := state.records.get(outcome.winner.key)):
             split, scores = "test" if scoring.average_last else "val", [record.chosen_val(scoring)]
         for task, metric in scoring.columns(outcome.winner.task) if scores else ():
-            value, bar = (
-                fmean(each[task][metric] for each in scores),
-                state.facts["constant"][split][task][metric],
-            )
+            value, bar = fmean(each[task][metric] for each in scores), constant[split][task][metric]
             gain, room = (
                 (bar - value, bar) if scoring.directions[task][metric] == "min" else (value - bar, 1 - bar)
             )

@@ -1,9 +1,10 @@
-"""The evidence that checks work from."""
+"""What checks work from: the study, the probes' evidence, and the runs so far."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Literal, Self
 
+from mtl_search.core.evidence import Evidence
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
@@ -22,7 +23,7 @@ class Observed:
 
     study: Study
     scoring: Scoring
-    facts: Mapping[str, Any]
+    evidence: Evidence
     runs: Sequence[RunRecord] = ()
     asked: Sequence[RunConfig] = ()
 
@@ -31,7 +32,7 @@ class Observed:
         runs = [record for key in state.needs if (record := state.records.get(key)) and record.epochs]
         return cls(state.study, state.scoring, state.facts, runs, [need.run for need in state.needs.values()])
 
-    def largest_share(self, kind: str) -> dict[str, float]:
+    def largest_share(self, kind: Literal["unlabelled", "negative", "near_zero"]) -> dict[str, float]:
         """By task, the largest share of an epoch's batches that were of this kind, if any were."""
         shares: dict[str, float] = {}
         for record in self.runs:

@@ -2,13 +2,10 @@
 
 from mtl_search.diagnosis.observed import Observed
 
-FACT = "reference_problem"
-"""How the problem of the search that the references come from differs from this one."""
-
 
 def note(observed: Observed) -> str | None:
     problem = observed.study.problem.model_dump()
-    differences = list(observed.facts.get(FACT, ()))
+    differences = list(observed.evidence.reference_problem)
     if observed.study.baseline == "train" and problem.get("baseline_model") not in (
         None,
         problem.get("model"),

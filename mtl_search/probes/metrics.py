@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mtl_search.core.evidence import MisusedMetric
 from mtl_search.training.evaluation.scorer import is_meter
 from mtl_search.training.network.forward import Forward, of_task
 from mtl_search.training.prepared import PreparedProblem
@@ -26,7 +27,7 @@ _SHUFFLES = 3
 _NAMES_OF_THE_TRUTH = ("y_true", "labels_true")
 
 
-def misused_metrics(prepared: PreparedProblem) -> list[dict[str, str]]:
+def misused_metrics(prepared: PreparedProblem) -> list[MisusedMetric]:
     problem, found = prepared.problem, []
     for task, prediction, target in _made_up(prepared):
         own = problem.tasks[task]
@@ -42,9 +43,9 @@ def misused_metrics(prepared: PreparedProblem) -> list[dict[str, str]]:
                         str(tuple(each.shape)).replace(str(len(each)), "N", 1)
                         for each in (prediction, target)
                     )
-                    found.append({"kind": "broadcasts", "name": name, "detail": " and ".join(shapes)})
+                    found.append(MisusedMetric("broadcasts", name, " and ".join(shapes)))
                 elif callee := _gets_them_swapped(function, prediction, target):
-                    found.append({"kind": "swapped", "name": name, "detail": callee})
+                    found.append(MisusedMetric("swapped", name, callee))
     return found
 
 
@@ -100,10 +101,7 @@ def _broadcasts(function: Function, prediction: Tensor, target: Tensor) -> bool:
         ]
 
     aligned = prediction.squeeze(), target.squeeze()
-    if prediction.shape == target.shape or (aligned[0].shape, aligned[1].shape) == (
-        prediction.shape,
-        target.shape,
-    ):
+    if prediction.shape == target.shape or 1 not in (*prediction.shape, *target.shape):
         return False
     return all(each < 1e-5 for each in changes(prediction, target)) and any(
         each > 1e-3 for each in changes(*aligned)

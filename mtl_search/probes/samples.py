@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch.utils.data import Subset
 
+from mtl_search.core.evidence import SharedSamples
 from mtl_search.training.batches import BatchSource
 from mtl_search.training.data.digests import digest_of
 from mtl_search.training.data.source import Source
@@ -31,7 +32,11 @@ class Sample(NamedTuple):
     is_a_few_ids: bool
 
 
-def shared_samples(splits: Splits) -> list[dict[str, Any]]:
+Contents = tuple[int | None, list[Sample]]
+"""A data set's length and first samples."""
+
+
+def shared_samples(splits: Splits) -> list[SharedSamples]:
     found = []
     sources = [source for split in SPLITS for source in splits.sources(split)]
     contents = {source: _samples(source, _MOST_SAMPLES) for source in sources}
@@ -42,14 +47,13 @@ def shared_samples(splits: Splits) -> list[dict[str, Any]]:
         ours, theirs = contents[first], contents[second]
         pairs, compared = (by_place, len(second.data)) if by_place else (_overlap(ours, theirs), len(theirs))
         if by_place or (pairs and not _recur_by_chance(ours, theirs, len(pairs))):
-            names = [first.place.split, second.place.split]
-            counts = {"shared": len(pairs), "of": compared, "examples": pairs[:_EXAMPLES]}
-            found.append({"splits": names, "task": first.place.task, **counts})
+            names = first.place.split, second.place.split
+            found.append(SharedSamples(names, first.place.task, len(pairs), compared, pairs[:_EXAMPLES]))
     return found
 
 
-def held_out(splits: Splits) -> dict[str, tuple[int | None, list[Sample]]]:
-    """Each validation and test set's length and first samples."""
+def held_out(splits: Splits) -> dict[str, Contents]:
+    """Each validation and test set, by its name."""
     sources = (source for split in SPLITS[1:] for source in splits.sources(split))
     return {
         str(each.place): (stated_length(each.data), _samples(each, _COMPARED_UNDER_A_LINE))
@@ -57,7 +61,11 @@ def held_out(splits: Splits) -> dict[str, tuple[int | None, list[Sample]]]:
     }
 
 
-def are_the_same(ours: tuple[int | None, list[Sample]], theirs: tuple[int | None, list[Sample]]) -> bool:
+def first_changed(ours: dict[str, Contents], theirs: dict[str, Contents]) -> str | None:
+    return next((name for name in ours if not _are_the_same(ours[name], theirs.get(name, (0, [])))), None)
+
+
+def _are_the_same(ours: Contents, theirs: Contents) -> bool:
     """A line may change how the samples are presented: their inputs, their targets, or their size."""
     pairs = list(zip(ours[1], theirs[1], strict=False))
     is_resized = {one.target_shapes for one in ours[1]}.isdisjoint(other.target_shapes for other in theirs[1])
@@ -80,9 +88,9 @@ def _recur_by_chance(ours: list[Sample], theirs: list[Sample], shared: int) -> b
     return ours != theirs and (is_mostly_repeats or (ours[0].is_a_few_ids and shared <= 2 * expected))
 
 
-def _overlap(first: list[Any], second: list[Any]) -> list[list[int]]:
+def _overlap(first: list[Any], second: list[Any]) -> list[tuple[int, int]]:
     places: dict[Hashable, int] = {each: index for index, each in reversed(list(enumerate(first)))}
-    return [[places[each], index] for index, each in enumerate(second) if each in places]
+    return [(places[each], index) for index, each in enumerate(second) if each in places]
 
 
 def _places(data: Any) -> list[tuple[int, int]]:

@@ -2,8 +2,8 @@
 
 import warnings
 from contextlib import suppress
-from typing import Any
 
+from mtl_search.core.evidence import ScheduleRates
 from mtl_search.core.run_config import RunConfig
 from mtl_search.training.network.building import make_network
 from mtl_search.training.optimisers.groups import make_optimizers
@@ -14,7 +14,7 @@ _RUNS_TO_LOOK_AHEAD = 10
 _IDLE = 1e-3
 
 
-def schedule_course(problem: Problem, run: RunConfig, steps_in_an_epoch: int) -> dict[str, Any] | None:
+def schedule_rates(problem: Problem, run: RunConfig, steps_in_an_epoch: int) -> ScheduleRates | None:
     total = run.epochs * steps_in_an_epoch
     by_step = problem.step_schedule is not None
     used = total if by_step else run.epochs
@@ -38,12 +38,12 @@ def schedule_course(problem: Problem, run: RunConfig, steps_in_an_epoch: int) ->
         return None
     within = rates[:used]
     peak = max(within)
-    return {
-        "by_step": by_step,
-        "steps": used,
-        "peak": peak,
-        "end": min(within[within.index(peak) :]),
-        "idle_share": sum(rate <= _IDLE * peak for rate in within) / used,
-        "later_peak": max(rates),
-        "later_end": min(rates[within.index(peak) :]),
-    }
+    return ScheduleRates(
+        by_step=by_step,
+        steps=used,
+        peak=peak,
+        end=min(within[within.index(peak) :]),
+        idle_share=sum(rate <= _IDLE * peak for rate in within) / used,
+        later_peak=max(rates),
+        later_end=min(rates[within.index(peak) :]),
+    )

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from mtl_search.core.evidence import DeviceWait
 from mtl_search.training.data.items import Part
 from mtl_search.training.nested import tensors, to_device
 from mtl_search.training.network.building import make_network
@@ -95,8 +96,8 @@ def _of_copy(source: Tensor, target: torch.device, non_blocking: bool | None) ->
     return _COPIES if target.type == "meta" and not non_blocking else None
 
 
-def wait_notes(prepared: PreparedProblem) -> list[str]:
-    """Names the first line of a training step's own code that waits. Nothing where `meta` cannot run it.
+def first_wait(prepared: PreparedProblem) -> DeviceWait | None:
+    """The first line of a training step's own code that waits. None also where `meta` cannot run it.
 
     It runs in a fork, as code that keeps a tensor on its input's device would be left with one that has no values.
     """
@@ -109,11 +110,11 @@ def wait_notes(prepared: PreparedProblem) -> list[str]:
             with sender:
                 child.start()
             try:
-                return [receiver.recv()] if receiver.poll(_SECONDS) else []
+                return receiver.recv() if receiver.poll(_SECONDS) else None
             finally:
                 child.kill()
                 child.join()
-    return []
+    return None
 
 
 def _report(prepared: PreparedProblem, part: Part, sender: Connection) -> None:
@@ -136,10 +137,7 @@ def _report(prepared: PreparedProblem, part: Part, sender: Connection) -> None:
             with raising_at_waits():
                 step()
         except Wait as wait:
-            sender.send(
-                f"note: {_place(wait)} {wait}. On a GPU each step waits there, which can leave the card idle. "
-                "Results are not affected."
-            )
+            sender.send(DeviceWait(_place(wait), str(wait)))
 
 
 def _place(wait: Wait) -> str:

@@ -15,12 +15,13 @@ from mtl_search.models.resnet18 import AttributeResNet
 from mtl_search.problems.cache import Array, Chunk, decode_once
 from mtl_search.problems.celeba_files import HOW_TO_GET, CelebaFiles, locate, read_lists
 from mtl_search.problems.classification import LabelledImages, classification_task
-from mtl_search.training.problem import Problem
+from mtl_search.training.problem import Guarantees, Problem
 
 _OFFICIAL_COUNT = 202_599
 _CHUNK = 512
 
 
+@Guarantees(tested_code=True, masked_losses=True, disjoint_splits=True)
 def build(*, root: str, size: int = 64, train_on_val: bool = False) -> Problem:
     files = locate(Path(root))
     data = decode_once(

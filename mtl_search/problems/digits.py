@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mtl_search.models.mlp import SharedMLP
-from mtl_search.training import Problem, Task, TensorSource
+from mtl_search.training.batches import TensorSource
+from mtl_search.training.problem import Guarantees, Problem, Task
 
 SIDE = 8
 SHIFT = 2
@@ -21,6 +22,7 @@ FULL_INK = 16
 OUTPUTS = {"left": 10, "right": 10, "reconstruction": SIDE * SIDE}
 
 
+@Guarantees(tested_code=True, masked_losses=True, disjoint_splits=True)
 def build(
     *, pairs: int = 4096, held_out_pairs: int = 2000, hidden: Sequence[int] = (128, 64), dropout: float = 0.0
 ) -> Problem:

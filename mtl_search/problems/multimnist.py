@@ -10,7 +10,7 @@ from mtl_search.problems import mnist_files
 from mtl_search.problems.cache import Array, Chunk, decode_once
 from mtl_search.problems.classification import LabelledImages, classification_task
 from mtl_search.problems.splits import hold_out
-from mtl_search.training.problem import Problem
+from mtl_search.training.problem import Guarantees, Problem
 
 TASKS = ("left", "right")
 _SPLITS = ("train", "val", "test")
@@ -19,6 +19,7 @@ _TEST_FRACTION = 0.2
 _CHUNK = 4096
 
 
+@Guarantees(tested_code=True, masked_losses=True, disjoint_splits=True)
 def build(
     *,
     root: str,

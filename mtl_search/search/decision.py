@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import Any, Protocol
 
 from mtl_search.core.delta_m import check_reference
+from mtl_search.core.evidence import Evidence as Facts
 from mtl_search.core.methods import BASELINE, Method
 from mtl_search.core.records import Record, RunRecord
 from mtl_search.core.references import References
@@ -42,7 +43,7 @@ def decide(
     directions: Directions,
     record: Record,
     given: References | None = None,
-    facts: Mapping[str, Any] | None = None,
+    facts: Facts | None = None,
     *,
     strategy: Strategy | None = None,
     proposer: sampled.Proposer | None = None,
@@ -64,7 +65,7 @@ def decide(
         name: run_method(study, method, list(directions), evidence, references.val, strategy, leaders)
         for name, method in study.active_methods().items()
     }
-    return SearchState(study, record.runs, baselines, methods, references, scoring, facts or {})
+    return SearchState(study, record.runs, baselines, methods, references, scoring, facts or Facts())
 
 
 def run_baseline(study: Study, task: str, evidence: Evidence, strategy: Strategy | None = None) -> Outcome:

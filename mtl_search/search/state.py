@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
+from mtl_search.core.evidence import Evidence
 from mtl_search.core.records import Decision, RunRecord
 from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
@@ -56,7 +57,7 @@ class SearchState:
     methods: dict[str, Outcome]
     references: References
     scoring: Scoring
-    facts: Mapping[str, Any]
+    facts: Evidence
 
     def outcomes(self) -> list[Outcome]:
         return [*self.baselines.values(), *self.methods.values()]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mtl_search.core.errors import InputError
+from mtl_search.core.evidence import Evidence
 from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import ProblemInfo
@@ -95,14 +96,15 @@ class SearchFolder:
                 places,
             )
             problem = data["problem"]
-            info = ProblemInfo(**{**problem, "notes": tuple(problem["notes"])})
+            facts = Evidence.from_json(problem.get("facts", {}))
+            info = ProblemInfo(**{**problem, "notes": tuple(problem["notes"]), "facts": facts})
             given = data["references"] and References(**data["references"])
             return Manifest(
                 data["search_id"], loaded, info, given, data["storage"], defaults, data["format_version"]
             )
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{name} is damaged or unreadable ({error!r}). Restore it from a copy."
             ) from None
@@ -118,7 +120,7 @@ class SearchFolder:
                 "relative": os.path.relpath(study_folder, self.path.resolve()),
                 "needs": manifest.loaded.relative_paths(),
             },
-            "problem": vars(manifest.info),
+            "problem": {**vars(manifest.info), "facts": manifest.info.facts.to_json()},
             "references": manifest.given and manifest.given._asdict(),
             "storage": manifest.storage,
             "defaults": manifest.defaults,

@@ -12,11 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.finding import Finding
 from mtl_search.core.table_words import listing, quoted
 from mtl_search.core.words import count
-from mtl_search.problems.table.checks import run_checks
-from mtl_search.problems.table.checks.base import CheckedTable
 from mtl_search.tabular.features import (
     Feature,
     Inputs,
@@ -51,7 +48,9 @@ class TableData:
     encoded_targets: dict[str, NDArray[Any]]
     fingerprint: str
     notes: tuple[str, ...]
-    findings: list[Finding]
+    reader: ColumnReader
+    columns: dict[str, Floats | Labels]
+    """The targets and the features as they were read."""
 
     def encoded(self, task: str, split: int) -> NDArray[Any]:
         values: NDArray[Any] = self.encoded_targets[task][self.splits == split]
@@ -123,8 +122,6 @@ def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False
     content += [(name_key(feature.column), values) for feature, values in zip(features, columns, strict=True)]
     values_read = {target_columns[task]: values for task, values in target_values.items()}
     values_read |= {feature.column: values for feature, values in zip(features, columns, strict=True)}
-    other_columns = [name for name in cells.columns if name not in target_columns.values()]
-    table = CheckedTable(reader, options, row_splits, values_read, other_columns, targets, encoded)
     return TableData(
         options=options,
         used=used,
@@ -135,7 +132,8 @@ def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False
         encoded_targets=encoded,
         fingerprint=_fingerprint(content, row_splits),
         notes=tuple(notes),
-        findings=run_checks(table),
+        reader=reader,
+        columns=values_read,
     )
 
 

@@ -1,26 +1,21 @@
 """A worker's loaded PyTorch problem."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.trainer import Direction, ProblemInfo
-from mtl_search.probes.metrics import misused_metrics
-from mtl_search.probes.refusals import refuse_missing_needs, refuse_unshared
-from mtl_search.probes.samples import are_the_same, held_out, shared_samples
-from mtl_search.probes.schedule import schedule_course
-from mtl_search.probes.waits import wait_notes
+from mtl_search.core.trainer import Direction, Host, ProblemInfo
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.devices import selected
 from mtl_search.training.fingerprints import outline, sample_digest
 from mtl_search.training.prepared import PreparedProblem
-from mtl_search.training.problem import Problem, Task
+from mtl_search.training.problem import Guarantees, Problem, Task
 from mtl_search.training.seeding import CPU, reseed
 from mtl_search.training.settings import LINES, Settings
 from mtl_search.training.trainer import TorchTrainer
@@ -36,30 +31,25 @@ class _Loaded:
     prepared: dict[tuple[torch.device, bool], PreparedProblem] = field(default_factory=dict)
 
 
-class TorchHost:
-    """The `Host` of a factory that returns a `Problem`."""
+class TorchHost(Host):
+    """Loads a factory's `Problem`, and makes its trainers."""
 
     def __init__(
         self, factory: Callable[..., Problem], options: Mapping[str, Any], training: Mapping[str, Any]
     ) -> None:
         self._factory = factory
         self._options = dict(options)
-        self._is_built_in = getattr(getattr(factory, "func", factory), "__module__", "").startswith(
-            "mtl_search."
-        )
-        self._training = {**training, "is_built_in": self._is_built_in}
+        self._training = dict(training)
+        self._guarantees = Guarantees.of(factory)
         self._cache: dict[str, _Loaded] = {}
 
     def describe(self) -> ProblemInfo:
         loaded = self._load(self._options)
         problem, notes = loaded.splits.problem, loaded.splits.notes()
         settings = self._settings(self._training, loaded.splits)
-        # Ours have no notes, so with a GPU they wait for the first trainer.
-        if not (self._is_built_in and _has_gpu()):
-            prepared = self._tried(loaded, settings)
-            notes += prepared.notes
-            if self._training.get("notes_waits") and not self._is_built_in:
-                notes += wait_notes(prepared)
+        # Tested code needs no dry run yet, so a GPU is not started here for it.
+        if not (self._guarantees.tested_code and _has_gpu()):
+            notes += self._prepare_anywhere(loaded, settings).notes
         with self._naming_the_factory():
             fingerprint = problem.fingerprint or outline(problem)
             sample = None if problem.fingerprint else sample_digest(loaded.splits)
@@ -69,39 +59,6 @@ class TorchHost:
             notes=(*problem.notes, *notes),
             sample=sample,
         )
-
-    def examine(
-        self, run: RunConfig, lines: Mapping[str, Sequence[Any]], methods: Sequence[RunConfig] = ()
-    ) -> dict[str, Any]:
-        """The facts for the diagnosis. `run` is any of the study's, and `methods` has one of each method."""
-        loaded = self._load(self._options)
-        splits, problem = loaded.splits, loaded.splits.problem
-        settings = replace(self._settings(self._training, splits), most_batches=None)
-        facts = dict(problem.facts)
-        prepared = None if self._is_built_in else self._tried(loaded, settings)
-        with self._naming_the_factory():
-            # Our image sets are split by construction, and a table's rows may repeat.
-            if not self._is_built_in or problem.facts:
-                facts["shared_samples"] = shared_samples(splits)
-            if prepared is not None:
-                refuse_unshared(prepared, methods)
-                refuse_missing_needs(prepared)
-                facts["misused_metrics"] = misused_metrics(prepared)
-                facts["schedule"] = schedule_course(problem, run, splits.steps_in_an_epoch(settings))
-        facts["resplit"] = list(self._resplitting(splits, lines))
-        return {name: fact for name, fact in facts.items() if fact}
-
-    def _resplitting(self, splits: Splits, lines: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]:
-        of_the_factory = {name: values for name, values in lines.items() if name in self._options}
-        ours = held_out(splits) if of_the_factory else {}
-        for name, values in of_the_factory.items():
-            for value in (each for each in values if each != self._options[name]):
-                theirs = held_out(self._build({**self._options, name: value}))
-                if moved := [
-                    place for place in ours if not are_the_same(ours[place], theirs.get(place, (0, [])))
-                ]:
-                    yield {"line": name, "value": value, "split": moved[0]}
-                    break
 
     def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
         options, training = dict(self._options), dict(self._training)
@@ -115,7 +72,7 @@ class TorchHost:
         settings = self._settings(training, loaded.splits)
         prepared = self._prepare(loaded, selected(device), settings)
         with self._naming_the_factory():
-            return TorchTrainer(run, prepared, settings)
+            return TorchTrainer(run, prepared, settings, self._guarantees)
 
     def _load(self, options: Mapping[str, Any]) -> _Loaded:
         key = json.dumps(options, sort_keys=True, default=repr)
@@ -143,9 +100,11 @@ class TorchHost:
             splits.steps_in_an_epoch(settings)  # refuses an endless stream
         return settings
 
-    def _tried(self, loaded: _Loaded, settings: Settings) -> PreparedProblem:
-        """Before a run has named its device. A worker sees a CUDA device only if it is to use it, but any sees
-        Apple's, which so is for a network that does not run on the CPU."""
+    def _prepare_anywhere(self, loaded: _Loaded, settings: Settings) -> PreparedProblem:
+        """For use before a run has named its device.
+
+        A worker sees a CUDA device only if it is to use it. Every worker sees Apple's GPU, so that is tried last.
+        """
         if torch.cuda.is_available():
             return self._prepare(loaded, selected("cuda"), settings)
         try:
@@ -164,12 +123,12 @@ class TorchHost:
 
     @contextmanager
     def _naming_the_factory(self) -> Iterator[None]:
-        """Begin a message about a user's problem with the file and function that made it."""
+        """Begin a message about the problem with the file and function that made it."""
         try:
             yield
         except InputError as error:
             code = getattr(self._factory, "__code__", None)
-            if code is None or self._is_built_in:
+            if code is None or self._guarantees.tested_code:
                 raise
             raise InputError(f"{code.co_filename}:{code.co_name}: {error}") from None
 

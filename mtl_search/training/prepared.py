@@ -1,4 +1,4 @@
-"""A problem on one device. A dry run on two samples finds how to call its network, and refuses one that cannot train."""
+"""A problem on one device. A dry run finds how to call its network, and refuses one that cannot train."""
 
 import inspect
 import warnings

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -69,7 +70,7 @@ class Problem:
     stepped once an epoch, and `step_schedule(optimizer, run, total_steps)` after each optimiser step.
 
     `fingerprint` is a digest of the data's content, `notes` tell the user what was read, and `preprocessing`
-    is JSON that is exported with the weights. `facts` go to the diagnosis, as `ProblemInfo.facts`.
+    is JSON that is exported with the weights. `facts` are `Evidence`, as JSON, that only the factory can gather.
     """
 
     model: Callable[..., nn.Module]
@@ -116,6 +117,33 @@ class Problem:
     def samples(self, split: str) -> int:
         """The size of "train", "val" or "test", without any stream that has no length."""
         return sum(stated_length(data) or 0 for data in self.data_sets(split).values())
+
+
+Factory = TypeVar("Factory", bound=Callable[..., Problem])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Guarantees:
+    """A decorator, by which a factory says what need not be checked in each search.
+
+    It is on the factory and not on the `Problem`, so that a problem derived from it elsewhere is checked in full.
+    """
+
+    tested_code: bool = False
+    """The network, losses and metrics have tests of their own. They are not probed, and no error points at them."""
+    masked_losses: bool = False
+    """A batch with no label has a loss of 0. So no step needs to wait for its device to look for NaN."""
+    disjoint_splits: bool = False
+    """No sample is in two splits, so the data is not read to compare them."""
+
+    def __call__(self, factory: Factory) -> Factory:
+        vars(factory)["guarantees"] = self
+        return factory
+
+    @classmethod
+    def of(cls, factory: object) -> "Guarantees":
+        found = getattr(factory.func if isinstance(factory, partial) else factory, "guarantees", None)
+        return found if isinstance(found, cls) else cls()
 
 
 def is_stream(data: object) -> bool:

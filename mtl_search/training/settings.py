@@ -34,8 +34,6 @@ class Settings:
     steps_per_epoch: int | None = None
     accumulate: int = 1
     clip_grad_norm: float | None = None
-    is_built_in: bool = False
-    """The problem is one of ours, whose losses need no watching."""
     most_batches: int | None = None
     """Cuts each epoch and each evaluation short, for `check`."""
 
@@ -54,7 +52,6 @@ class Settings:
             steps_per_epoch=None if steps is None else _count("steps_per_epoch", steps),
             accumulate=_count("accumulate", training.get("accumulate", 1)),
             clip_grad_norm=clip,
-            is_built_in=training.get("is_built_in", False),
             most_batches=training.get("most_batches"),
         )
 

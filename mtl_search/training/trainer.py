@@ -23,6 +23,7 @@ from mtl_search.training.network.loss_modules import LossModules
 from mtl_search.training.network.unlabelled import UnlabelledBatches
 from mtl_search.training.optimisers import Optimiser, build_optimiser
 from mtl_search.training.prepared import PreparedProblem
+from mtl_search.training.problem import Guarantees
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
 from mtl_search.training.step import Step, Taken
@@ -44,7 +45,9 @@ class TorchTrainer:
     ran before it, and a run that is paused and continued equals one that never paused.
     """
 
-    def __init__(self, run: RunConfig, prepared: PreparedProblem, settings: Settings) -> None:
+    def __init__(
+        self, run: RunConfig, prepared: PreparedProblem, settings: Settings, guarantees: Guarantees
+    ) -> None:
         self._run = run
         self._settings = settings
         self._prepared = prepared
@@ -64,7 +67,7 @@ class TorchTrainer:
             prepared.traits,
             mixed_precision=settings.mixed_precision,
             compiled=settings.compile,
-            unlabelled=None if settings.is_built_in else self._unlabelled,
+            unlabelled=None if guarantees.masked_losses else self._unlabelled,
         )
         self._loss_modules = LossModules(problem, tasks)
         # A single-task run adds up the losses that it keeps.

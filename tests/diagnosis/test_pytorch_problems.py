@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -12,13 +13,15 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR, OneCycleLR, St
 from torch.utils.data import Subset, random_split
 
 from mtl_search import InputError
+from mtl_search.core.evidence import Evidence
 from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
+from mtl_search.probes.factory import ProbedHost
 from mtl_search.probes.samples import shared_samples
 from mtl_search.spec.loading import load_study
 from mtl_search.training import Task, TensorSource
 from mtl_search.training.data.splits import Splits
-from mtl_search.training.host import TorchHost
+from mtl_search.training.problem import Guarantees
 from tests.support.scripted import noisy, said, scripted
 from tests.support.searches import bowl_study
 from tests.support.toy_problem import (
@@ -27,6 +30,7 @@ from tests.support.toy_problem import (
     Items,
     Net,
     assert_resumes_exactly,
+    probed,
     samples,
     toy_host,
     toy_problem,
@@ -36,7 +40,7 @@ from tests.support.toy_problem import (
 
 def observed(host, lines=None):
     study = load_study(bowl_study()).study
-    return Observed(study, study.scoring({}), host.examine(toy_run(), lines or {}))
+    return Observed(study, study.scoring({}), probed(host, lines=lines or {}))
 
 
 def found(host, lines=None):
@@ -44,13 +48,13 @@ def found(host, lines=None):
 
 
 def test_a_sound_problem_has_no_fact_against_it():
-    assert toy_host().examine(toy_run(), {}) == {}
+    assert probed(toy_host()).to_json() == {}
 
 
 def test_validation_that_is_the_test_set_is_named_and_counts_as_choosing_on_test():
     host = toy_host(val=samples(50, seed=1), test=samples(50, seed=1))
     assert "50 of 50 test samples are validation samples too (test[0] is val[0]" in found(host)
-    assert scripted(facts=observed(host).facts)["methods"]["ew"]["chosen_on_test"]
+    assert scripted(facts=probed(host))["methods"]["ew"]["chosen_on_test"]
 
 
 def test_samples_shared_with_training_are_found_by_content_and_under_augmentation_by_place():
@@ -61,6 +65,26 @@ def test_samples_shared_with_training_are_found_by_content_and_under_augmentatio
     assert "2 of 22 validation" in found(
         toy_host(train=Subset(augmented, range(40)), val=Subset(augmented, range(38, 60)))
     )
+
+
+def test_a_guarantee_holds_for_its_factory_and_not_for_one_that_builds_on_it():
+    swapped = Task(mse_loss, maximize={"m": metrics.r2_score})
+
+    def codes(factory):
+        return [finding.code for finding in early_findings(observed(ProbedHost(factory, {}, {})))]
+
+    def guaranteed(**guarantees):
+        return Guarantees(**guarantees)(lambda: toy_problem(tasks={"size": swapped}, test=samples(20)))
+
+    assert codes(guaranteed(tested_code=True)) == ["shared-samples"]
+    assert codes(partial(guaranteed(disjoint_splits=True))) == ["metric-swapped"]
+    both = guaranteed(tested_code=True, disjoint_splits=True)
+    assert codes(lambda: replace(both(), batch_size=4)) == ["metric-swapped", "shared-samples"]
+
+
+def test_a_factorys_own_facts_reach_the_diagnosis_and_unknown_ones_do_no_harm():
+    facts = {"table_findings": [["mine", "", "It rains.", "Stay in."]], "author": "me"}
+    assert found(toy_host(facts=facts)) == "It rains. Stay in. [mine]"
 
 
 def test_data_with_few_possible_samples_is_no_leak():
@@ -79,7 +103,7 @@ def test_pairs_of_ids_may_recur_by_chance_but_no_more_often():
         return [(each, {"kind": 0, "size": 0.0}) for each in ids]
 
     def leaks(**splits):
-        return [each["splits"] for each in shared_samples(Splits(toy_problem(**splits)))]
+        return [list(each.splits) for each in shared_samples(Splits(toy_problem(**splits)))]
 
     assert leaks(train=pairs(0), val=pairs(1), test=pairs(2)) == []
     assert leaks(train=pairs(0), val=pairs(1), test=pairs(0)[:600] + pairs(2)[:400]) == [["train", "test"]]
@@ -99,10 +123,10 @@ def test_a_line_that_moves_the_split_is_refused_and_one_that_only_changes_the_in
     lines = {"width": [2, 3], "scale": [1, 2]}
     with pytest.raises(InputError, match=r"^With width=3, Problem.val has other samples.*\[line-resplit\]$"):
         refuse_wrong_numbers(
-            observed(TorchHost(split_after_the_network, {"width": 2, "scale": 1}, {}), lines)
+            observed(ProbedHost(split_after_the_network, {"width": 2, "scale": 1}, {}), lines)
         )
     assert (
-        found(TorchHost(split_after_the_network, {"width": 2, "scale": 1, "seeded": True}, {}), lines) == ""
+        found(ProbedHost(split_after_the_network, {"width": 2, "scale": 1, "seeded": True}, {}), lines) == ""
     )
 
 
@@ -244,7 +268,8 @@ def test_an_epsilon_in_empty_batches_and_a_negative_batch_are_logged():
 def test_a_winner_that_is_no_better_than_a_constant_says_so():
     scores = {"a": {"error": 1.0}, "b": {"error": 2.0}}
     results = scripted(
-        lambda run, *where: noisy(run, *where) + 0.05, facts={"constant": {"val": scores, "test": scores}}
+        lambda run, *where: noisy(run, *where) + 0.05,
+        facts=Evidence(constant={"val": scores, "test": scores}),
     )
     assert "ew: on a the winner does no better than a constant" in said(results, "constant-winner")
     assert "on b" not in said(results, "constant-winner")

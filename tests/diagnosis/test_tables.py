@@ -1,5 +1,6 @@
 """What would mislead is pointed out, and a healthy table gets no warning."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,13 @@ import pandas as pd
 import pytest
 from sklearn import datasets
 
+from mtl_search.core.evidence import Evidence
+from mtl_search.diagnosis.table import table_findings
+from mtl_search.probes.table import profile_table
 from mtl_search.problems.table import build
 from mtl_search.tabular.dataset import load_table
 from mtl_search.tabular.options import TableOptions
+from tests.support.scripted import said, scripted
 from tests.support.shared import shared_path
 
 ROWS = 600
@@ -17,7 +22,7 @@ ROWS = 600
 
 def findings(table, targets=None, **fields):
     fields["targets"] = targets or {"y": "regression"}
-    return load_table(table, TableOptions.from_fields(fields)).findings
+    return list(table_findings(profile_table(load_table(table, TableOptions.from_fields(fields)))))
 
 
 def table_with(name, values):
@@ -60,11 +65,9 @@ def test_a_marker_is_found_and_its_fix_ends_the_warning(column, draw, markers):
 
 def test_a_marker_among_classes_reaches_the_diagnosis():
     table = table_with("y", drawn(lambda random: random.randint(0, 2, ROWS), -999))
-    assert (
-        build(path=table, targets={"y": "classification"})
-        .facts["table_findings"][-1][2]
-        .startswith("-999 lies far")
-    )
+    facts = json.loads(json.dumps(build(path=table, targets={"y": "classification"}).facts))
+    results = scripted(facts=Evidence.from_json({**facts, "constant": None}))
+    assert said(results, "far-off-value").startswith(": -999 lies far")
 
 
 @pytest.mark.parametrize(

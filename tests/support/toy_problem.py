@@ -9,8 +9,9 @@ from torch import nn
 from torch.nn import functional
 
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.trainer import ProblemSource
+from mtl_search.probes.factory import ProbedHost
 from mtl_search.training import Problem, Task, TensorSource
-from mtl_search.training.host import TorchHost
 
 
 class Net(nn.Module):
@@ -68,7 +69,7 @@ def toy_problem(**changes):
 
 
 def toy_host(training=None, **changes):
-    return TorchHost(lambda: toy_problem(**changes), {}, training or {})
+    return ProbedHost(lambda: toy_problem(**changes), {}, training or {})
 
 
 def toy_run(method="ew", **changes):
@@ -79,6 +80,10 @@ def toy_run(method="ew", **changes):
     }
     common = {"lr": 0.01, "weight_decay": 1e-3, "seed": 3, "epochs": 4}
     return RunConfig(method=method, **{**common, **own.get(method, {}), **changes})
+
+
+def probed(host, methods=None, **fields):
+    return host.probe(ProblemSource(entry="", folder="", methods=methods or (toy_run(),), **fields))
 
 
 def saved_weights(trainer, folder):

@@ -8,9 +8,9 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from mtl_search.core.errors import InputError
+from mtl_search.probes.factory import ProbedHost
 from mtl_search.training import Problem, Task, TensorSource
-from mtl_search.training.host import TorchHost
-from tests.support.toy_problem import SIZE, assert_resumes_exactly, toy_run, trained_weights
+from tests.support.toy_problem import SIZE, assert_resumes_exactly, probed, toy_run, trained_weights
 
 SIZES = {"long": 22, "short": 6}
 
@@ -42,7 +42,7 @@ def host(training=None, seen=None, **changes):
         **dict.fromkeys(["train", "val", "test"], DATA),
         "batch_size": 4,
     }
-    return TorchHost(lambda: Problem(**fields | changes), {}, training or {})
+    return ProbedHost(lambda: Problem(**fields | changes), {}, training or {})
 
 
 def batches_seen(run, training=None, **changes):
@@ -133,9 +133,9 @@ def test_a_loss_between_tasks_needs_no_data_of_its_own():
     made = host(losses=losses, tasks={"long": SIZE, "short": SIZE, "gap": Task()})
     assert made.trainer(toy_run(), "cpu").train_epoch(0)["gap"] > 0
     with pytest.raises(InputError, match=r"looks up 'short' in a batch of \['long'\].*Task\.needs"):
-        made.examine(toy_run(), {})
+        probed(made)
     both = {"long": replace(SIZE, needs=["short"]), "short": replace(SIZE, needs=["long"]), "gap": Task()}
-    assert "misused_metrics" not in host(losses=losses, tasks=both).examine(toy_run(), {})
+    assert not probed(host(losses=losses, tasks=both)).misused_metrics
 
 
 def test_each_tasks_size_is_in_the_fingerprint():

@@ -10,7 +10,7 @@ from torchmetrics import MeanAbsoluteError, R2Score
 from mtl_search.core.errors import InputError
 from mtl_search.training import TensorSource
 from mtl_search.training.host import TorchHost
-from tests.support.toy_problem import KIND, SIZE, Items, Net, samples, toy_host, toy_problem, toy_run
+from tests.support.toy_problem import KIND, SIZE, Items, Net, probed, samples, toy_host, toy_problem, toy_run
 
 
 def test_describe_gives_directions_notes_and_the_problems_own_fingerprint():
@@ -184,7 +184,7 @@ def test_a_gradient_method_on_a_frozen_trunk_is_refused_before_training():
         return network
 
     on_losses, on_gradients = [toy_run(), toy_run("uw-so", temperature=None)], [toy_run(), toy_run("mgda")]
-    assert toy_host(model=frozen).examine(toy_run(), {}, on_losses) == {}
-    assert toy_host().examine(toy_run(), {}, on_gradients) == {}
+    assert probed(toy_host(model=frozen), on_losses).to_json() == {}
+    assert probed(toy_host(), on_gradients).to_json() == {}
     with pytest.raises(InputError, match="methods: mgda: The tasks' losses share no parameter"):
-        toy_host(model=frozen).examine(toy_run(), {}, on_gradients)
+        probed(toy_host(model=frozen), on_gradients)

@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 from mtl_search.core.methods import BUILT_IN
+from mtl_search.diagnosis import device_wait
 from mtl_search.probes.waits import META, Wait, raising_at_waits
 from mtl_search.problems.scenes import metrics as dense_metrics
 from mtl_search.training import Task
@@ -18,7 +19,7 @@ from mtl_search.training.evaluation import scorer as scoring
 from mtl_search.training.evaluation.scorer import Scorer
 from tests.support.built_in import PROBLEMS, built_in_host
 from tests.support.methods import NEED_A_SOLVER, short_warm_up
-from tests.support.toy_problem import KIND, SIZE, Items, Net, samples, toy_host, toy_run
+from tests.support.toy_problem import KIND, SIZE, Items, Net, probed, samples, toy_host, toy_run
 
 
 def first_wait(work):
@@ -158,13 +159,15 @@ def masked(prediction, target):
 
 
 def notes_of(**changes):
-    return toy_host({"notes_waits": True}, **changes).describe().notes
+    wait = probed(toy_host(**changes), slow_probes=True).device_wait
+    return (device_wait.note(wait),) if wait else ()
 
 
 def test_a_note_names_the_users_line_that_waits():
     (note,) = notes_of(tasks={"kind": KIND, "size": Task(masked)})
     assert f"{__file__}:{inspect.getsourcelines(masked)[1] + 1}: `return functional.mse_loss(" in note
     assert "mask" in note
+    assert probed(toy_host(tasks={"kind": KIND, "size": Task(masked)})).device_wait is None
 
 
 def test_there_is_no_note_without_a_wait_or_where_meta_cannot_run_the_model():

@@ -9,7 +9,6 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.records import Decision, Record
 from mtl_search.core.references import References
 from mtl_search.core.trainer import ProblemInfo
-from mtl_search.diagnosis import other_network
 from mtl_search.diagnosis.checks import refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.executor import Log
@@ -68,7 +67,7 @@ def next_manifest(
         info = replace(info, metrics=before.metrics, code={**before.code, **info.code})
     given, differences = _given_references(loaded, info, earlier)
     if differences:
-        info = replace(info, facts={**info.facts, other_network.FACT: differences})
+        info = replace(info, facts=replace(info.facts, reference_problem=differences))
     if earlier is not None and earlier.format_version == 1:
         # Now or never: they are those of the study as it was, and search.json is about to be rewritten.
         with closing(RecordWriter(folder.record_file)) as writer:
@@ -114,7 +113,7 @@ def _given_references(
     if not isinstance(baseline, BaselineFolder):
         return None, []
     if earlier is not None and earlier.loaded.study.baseline == baseline:
-        return earlier.given, earlier.info.facts.get(other_network.FACT, [])
+        return earlier.given, list(earlier.info.facts.reference_problem)
     other = SearchFolder(absolute(baseline.folder, loaded.folder))
 
     def refusal(message: str) -> InputError:

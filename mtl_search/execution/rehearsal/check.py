@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mtl_search.core.errors import InputError, SearchError
+from mtl_search.core.evidence import Evidence
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.records import Epoch, RunRecord
 from mtl_search.core.run_config import RunConfig
+from mtl_search.diagnosis import device_wait
 from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.lost_runs import cause
 from mtl_search.diagnosis.observed import Observed
@@ -28,12 +30,13 @@ _MOST_STATE_FIRST = ("uw", "dwa", "rlw", "imtl-l")
 
 def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
     """Yield a line for each finding, and raise at the first fault."""
-    study, source = loaded.study, loaded.source()
+    study, source = loaded.study, replace(loaded.source(), slow_probes=True)
     if source.metrics is None:
-        training = {**source.training, "most_batches": _BATCHES_IN_AN_EPOCH, "notes_waits": True}
-        source = replace(source, training=training)
+        source = replace(source, training={**source.training, "most_batches": _BATCHES_IN_AN_EPOCH})
     with rehearsing(loaded, source, placement) as rehearsal:
         yield from rehearsal.info.notes
+        if wait := rehearsal.info.facts.device_wait:
+            yield device_wait.note(wait)
         loading = Observed(study, study.scoring(rehearsal.info.metrics), rehearsal.info.facts)
         refuse_wrong_numbers(loading)
         tasks = "; ".join(
@@ -126,7 +129,7 @@ def _check_divergence(
     run, study = record.run, rehearsal.study
     lowest, scoring = min(study.search.lr), study.scoring(rehearsal.info.metrics)
     if run.lr <= lowest:
-        findings = map(str, early_findings(Observed(study, scoring, {}, [*seen, record])))
+        findings = map(str, early_findings(Observed(study, scoring, Evidence(), [*seen, record])))
         advice = "\n".join(findings) or "Look for missing values in the data, or lower `search.lr`."
         raise SearchError(
             f"{_label(run)}: a loss or a validation metric is NaN or infinite at the lowest learning rate, "

@@ -35,7 +35,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 
 class LoadedProblem:
-    """The `Host` of any problem. The user's code runs in the study's folder and can import from it."""
+    """Any kind of problem, behind its `Host`. The user's code runs in the study's folder and can import from it."""
 
     def __init__(self, source: ProblemSource, heartbeat: Callable[[], None] = lambda: None) -> None:
         with suppress(OSError):
@@ -57,7 +57,7 @@ class LoadedProblem:
         else:
             # By name, since this package must not import torch.
             importlib.import_module("mtl_search.training.devices").choose_repeatable_kernels()
-            torch_host = importlib.import_module("mtl_search.training.host").TorchHost
+            torch_host = importlib.import_module("mtl_search.probes.factory").ProbedHost
             self._host = torch_host(
                 self._import(source.entry, "problem.factory"), source.options, source.training
             )
@@ -71,11 +71,8 @@ class LoadedProblem:
         info = self._host.describe()
         for run in filter(_is_the_users, runs):
             importlib.import_module("mtl_search.weighting.rehearse").check_method(run, list(info.metrics))
-        if (examine := getattr(self._host, "examine", None)) and self._source.methods:
-            info = replace(
-                info, facts=examine(self._source.methods[0], self._source.lines, self._source.methods)
-            )
-        return replace(info, code=self._digests(), versions=_versions())
+        facts = self._host.probe(self._source) if self._source.methods else info.facts
+        return replace(info, code=self._digests(), versions=_versions(), facts=facts)
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:
         return self._host.trainer(replace(run, method_class=self._classes.get(run.method)), device)
@@ -112,7 +109,7 @@ class LoadedProblem:
         return dict(sorted(digests.items()))
 
 
-class _UserLoop:
+class _UserLoop(Host):
     def __init__(
         self, name: str, make: Callable[..., Trainer], options: Mapping[str, Any], metrics: Directions
     ) -> None:

@@ -9,20 +9,20 @@ import numpy as np
 from mtl_search.core.errors import MtlSearchError
 from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.scoring import Floats
-from mtl_search.core.trainer import Host, Trainer
+from mtl_search.core.trainer import Trainer
 from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
 from mtl_search.execution.worker.call_log import CallLog
 from mtl_search.execution.worker.command.trainer import CommandTrainer
 from mtl_search.execution.worker.epochs import evaluate, has_diverged, train_one_epoch
 from mtl_search.execution.worker.pace import Pace, SavingCost
-from mtl_search.execution.worker.problem import user_traceback
+from mtl_search.execution.worker.problem import LoadedProblem, user_traceback
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
 from mtl_search.store.files import disk_full, is_disk_full
 
 
 def train_segment(
     segment: Segment,
-    host: Host,
+    problem: LoadedProblem,
     *,
     worker: str,
     device: str,
@@ -38,7 +38,7 @@ def train_segment(
         report(Began(segment.key, worker, list(progress.history), notice))
         if len(progress.history) >= segment.until:
             return Ended(segment.key, progress.history, tested=progress.tested)
-        trainer = host.trainer(segment.run, device)
+        trainer = problem.trainer(segment.run, device)
         if progress.latest is not None:
             with calls.during("load"):
                 trainer.load(checkpoint.folder / progress.latest)

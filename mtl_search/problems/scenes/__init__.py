@@ -22,7 +22,7 @@ from mtl_search.problems.scenes.metrics import DepthMeter, NormalMeter, Segmenta
 from mtl_search.problems.splits import hold_out, read_split_file
 from mtl_search.training.batches import Batch
 from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
-from mtl_search.training.problem import Problem, Task
+from mtl_search.training.problem import Guarantees, Problem, Task
 
 Network = Callable[[Mapping[str, int]], nn.Module]
 """Makes a network from each task's number of output channels."""
@@ -50,6 +50,7 @@ class Scenes(StoredSource):
         return as_maps(stored["image"]).div_(255), targets
 
 
+@Guarantees(tested_code=True, masked_losses=True, disjoint_splits=True)
 def _build(
     data_set: SceneSet,
     batch_size: int,

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtl_search.core.evidence import Evidence
 from mtl_search.models.mlp import SharedMLP
+from mtl_search.probes.table import profile_table
 from mtl_search.problems.table.tasks import constant_scores, make_task
 from mtl_search.tabular.dataset import load_table
 from mtl_search.tabular.features import Inputs, input_width
@@ -15,7 +17,7 @@ from mtl_search.tabular.options import TableOptions, default_batch_size
 from mtl_search.tabular.splitting import TEST, TRAIN, VAL
 from mtl_search.tabular.targets import head_widths
 from mtl_search.training.batches import Batch, TensorSource
-from mtl_search.training.problem import Problem
+from mtl_search.training.problem import Guarantees, Problem
 from mtl_search.weighting.transfer import sent
 
 
@@ -37,6 +39,7 @@ class TableSource(TensorSource):
         return torch.cat([numbers, one_hot], dim=1), targets
 
 
+@Guarantees(tested_code=True, masked_losses=True)
 def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0.0, **fields: Any) -> Problem:
     """The problem that a study's `kind: table` section describes. The arguments are that section's fields."""
     data = load_table(path, TableOptions.from_fields(fields))
@@ -60,6 +63,6 @@ def build(*, path: Table, hidden: Sequence[int] = (128, 128), dropout: float = 0
         batch_size=default_batch_size(len(train)),
         fingerprint=data.fingerprint,
         notes=tuple(data.notes),
-        facts={"table_findings": list(map(list, data.findings)), "constant": constant_scores(data)},
+        facts=Evidence(table_profile=profile_table(data), constant=constant_scores(data)).to_json(),
         preprocessing={**data.preprocessing(), "hidden": list(hidden)},
     )

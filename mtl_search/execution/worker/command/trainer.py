@@ -11,7 +11,7 @@ from typing import Any
 
 from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.trainer import MetricValues, ProblemInfo, ProblemSource, Split
+from mtl_search.core.trainer import Host, MetricValues, ProblemInfo, ProblemSource, Split
 from mtl_search.execution.worker.command.log import Line, LogReader
 from mtl_search.execution.worker.command.process import Script
 from mtl_search.execution.worker.command.watch import Watch
@@ -22,7 +22,7 @@ _EXIT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
-class CommandHost:
+class CommandHost(Host):
     """`heartbeat` tells the driver that the worker lives, while a script trains old epochs again."""
 
     source: ProblemSource

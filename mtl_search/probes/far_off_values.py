@@ -1,14 +1,12 @@
-"""A value such as -999 that stands for a missing one, and is read as a measurement."""
+"""Finds values such as -999 at either end of a column, which may stand for a missing one."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from mtl_search.core.finding import Finding
-from mtl_search.core.table_words import listing, number_label, percent, quoted
-from mtl_search.core.words import count
-from mtl_search.problems.table.checks.base import CheckedTable
+from mtl_search.core.evidence import FarOffValue
+from mtl_search.core.table_words import number_label
 from mtl_search.tabular.files.columns import Labels
 from mtl_search.tabular.files.numerals import Floats
 
@@ -21,25 +19,13 @@ _CONTINUOUS = 10
 """Different values. Fewer may be the levels of a design, such as 1, 10 and 1000."""
 
 
-def check(table: CheckedTable) -> Iterator[Finding]:
-    sightings: dict[float, list[str]] = {}
-    for name, read in table.values.items():
-        values = _numbers(read)
-        if markers := _markers(values):
-            others = values[~np.isin(values, markers)]
-            for marker in markers:
-                rows = int((values == marker).sum())
-                sightings.setdefault(marker, []).append(
-                    f"{quoted(name)} ({count(rows, 'row')}, {percent(rows / len(values))}; "
-                    f"the others run from {others.min():g} to {others.max():g})"
-                )
-    missing = ", ".join([*map(quoted, table.options.missing), *map(number_label, sightings)])
-    for marker, columns in sightings.items():
-        yield Finding(
-            "far-off-value",
-            "",
-            f"{number_label(marker)} lies far from the other values of {listing(columns, 5)}.",
-            f"If it marks a missing value, set `missing: [{missing}]`.",
+def far_off_values(column: str, read: Floats | Labels) -> Iterator[FarOffValue]:
+    values = _numbers(read)
+    markers = _markers(values)
+    for marker in markers:
+        rows, others = int((values == marker).sum()), values[~np.isin(values, markers)]
+        yield FarOffValue(
+            column, marker, rows, rows / len(values), (float(others.min()), float(others.max()))
         )
 
 

@@ -1,0 +1,98 @@
+"""What would make a table's results mislead."""
+
+from collections.abc import Iterator
+
+from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile
+from mtl_search.core.finding import Finding
+from mtl_search.core.table_words import listing, number_label, percent, quoted
+from mtl_search.core.words import count
+from mtl_search.diagnosis.observed import Observed
+
+_FEWEST_SUBJECTS: dict[IdKind, int] = {"subject": 5, "identifier": 10, "serial": 20}
+"""The plainer a column's name, the fewer different values make it an identifier."""
+_LEAST_SEEN_SHARE = 0.2
+_LOPSIDED_SHARE = 0.85
+_RARE_SHARE, _FEWEST_POSITIVE_ROWS = 0.25, 5
+_FEWEST_MINORITY_ROWS = 3
+
+
+def check(observed: Observed) -> Iterator[Finding]:
+    yield from observed.evidence.table_findings
+    if observed.evidence.table_profile:
+        yield from table_findings(observed.evidence.table_profile)
+
+
+def table_findings(profile: TableProfile) -> Iterator[Finding]:
+    yield from _far_off_values(profile)
+    for column in profile.id_columns:
+        yield from _subject_column(column)
+    for judge in (_lopsided_accuracy, _rare_f1, _few_of_a_class):
+        for counts in profile.class_counts:
+            yield from judge(counts)
+
+
+def _far_off_values(profile: TableProfile) -> Iterator[Finding]:
+    columns: dict[str, list[str]] = {}
+    for each in profile.far_off_values:
+        columns.setdefault(number_label(each.value), []).append(
+            f"{quoted(each.column)} ({count(each.rows, 'row')}, {percent(each.share)}; "
+            f"the others run from {each.others[0]:g} to {each.others[1]:g})"
+        )
+    fix = f"If it marks a missing value, set `missing: [{', '.join([*map(quoted, profile.missing), *columns])}]`."
+    for value, where in columns.items():
+        yield Finding(
+            "far-off-value", "", f"{value} lies far from the other values of {listing(where, 5)}.", fix
+        )
+
+
+def _subject_column(found: IdColumn) -> Iterator[Finding]:
+    if found.values >= _FEWEST_SUBJECTS[found.kind] and found.seen_share >= _LEAST_SEEN_SHARE:
+        yield Finding(
+            "subject-column",
+            "",
+            f"{quoted(found.column)} looks like a subject's identifier: it has {found.values:,} values, and "
+            f"{percent(found.seen_share)} of the test rows share theirs with a training row. The random split then "
+            "scores subjects that the network has seen.",
+            f"To score new ones, set `split: {{group: {quoted(found.column)}}}`.",
+        )
+
+
+def _lopsided_accuracy(counts: ClassCounts) -> Iterator[Finding]:
+    share = counts.rows["train"][0] / sum(counts.rows["train"])
+    if counts.metric == "accuracy" and share >= _LOPSIDED_SHARE:
+        evidence = (
+            f"Always answering {quoted(counts.classes[0])} for {quoted(counts.task)} has an accuracy of "
+            f"{percent(share)} in training, so accuracy hardly shows whether anything is learned."
+        )
+        yield Finding("lopsided-accuracy", "", evidence, _other_metric(counts))
+
+
+def _rare_f1(counts: ClassCounts) -> Iterator[Finding]:
+    if counts.metric != "f1" or counts.positive is None:
+        return
+    train, val, test = (counts.rows[split][counts.positive] for split in ("train", "val", "test"))
+    share = train / sum(counts.rows["train"])
+    if share < _RARE_SHARE or min(val, test) < _FEWEST_POSITIVE_ROWS:
+        evidence = (
+            f"{quoted(counts.task)} is {quoted(counts.classes[counts.positive])} in {percent(share)} of the "
+            f"training rows, {count(val, 'validation row')} and {count(test, 'test row')}. If its "
+            "single-task network finds none of them, its f1 is 0, and the search stops: Δm divides by it."
+        )
+        yield Finding("rare-f1", "", evidence, _other_metric(counts))
+
+
+def _few_of_a_class(counts: ClassCounts) -> Iterator[Finding]:
+    minority = {split: sum(counts.rows[split]) - max(counts.rows[split]) for split in ("val", "test")}
+    split = min(minority, key=minority.__getitem__)
+    if counts.metric in ("balanced_accuracy", "auc", "log_loss") and minority[split] < _FEWEST_MINORITY_ROWS:
+        yield Finding(
+            "few-of-a-class",
+            "",
+            f"The {split} split has {count(minority[split], 'row')} of {quoted(counts.task)} outside its commonest "
+            f"class, so its {counts.metric} there is mostly chance.",
+            "Add rows, or hold out more with `split: {val: 0.25, test: 0.25}`.",
+        )
+
+
+def _other_metric(counts: ClassCounts) -> str:
+    return f"Set `metrics: {{{quoted(counts.task)}: balanced_accuracy}}`, or auc."

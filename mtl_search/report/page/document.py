@@ -13,10 +13,10 @@ from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures import (
     finals,
-    learning_rate,
     method_settings,
     samples,
     scalarization,
+    settings,
     temperature,
     timeline,
     training,
@@ -89,9 +89,9 @@ def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | Non
     return [
         temperature.temperature_scores(state),
         temperature.temperature_curves(state),
-        learning_rate.learning_rate_scores(state, ranking),
+        settings.learning_rate_scores(state, ranking),
         method_settings.grid_scores(state, ranking),
-        learning_rate.weight_decay_grid(state, ranking),
+        settings.weight_decay_grid(state, ranking),
         scalarization.scalarization_weights(state),
     ]
 

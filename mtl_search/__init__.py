@@ -34,30 +34,26 @@ __all__ = [
 ]
 
 # Imported on first use, since torch and Optuna take seconds to load.
-_MODULES = {
-    "CohortPruner": "for_optuna.pruner",
-    "EpochReport": "tracking.stream",
-    "LineSearchSampler": "for_optuna.sampler",
-    "InputError": "core.errors",
-    "Interrupted": "core.errors",
-    "MtlSearchError": "core.errors",
-    "Problem": "training.problem",
-    "Results": "result_types",
-    "RunConfig": "core.run_config",
-    "SearchError": "core.errors",
-    "Task": "training.problem",
-    "Trainer": "core.trainer",
-    "delta_m": "core.delta_m",
-    "results": "api",
-    "run": "api",
+_NAMES = {
+    "api": ("results", "run"),
+    "core.delta_m": ("delta_m",),
+    "core.errors": ("InputError", "Interrupted", "MtlSearchError", "SearchError"),
+    "core.run_config": ("RunConfig",),
+    "core.trainer": ("Trainer",),
+    "for_optuna.pruner": ("CohortPruner",),
+    "for_optuna.sampler": ("LineSearchSampler",),
+    "result_types": ("Results",),
+    "tracking.stream": ("EpochReport",),
+    "training.problem": ("Problem", "Task"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("mtl-search")
-    if name == "weighting":
-        return import_module("mtl_search.weighting")
-    if name in _MODULES:
-        return getattr(import_module(f"mtl_search.{_MODULES[name]}"), name)
+    if name in ("weighting", "result_types"):
+        return import_module(f"mtl_search.{name}")
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(import_module(f"mtl_search.{module}"), name)
     raise AttributeError(f"module 'mtl_search' has no attribute {name!r}")

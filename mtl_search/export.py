@@ -4,7 +4,7 @@ import json
 import shutil
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -31,8 +31,6 @@ _PREPROCESSING_FILE = "preprocessing.json"
 
 @dataclass(frozen=True)
 class _Weights:
-    """`source` is a file, or for a zip archive the folder to pack."""
-
     kind: Literal["state_dict", "file", "zip"]
     source: Path
     described: str
@@ -41,7 +39,10 @@ class _Weights:
 def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | None = None) -> list[str]:
     """Write `output` and its description, and return the lines that say what they hold."""
     manifest, state = read_search(folder)
-    name, outcome = _outcome(folder, state, method)
+    name = method_name(method)
+    if (outcome := state.methods.get(name)) is None:
+        known = ", ".join(state.methods)
+        raise InputError(f"--method {name}: {folder.shown} has no such method. It has: {known}.")
     beside = _description_file(output)
     record, why = _choose_seed(state, name, outcome, seed)
     snapshot = _snapshot(folder, record)
@@ -53,7 +54,7 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
     with writing(beside) as text, writing(output) as stream:
         text.write(json.dumps(description, indent=2).encode() + b"\n")
         text.flush()
-        _copy(weights, stream)
+        _copy(weights.source, stream)
     lines = [
         f"{output}: {weights.described}",
         f"{beside}: its settings, metrics and package versions"
@@ -63,21 +64,11 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
     if weights.kind == "state_dict" and (snapshot / _LOSSES_FILE).is_file():
         check_output(of_losses := output.with_suffix(f".losses{output.suffix}"))
         with writing(of_losses) as stream:
-            _copy(replace(weights, source=snapshot / _LOSSES_FILE), stream)
+            _copy(snapshot / _LOSSES_FILE, stream)
         lines.insert(1, f"{of_losses}: the state dict of each loss that has parameters, by task")
     if not outcome.done:
         lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")
     return lines
-
-
-def _outcome(folder: SearchFolder, state: SearchState, method: str) -> tuple[str, Outcome]:
-    methods = state.methods
-    method = method_name(method)
-    if method not in methods:
-        raise InputError(
-            f"--method {method}: {folder.shown} has no such method. It has: {', '.join(methods)}."
-        )
-    return method, methods[method]
 
 
 def _description_file(output: Path) -> Path:
@@ -174,14 +165,15 @@ def _files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.rglob("*") if path.is_file())
 
 
-def _copy(weights: _Weights, stream: BinaryIO) -> None:
-    if weights.kind == "zip":
+def _copy(source: Path, stream: BinaryIO) -> None:
+    """A folder is packed as a zip archive."""
+    if source.is_dir():
         with zipfile.ZipFile(stream, "w", strict_timestamps=False) as archive:
-            for file in _files(weights.source):
-                archive.write(file, file.relative_to(weights.source))
+            for file in _files(source):
+                archive.write(file, file.relative_to(source))
     else:
-        with weights.source.open("rb") as source:
-            shutil.copyfileobj(source, stream)
+        with source.open("rb") as opened:
+            shutil.copyfileobj(opened, stream)
 
 
 def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from mtl_search.tracking.observer import OnEpoch, Tracked
 
 @dataclass(frozen=True)
 class Flags:
-    """Those of `mtl-search run`, and those that only Python has."""
+    """The flags of `mtl-search run`, and the further arguments of `mtl_search.run`."""
 
     workers: int | None
     devices: str | Sequence[str] | None
@@ -75,7 +75,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
         except (Interrupted, SearchError) as error:
             error.args = (f"{error}\n{_how_to_resume(folder, flags)}",)
             raise
-    _refuse_empty(found)
+    _require_a_result(found)
     return found
 
 
@@ -93,7 +93,7 @@ def _how_to_resume(folder: SearchFolder, flags: Flags) -> str:
     return f"Resume with: {folder.resume_command(*words)}"
 
 
-def _refuse_empty(found: TimedResults) -> None:
+def _require_a_result(found: TimedResults) -> None:
     scored = (
         each["test_delta_m"] if found["final_seeds"] else each["best"] for each in found["methods"].values()
     )

@@ -42,5 +42,5 @@ def _best(state: SearchState, outcome: Outcome, scoring: Scoring) -> BestSoFar |
         if (record := state.records.get(key)) and record.epochs and not record.stopped
         if (score := record.score(scoring, record.epochs)) < UNSCORED
     ]
-    # A probe's temperature is none that a search would give.
+    # A probe at equal weights cannot win, so it comes last.
     return min(scored, key=lambda each: (each.run.temperature == EQUAL_WEIGHTS, each.score), default=None)

@@ -68,7 +68,7 @@ def timed_results(state: SearchState) -> TimedResults:
 
 
 def epoch_seconds(state: SearchState) -> dict[str, float]:
-    """The median over runs, which passes over a worker's first run and its warming up."""
+    """The median over runs, so that a worker's slow first run does not count."""
     by_method: dict[str, list[float]] = {}
     for record in state.records.values():
         if record.epochs:

@@ -13,7 +13,7 @@ from mtl_search.search.state import Outcome, RunStatus, SearchState
 
 
 @dataclass(frozen=True)
-class Standing:
+class MethodStatus:
     """One method, or all baselines together. `best` is the lowest validation Δm of any run so far."""
 
     name: str
@@ -30,31 +30,31 @@ class Standing:
 
 @dataclass(frozen=True)
 class Status:
-    standings: list[Standing]
+    methods: list[MethodStatus]
     epoch_seconds: dict[str, float]
 
     def seconds_left(self, workers: int) -> float | None:
         """If every worker stays busy and the search takes its usual course."""
         if not self.epoch_seconds:
             return None
-        # A method that has not begun is taken for one of middling cost.
+        # A method that has not begun is assumed to cost the median.
         usual = median_high(self.epoch_seconds.values())
-        seconds = sum(each.epochs_left * self.epoch_seconds.get(each.name, usual) for each in self.standings)
+        seconds = sum(each.epochs_left * self.epoch_seconds.get(each.name, usual) for each in self.methods)
         return seconds / max(1, workers)
 
 
 def search_status(state: SearchState, costs: Sequence[StageCost]) -> Status:
-    standings = []
+    methods = []
     if state.baselines:
         usual = sum(cost.usual for cost in costs if cost.role == "baseline")
-        standings.append(_standing(state, SINGLE_TASK, list(state.baselines.values()), usual))
+        methods.append(_method_status(state, SINGLE_TASK, list(state.baselines.values()), usual))
     for name, outcome in state.methods.items():
         usual = sum(cost.usual for cost in costs if cost.role != "baseline" and cost.name == name)
-        standings.append(_standing(state, name, [outcome], usual))
-    return Status(standings, epoch_seconds(state))
+        methods.append(_method_status(state, name, [outcome], usual))
+    return Status(methods, epoch_seconds(state))
 
 
-def _standing(state: SearchState, name: str, outcomes: list[Outcome], usual_epochs: int) -> Standing:
+def _method_status(state: SearchState, name: str, outcomes: list[Outcome], usual_epochs: int) -> MethodStatus:
     records = [record for each in outcomes for key in each.needs if (record := state.records.get(key))]
     epochs = sum(record.epochs for record in records)
     stage = next((each.stage for each in outcomes if not each.done), "done")
@@ -64,4 +64,4 @@ def _standing(state: SearchState, name: str, outcomes: list[Outcome], usual_epoc
     left = sum(n.until - (r.epochs if (r := state.records.get(n.run.key)) else 0) for n in asked)
     if not all(each.winner or each.done for each in outcomes):
         left = max(left, usual_epochs - epochs)
-    return Standing(name, stage, Counter(map(state.status, records)), epochs, left, best)
+    return MethodStatus(name, stage, Counter(map(state.status, records)), epochs, left, best)

@@ -36,6 +36,9 @@ def results(
     from mtl_search.analysis.reading import read_search
     from mtl_search.analysis.results import timed_results
     from mtl_search.report import wording
+    from mtl_search.report.tables.latex import as_latex
+    from mtl_search.report.tables.markdown import as_markdown
+    from mtl_search.report.tables.spreadsheet import as_csv
     from mtl_search.store.folder import SearchFolder
 
     flags = {Format.JSON: as_json, Format.CSV: csv, Format.MARKDOWN: markdown, Format.LATEX: latex}
@@ -50,16 +53,10 @@ def results(
             del found["epoch_seconds"]
             print(json.dumps(found, indent=2, allow_nan=False))
         case Format.MARKDOWN:
-            from mtl_search.report.tables.markdown import as_markdown
-
             print(as_markdown(found), end="")
         case Format.LATEX:
-            from mtl_search.report.tables.latex import as_latex
-
             print(as_latex(found), end="")
         case Format.CSV:
-            from mtl_search.report.tables.spreadsheet import as_csv
-
             print(as_csv(found), end="")
             warnings = (f"warning: {warning}" for warning in wording.warnings(found))
             alerts = (f"warning: {alert}" for alert in wording.alerts(found))

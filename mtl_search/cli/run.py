@@ -48,6 +48,5 @@ def resume(
     from mtl_search.store.folder import SearchFolder
 
     flags = Flags(workers, devices, scheduler, storage, max_time, retry_failed, tensorboard)
-    print_table(
-        run_search(with_overrides(SearchFolder(folder).read().loaded, overrides or ()), folder, flags)
-    )
+    loaded = with_overrides(SearchFolder(folder).read().loaded, overrides or ())
+    print_table(run_search(loaded, folder, flags))

@@ -53,16 +53,16 @@ class Progress:
                 self._live.stop()
 
     def _print_line(self, status: Status, workers: int) -> None:
-        stages = [each.stage for each in status.standings]
+        stages = [each.stage for each in status.methods]
         if stages == self._stages and time.monotonic() - self._last_line < _LINE_SECONDS:
             return
         self._stages, self._last_line = stages, time.monotonic()
-        going = [f"{each.name}: {each.stage}" for each in status.standings if each.stage != "done"]
+        going = [f"{each.name}: {each.stage}" for each in status.methods if each.stage != "done"]
         parts = [
             f"stage {', '.join(going[:3])}{', ...' if going[3:] else ''}" if going else "all stages done",
-            f"{sum(each.runs_done for each in status.standings)} runs done",
+            f"{sum(each.runs_done for each in status.methods)} runs done",
         ]
-        if best := min(((each.best[0], each.name) for each in status.standings if each.best), default=None):
+        if best := min(((each.best[0], each.name) for each in status.methods if each.best), default=None):
             parts.append(f"best val Δm {best[0]:+.2f}% ({best[1]})")
         self.note(" | ".join([time.strftime("%H:%M:%S"), *parts, time_left(status, workers)]))
 

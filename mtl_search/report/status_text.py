@@ -24,13 +24,11 @@ def print_status(folder: SearchFolder) -> None:
     elif state.finished:
         headline = "finished\nNo driver is running"
     else:
-        resume = folder.resume_command()
-        headline = (
-            f"stopped, {time_left(status, 1)} for one worker\nNo driver is running. Resume with: {resume}"
-        )
+        headline = f"stopped, {time_left(status, 1)} for one worker\nNo driver is running"
+        headline += f". Resume with: {folder.resume_command()}"
     print(f"{state.study.name}: {headline}\n", flush=True)
     Console(highlight=False).print(status_table(status))
-    if leaders := [each.best[1].describe() for each in status.standings if each.best]:
+    if leaders := [each.best[1].describe() for each in status.methods if each.best]:
         print("\nBest so far:", *leaders, sep="\n  ")
 
 
@@ -38,7 +36,7 @@ def status_table(status: Status) -> Table:
     table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
     for heading in ("done", "pruned", "diverged", "failed", "epochs", "val Δm"):
         table.add_column(heading, justify="right", no_wrap=True)
-    for each in status.standings:
+    for each in status.methods:
         counts = (
             each.runs_done,
             each.runs["pruned"],

@@ -239,35 +239,31 @@ def _why_untested(results: Results) -> str:
 
 def caveats(results: Results) -> Iterator[str]:
     """What must be said wherever the numbers go."""
-    methods, ranking = results["methods"], results["comparison"]["ranking"]
+    methods, baseline, comparison = results["methods"], results["baseline"], results["comparison"]
     if not results["finished"]:
         going = [f"{name} ({each['stage']})" for name, each in methods.items() if each["stage"] != "done"]
-        going += ["the single-task runs"] if results["baseline"]["test"] is None else []
+        going += ["the single-task runs"] if baseline["test"] is None else []
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
     if so_far := {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}:
         trained = ", ".join(f"{name} after {count(each['epochs'], 'epoch')}" for name, each in so_far.items())
         is_provisional = any(each["provisional"] for each in so_far.values())
         against = ", against the baselines' best runs so far" if is_provisional else ""
         yield f"These rows show the best run so far{against}: {trained}."
-    scores = [*results["comparison"]["scores"].values(), *(each["test_delta_m"] for each in methods.values())]
+    scores = [*comparison["scores"].values(), *(each["test_delta_m"] for each in methods.values())]
     if min((each["mean"] for each in scores if each), default=0) > 0:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
-    if any(scores) and results["baseline"]["best"]:
+    if any(scores) and baseline["best"]:
         yield reference_noise(results)
-    if ranking and not results["final_seeds"]:
+    if comparison["ranking"] and not results["final_seeds"]:
         yield "These are the scores that the settings were chosen by, so they are optimistic."
-    if other := results["baseline"]["other_network"]:
+    if other := baseline["other_network"]:
         yield f"The references come from another network or training ({other}), and Δm includes that difference."
-    if results["baseline"]["source"] == "values":
+    if baseline["source"] == "values":
         yield "The single-task values are given in the study, and were not measured by this search."
-    if results["baseline"]["source"] == "mixed":
-        given = [
-            task
-            for task, metrics in results["metrics"].items()
-            if metrics and task not in results["baseline"]["best"]
-        ]
+    if baseline["source"] == "mixed":
+        given = [task for task, each in results["metrics"].items() if each and task not in baseline["best"]]
         yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured here."
-    if results["baseline"]["source"] == "search":
+    if baseline["source"] == "search":
         yield "The single-task values are those of another search."
     if results["strategy"] == "given":
         yield "The settings are given in the study, and were not searched."

@@ -10,12 +10,13 @@ from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.scoring import Scoring
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import INK, Figure, Json, View, axis, colours
+from mtl_search.report.figures.parts import INK, Figure, Json, View, axis, colours, hover, named_axis, scatter
 from mtl_search.report.tables.layout import shown_metrics
-from mtl_search.result_types import Results
+from mtl_search.result_types import Results, Summary
 
 _MOST_TASKS_AS_BARS = 5
 _COSTS_THAT_DIFFER = 2
+_WHITE_EDGE = {"color": "#fff", "width": 1}
 _GAIN_SCALE = [[0, "#e08214"], [0.5, "#ffffff"], [1, "#4393c3"]]
 
 
@@ -27,33 +28,14 @@ def seed_scores(results: Results) -> Figure | None:
     names = [*comparison["ranking"], *comparison["unranked"]]
     for row, name in enumerate(names):
         seeds, summary = seed_scores_on_test(results["methods"][name]), comparison["scores"].get(name)
-        symbols = ["circle" if summary and seed in comparison["seeds"] else "circle-open" for seed in seeds]
-        dots = {
-            "x": list(seeds.values()),
-            "y": [row - 0.12] * len(seeds),
-            "marker": {
-                "color": colour_of[name],
-                "size": 9,
-                "symbol": symbols,
-                "line": {"color": "#fff", "width": 1},
-            },
-            "hovertext": [f"seed {seed}: {wording.points(score)}%" for seed, score in seeds.items()],
-            "name": parts.text(name),
-        }
-        data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **dots})
-        if summary is None:
-            continue
-        mean = {
-            "x": [summary["mean"]],
-            "y": [row + 0.18],
-            "marker": {"color": INK, "symbol": "square", "size": 5},
-            "hovertext": parts.text(f"{name}: {wording.mean_and_spread(summary)}"),
-            "name": parts.text(f"{name} mean"),
-        }
-        if summary["std"] is not None:
-            mean["error_x"] = {"type": "data", "array": [summary["std"]], "thickness": 1.2, "width": 0}
-        data.append({"type": "scatter", "mode": "markers", "hoverinfo": "text", **mean})
-    layout = _row_layout(axis("test Δm (%)"), names)
+        shared = comparison["seeds"] if summary else []
+        symbols = ["circle" if seed in shared else "circle-open" for seed in seeds]
+        dots = scatter("markers", seeds.values(), [row - 0.12] * len(seeds), name=parts.text(name))
+        dots["marker"] = {"color": colour_of[name], "size": 9, "symbol": symbols, "line": _WHITE_EDGE}
+        data.append(dots | hover([f"seed {seed}: {wording.points(score)}%" for seed, score in seeds.items()]))
+        if summary:
+            data.append(_mean_and_spread(name, summary, row + 0.18))
+    layout = _row_layout("test Δm (%)", names)
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
     if wording.has_unshared_seeds(results):
         caption += " Hollow dots are in no mean, since the methods do not share those seeds."
@@ -64,28 +46,27 @@ def seed_scores(results: Results) -> Figure | None:
     return Figure("seeds", "Δm for each final seed", caption, [View("", data, layout)])
 
 
+def _mean_and_spread(name: str, summary: Summary, y: float) -> Json:
+    marker = {"color": INK, "symbol": "square", "size": 5}
+    mean = scatter("markers", [summary["mean"]], [y], marker=marker, name=parts.text(f"{name} mean"))
+    if summary["std"] is not None:
+        mean["error_x"] = {"type": "data", "array": [summary["std"]], "thickness": 1.2, "width": 0}
+    return mean | hover(parts.text(f"{name}: {wording.mean_and_spread(summary)}"))
+
+
 def epoch_costs(results: TimedResults) -> Figure | None:
     times, colour_of = results["epoch_seconds"], colours(results["methods"])
     names = sorted(times.keys() & {*results["methods"], SINGLE_TASK}, key=lambda name: (times[name], name))
     if not names or max(times[name] for name in names) <= _COSTS_THAT_DIFFER * times[names[0]]:
         return None
-    bars = {
-        "type": "bar",
-        "orientation": "h",
-        "x": [times[name] for name in names],
-        "marker": {"color": [colour_of[name] for name in names]},
-        "hoverinfo": "x",
-    }
+    bars: Json = {"type": "bar", "orientation": "h", "x": [times[name] for name in names], "hoverinfo": "x"}
+    bars["marker"] = {"color": [colour_of[name] for name in names]}
     caption = "With its validation, as the median over each method's runs on this search's workers."
-    return Figure(
-        "costs", "What an epoch costs", caption, [View("", [bars], _row_layout(axis("seconds"), names))]
-    )
+    return Figure("costs", "What an epoch costs", caption, [View("", [bars], _row_layout("seconds", names))])
 
 
-def _row_layout(xaxis: Json, methods: Sequence[str]) -> Json:
-    yaxis = axis(
-        range=[len(methods) - 0.4, -0.6], showgrid=False, **parts.ticks([*map(parts.label, methods)])
-    )
+def _row_layout(title: str, methods: Sequence[str]) -> Json:
+    xaxis, yaxis = axis(title), named_axis("", methods, range=[len(methods) - 0.4, -0.6], showgrid=False)
     return parts.layout(xaxis, yaxis, showlegend=False, height=max(380, 80 + 24 * len(methods)))
 
 
@@ -123,13 +104,12 @@ def _gain_bars(tasks: Sequence[str], gains: Mapping[str, list[float]], colour_of
             "x": list(range(len(tasks))),
             "y": values,
             "marker": {"color": colour_of[method]},
-            "hovertext": [_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)],
-            "hoverinfo": "text",
+            **hover([_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)]),
         }
         for method, values in gains.items()
     ]
-    xaxis = axis(**parts.ticks([parts.label(task) for task in tasks]))
-    return View("", data, parts.layout(xaxis, axis("gain over single-task (%)"), showlegend=True))
+    layout = parts.layout(named_axis("", tasks), axis("gain over single-task (%)"), showlegend=True)
+    return View("", data, layout)
 
 
 def _gain_grid(tasks: Sequence[str], gains: Mapping[str, list[float]]) -> View:
@@ -144,13 +124,10 @@ def _gain_grid(tasks: Sequence[str], gains: Mapping[str, list[float]]) -> View:
         "colorbar": {"title": {"text": "gain (%)"}, "thickness": 12, "lenmode": "pixels", "len": 180},
         "texttemplate": "%{z:+.1f}",
         "textfont": {"size": 11, "color": INK},
-        "hovertext": [
-            [_hover(method, task, gains[method][row]) for method in gains] for row, task in enumerate(tasks)
-        ],
-        "hoverinfo": "text",
+        **hover([[_hover(name, task, gains[name][row]) for name in gains] for row, task in enumerate(tasks)]),
         "xgap": 2,
         "ygap": 1,
     }
-    xaxis = axis(side="top", showgrid=False, **parts.ticks([*map(parts.label, gains)]))
-    yaxis = axis(autorange="reversed", showgrid=False, **parts.ticks([parts.label(task) for task in tasks]))
+    xaxis = named_axis("", gains, side="top", showgrid=False)
+    yaxis = named_axis("", tasks, autorange="reversed", showgrid=False)
     return View("", [heat], parts.layout(xaxis, yaxis, height=max(240, 100 + 20 * len(tasks))))

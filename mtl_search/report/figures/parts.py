@@ -41,7 +41,7 @@ class View:
 
 @dataclass(frozen=True)
 class Figure:
-    """Its reader switches among `views` with a menu called `choice`; the first is shown first."""
+    """Its reader switches among `views` with a menu called `choice`; with no view it is left out."""
 
     name: str
     title: str
@@ -66,9 +66,8 @@ def in_legend(method: str, ranking: Sequence[str]) -> Json:
 
 
 def hidden_note(ranking: Sequence[str]) -> str:
-    return f" The best {MOST_LINES} methods are drawn: click the legend for others." * (
-        len(ranking) > MOST_LINES
-    )
+    is_long = len(ranking) > MOST_LINES
+    return f" The best {MOST_LINES} methods are drawn: click the legend for others." if is_long else ""
 
 
 def text(words: str) -> str:
@@ -95,6 +94,28 @@ def ticks(labels: Sequence[str]) -> Json:
     return {"tickvals": list(range(len(labels))), "ticktext": list(labels), "zeroline": False}
 
 
+def named_axis(title: str, names: Iterable[str], **more: Any) -> Json:
+    return axis(title, **ticks([*map(label, names)]), **more)
+
+
+def scatter(mode: str, x: Iterable[float], y: Iterable[float | None], **more: Any) -> Json:
+    return {"type": "scatter", "mode": mode, "x": list(x), "y": list(y), **more}
+
+
+def hover(texts: str | Sequence[object]) -> Json:
+    """Shown in place of the coordinates: one text for a trace, or one for each point."""
+    return {"hovertext": texts, "hoverinfo": "text"}
+
+
+def dashed_lines(xs: Iterable[float]) -> list[Json]:
+    line = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"dash": "dash", "width": 1}}
+    return [{**line, "x0": x, "x1": x} for x in xs]
+
+
+def note_above(words: str, x: float, **more: Any) -> Json:
+    return {"text": words, "x": x, "y": 1, "yref": "paper", "yanchor": "bottom", "showarrow": False, **more}
+
+
 def layout(xaxis: Json, yaxis: Json, **more: Any) -> Json:
     return {
         "height": 380,
@@ -114,8 +135,7 @@ def score_layout(xaxis: Json, title: str, scores: Sequence[float], **more: Any) 
     if not (hidden := sum(score > top for score in scores)):
         return layout(xaxis, axis(title), **more)
     note = f"{count(hidden, 'point')} above this range: double-click to see all"
-    place = {"x": 0, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
-    annotation = {**place, "text": note, "showarrow": False, "font": {"color": GREY}}
+    annotation = note_above(note, 0, xref="paper", xanchor="left", font={"color": GREY})
     return layout(xaxis, axis(title, range=padded(min(scores), top)), annotations=[annotation], **more)
 
 

@@ -7,26 +7,19 @@ from collections.abc import Sequence
 
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours
-from mtl_search.report.figures.trials import (
-    Trial,
-    by_learning_rate,
-    in_first_stages,
-    lost_note,
-    score_title,
-    searched_trials,
-)
+from mtl_search.report.figures import trials as runs
+from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours, scatter
+from mtl_search.report.figures.trials import Trial, by_learning_rate, lost_note, score_title
 from mtl_search.search.state import SearchState
 
 _METHOD = "scalarization"
+_COLOUR = colours(())[_METHOD]
 _MOST_LINES = 150
 
 
-def scalarization_weights(state: SearchState) -> Figure | None:
-    trials = in_first_stages(state, searched_trials(state, _METHOD))
+def scalarization_weights(state: SearchState) -> Figure:
+    trials = runs.first_stage_trials(state, _METHOD)
     cohorts = by_learning_rate([each for each in trials if each.score is not None])
-    if not cohorts:
-        return None
     caption = (
         "One line for each set of task weights, ending at its Δm; stronger lines are better, and the thick one is "
         f"the best. Dotted lines did not train to the end, and stop short of Δm.{lost_note(trials)}"
@@ -54,14 +47,12 @@ def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
         if trial.status == "complete" and trial.score is not None:
             share = (trial.score - score_range[0]) / (score_range[1] - score_range[0])
             x, y = [*x, score_x], [*y, share * weight_range[1]]
-            colour = parts.faded(colours(())[_METHOD], round(0.12 + 0.88 * (1 - rank / len(scores)) ** 4, 2))
+            colour = parts.faded(_COLOUR, round(0.12 + 0.88 * (1 - rank / len(scores)) ** 4, 2))
             line = {"color": colour, "width": 1.3 if rank else 4}
-        hover = {"hovertext": trial.hover(), "hoverinfo": "text", "meta": trial.status}
-        data.append({"type": "scatter", "mode": "lines", "x": x, "y": parts.drawn(y), "line": line, **hover})
-    ends = {"type": "scatter", "mode": "markers", "x": [score_x] * len(scores), "y": scores, "yaxis": "y2"}
-    data.append(
-        {**ends, "marker": {"color": colours(())[_METHOD], "size": 5}, "hoverinfo": "y", "cliponaxis": False}
-    )
+        trace = scatter("lines", x, parts.drawn(y), line=line, meta=trial.status)
+        data.append(trace | parts.hover(trial.hover()))
+    ends = scatter("markers", [score_x] * len(scores), scores, yaxis="y2", hoverinfo="y", cliponaxis=False)
+    data.append(ends | {"marker": {"color": _COLOUR, "size": 5}})
     xaxis = axis(
         tickvals=[*range(len(tasks)), score_x],
         ticktext=[*map(parts.label, tasks), "Δm"],
@@ -72,9 +63,8 @@ def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
         fixedrange=True,
     )
     fixed = {"showgrid": False, "zeroline": False, "fixedrange": True}
-    right = axis(
-        score_title(state), range=score_range, overlaying="y", side="right", tickmode="auto", **fixed
-    )
+    right = axis(score_title(state), range=score_range, overlaying="y", side="right", tickmode="auto")
     left = axis("task weight", range=weight_range, **fixed)
-    layout = parts.layout(xaxis, left, yaxis2=right | {"visible": bool(scores)}, showlegend=False, height=420)
+    right |= {**fixed, "visible": bool(scores)}
+    layout = parts.layout(xaxis, left, yaxis2=right, showlegend=False, height=420)
     return View(wording.setting(lr), data, layout)

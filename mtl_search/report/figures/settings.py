@@ -1,20 +1,14 @@
-"""The learning rate and the weight decay."""
+"""Δm against the settings on a grid: the learning rate, the weight decay and a method's own."""
 
 from collections.abc import Sequence
 
+from plotly.colors import sample_colorscale
+
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import Figure, Json, View, axis, colours
-from mtl_search.report.figures.trials import (
-    Trial,
-    best_of,
-    by_learning_rate,
-    in_first_stages,
-    lost_note,
-    markers,
-    score_title,
-    searched_trials,
-)
+from mtl_search.report.figures import trials as runs
+from mtl_search.report.figures.parts import Figure, Json, View, axis, colours, named_axis, scatter
+from mtl_search.report.figures.trials import Trial, best_of, by_learning_rate, markers, score_title
 from mtl_search.search.state import SearchState
 
 
@@ -23,7 +17,7 @@ def learning_rate_scores(state: SearchState, ranking: Sequence[str]) -> Figure |
     shown: list[Trial] = []
     colour_of = colours(state.methods)
     for method in state.methods:
-        cohorts = by_learning_rate(in_first_stages(state, searched_trials(state, method)))
+        cohorts = by_learning_rate(runs.first_stage_trials(state, method))
         bests = [best_of(cohorts[lr]) for lr in sorted(cohorts)]
         shown += bests
         is_first = True
@@ -44,20 +38,19 @@ def learning_rate_scores(state: SearchState, ranking: Sequence[str]) -> Figure |
     )
     caption = (
         "Each method's best run at each learning rate, at the starting weight decay. A point is hollow where no "
-        f"run at that rate trained to the end.{lost_note(shown)}{parts.hidden_note(ranking)}"
+        f"run at that rate trained to the end.{runs.lost_note(shown)}{parts.hidden_note(ranking)}"
     )
     return Figure("learning-rate", "Δm against learning rate", caption, [View("", data, layout)])
 
 
-def weight_decay_grid(state: SearchState, methods: Sequence[str]) -> Figure | None:
-    searched = {method: searched_trials(state, method) for method in methods}
+def weight_decay_grid(state: SearchState, methods: Sequence[str]) -> Figure:
+    searched = {method: runs.searched_trials(state, method) for method in methods}
     views = [_grid_view(state, method, trials) for method, trials in searched.items() if trials]
     caption = (
         f"The best {score_title(state)} of each pair; darker is better, and the winner is framed. The search goes "
         "along one line at a time, so blank pairs were never trained."
     )
-    title = "Learning rate against weight decay"
-    return Figure("weight-decay", title, caption, views, "Method") if views else None
+    return Figure("weight-decay", "Learning rate against weight decay", caption, views, "Method")
 
 
 def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View:
@@ -82,29 +75,53 @@ def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View
         "xgap": 3,
         "ygap": 3,
     }
-    words = {
-        "type": "scatter",
-        "mode": "text",
-        "x": [x for x, _ in bests],
-        "y": [y for _, y in bests],
-        "text": [wording.points(scores[p]) if p in scores else each.status for p, each in bests.items()],
-        "hovertext": [each.hover() for each in bests.values()],
-        "hoverinfo": "text",
-    }
+    texts = [wording.points(scores[p]) if p in scores else each.status for p, each in bests.items()]
+    hover = parts.hover([each.hover() for each in bests.values()])
+    words = scatter("text", (x for x, _ in bests), (y for _, y in bests), text=texts, **hover)
     frames = [
         {"type": "rect", "x0": x - 0.5, "x1": x + 0.5, "y0": y - 0.5, "y1": y + 0.5, "line": {"width": 2}}
         for (x, y), each in bests.items()
         if each.run == state.methods[method].winner
     ]
-    layout = parts.layout(
-        _grid_axis("learning rate", rates),
-        _grid_axis("weight decay", decays),
-        shapes=frames,
-        showlegend=False,
-    )
+    xaxis, yaxis = _grid_axis("learning rate", rates), _grid_axis("weight decay", decays)
+    layout = parts.layout(xaxis, yaxis, shapes=frames, showlegend=False)
     return View(method, [heat, words] if scores else [words], layout)
 
 
 def _grid_axis(title: str, values: Sequence[float]) -> Json:
-    labels = [wording.setting(value) for value in values]
-    return axis(title, showgrid=False, range=[-0.55, len(values) - 0.45], **parts.ticks(labels))
+    return named_axis(title, map(wording.setting, values), showgrid=False, range=[-0.55, len(values) - 0.45])
+
+
+def method_setting_scores(state: SearchState, ranking: Sequence[str]) -> Figure:
+    methods, views = state.study.declared_methods(), []
+    for method in (methods[name] for name in ranking if not methods[name].axis):
+        trials = [each for each in runs.first_stage_trials(state, method.name) if each.score is not None]
+        for name, values in method.grid.items():
+            if trials and len(values) > 1:
+                outer = [each.run.params[name] for each in trials if each.run.params[name] not in values]
+                shown = sorted({*values, *outer}) if outer else values
+                views.append(_setting_view(state, f"{method.label}: {name}", name, shown, trials))
+    caption = (
+        "The best run at each value and learning rate, at the starting weight decay. Hollow points did not train to "
+        "the end, so their scores are those of fewer epochs."
+    )
+    return Figure("settings", "Δm against a method's own setting", caption, views, "Setting")
+
+
+def _setting_view(
+    state: SearchState, title: str, name: str, values: Sequence[object], trials: Sequence[Trial]
+) -> View:
+    data: list[Json] = []
+    cohorts = sorted(by_learning_rate(trials).items())
+    shades = sample_colorscale("Viridis", [0.9 * index / len(cohorts) for index in range(len(cohorts))])
+    for (lr, cohort), colour in zip(cohorts, shades, strict=True):
+        at_values = ([each for each in cohort if each.run.params[name] == value] for value in values)
+        bests = [best_of(rivals) for rivals in at_values if rivals]
+        label = f"lr {wording.setting(lr)}"
+        for index, status in enumerate(sorted({each.status for each in bests})):
+            chosen = [each for each in bests if each.status == status]
+            places = [values.index(each.run.params[name]) for each in chosen]
+            data.append(markers(chosen, places, colour, name=label, legendgroup=label, showlegend=not index))
+    xaxis = named_axis(parts.label(name), map(wording.setting, values), range=[-0.5, len(values) - 0.5])
+    scores = [score for trace in data for score in trace["y"]]
+    return View(title, data, parts.score_layout(xaxis, score_title(state), scores, showlegend=True))

@@ -9,25 +9,18 @@ from plotly.colors import sample_colorscale
 
 from mtl_search.report import wording
 from mtl_search.report.figures import parts
-from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours
-from mtl_search.report.figures.trials import (
-    SYMBOLS,
-    Trial,
-    by_learning_rate,
-    in_first_stages,
-    lost_note,
-    markers,
-    score_title,
-    searched_trials,
-)
+from mtl_search.report.figures import trials as runs
+from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours, scatter
+from mtl_search.report.figures.trials import SYMBOLS, Trial, by_learning_rate, lost_note, markers, score_title
 from mtl_search.search.state import SearchState
 
 _METHOD = "uw-so"
 _WIDEST_LINEAR_RATIO = 60
+_SOLID, _DOTTED = {"width": 2, "dash": "solid"}, {"width": 1.2, "dash": "dot"}
 _CUT_SYMBOLS = ("circle-open", "square-open", "triangle-up-open", "triangle-down-open")
 
 
-def temperature_scores(state: SearchState) -> Figure | None:
+def temperature_scores(state: SearchState) -> Figure:
     trials = _trials(state)
     scored = by_learning_rate([each for each in trials if each.score is not None])
     views = [_scores_view(state, lr, cohort) for lr, cohort in scored.items()]
@@ -35,10 +28,10 @@ def temperature_scores(state: SearchState) -> Figure | None:
         "UW-SO at the starting weight decay. Filled points trained to the end. Hollow points were stopped early: "
         f"compare them along the dotted line, which has every run at that same epoch.{lost_note(trials)}"
     )
-    return Figure("temperature", "Δm against temperature", caption, views, "Learning rate") if views else None
+    return Figure("temperature", "Δm against temperature", caption, views, "Learning rate")
 
 
-def temperature_curves(state: SearchState) -> Figure | None:
+def temperature_curves(state: SearchState) -> Figure:
     trained = by_learning_rate([each for each in _trials(state) if np.isfinite(each.curve).any()])
     views = [_curves_view(state, lr, cohort) for lr, cohort in trained.items()]
     caption = (
@@ -46,12 +39,12 @@ def temperature_curves(state: SearchState) -> Figure | None:
         "diamond one still running and a cross one that diverged or failed. Double-click to see the full range."
     )
     title = f"{wording.search_split(state.study.protocol).capitalize()} Δm over epochs"
-    return Figure("curves", title, caption, views, "Learning rate") if views else None
+    return Figure("curves", title, caption, views, "Learning rate")
 
 
 def _trials(state: SearchState) -> list[Trial]:
-    """A probe's temperature is a means of measuring, and no candidate."""
-    trials = in_first_stages(state, searched_trials(state, _METHOD))
+    """Without the probes, which only measure the losses and cannot win."""
+    trials = runs.first_stage_trials(state, _METHOD)
     return sorted((each for each in trials if not each.is_probe), key=_temperature)
 
 
@@ -69,26 +62,16 @@ def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
     for cut, symbol in zip(_cuts(trials), cycle(_CUT_SYMBOLS)):
         reached = [each for each in trials if len(each.curve) >= cut]
         pruned = [each for each in reached if each.status == "pruned" and len(each.curve) == cut]
-        at_cut = {
-            "type": "scatter",
-            "mode": "lines",
-            "x": [_temperature(each) for each in reached],
-            "y": [state.scoring.score(each.curve[:cut]) for each in reached],
-            "line": {"color": GREY, "dash": "dot", "width": 1},
-            "hoverinfo": "skip",
-            "showlegend": False,
-            "legendgroup": str(cut),
-        }
-        x = [_temperature(each) for each in pruned]
-        rings = markers(pruned, x, GREY, name=pruned[0].fate, legendgroup=str(cut))
+        early = [state.scoring.score(each.curve[:cut]) for each in reached]
+        at_cut = scatter("lines", map(_temperature, reached), early, hoverinfo="skip", showlegend=False)
+        at_cut |= {"line": {"color": GREY, "dash": "dot", "width": 1}, "legendgroup": str(cut)}
+        rings = markers(pruned, map(_temperature, pruned), GREY, name=pruned[0].ending, legendgroup=str(cut))
         rings["marker"]["symbol"] = symbol
         data += [at_cut, rings]
-    for status, name, colour in (
-        ("running", "still running", GREY),
-        ("complete", "finished", colours(())[_METHOD]),
-    ):
+    finished = colours(())[_METHOD]
+    for status, name, colour in (("running", "still running", GREY), ("complete", "finished", finished)):
         if chosen := [each for each in trials if each.status == status]:
-            data.append(markers(chosen, [_temperature(each) for each in chosen], colour, name=name))
+            data.append(markers(chosen, map(_temperature, chosen), colour, name=name))
     is_wide = _temperature(trials[-1]) / _temperature(trials[0]) > _WIDEST_LINEAR_RATIO
     xaxis = axis("temperature", zeroline=False, **({"type": "log", "dtick": "D2"} if is_wide else {}))
     scores = [each.score for each in trials if each.score is not None]
@@ -101,13 +84,11 @@ def _curves_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
     colours = sample_colorscale("Viridis", np.linspace(0, 0.9, len(trials)).tolist())
     data = [trace for trial, colour in zip(trials, colours, strict=True) for trace in _curve(trial, colour)]
     cuts = _cuts(trials)
-    line = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"dash": "dash", "width": 1}}
-    word = {"text": "cut", "yref": "paper", "y": 1, "yanchor": "bottom", "showarrow": False}
     layout = parts.layout(
         axis("epochs trained", rangemode="tozero", zeroline=False),
         axis(score_title(state), range=_late_range(trials)),
-        shapes=[{**line, "x0": cut, "x1": cut} for cut in cuts],
-        annotations=[{**word, "x": cut} for cut in cuts],
+        shapes=parts.dashed_lines(cuts),
+        annotations=[parts.note_above("cut", cut) for cut in cuts],
         showlegend=True,
         legend={"font": {"size": 11}, "tracegroupgap": 0},
     )
@@ -117,36 +98,24 @@ def _curves_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
 def _curve(trial: Trial, colour: str) -> list[Json]:
     name, is_complete = f"T = {_temperature(trial):.4g}", trial.status == "complete"
     values = parts.drawn(trial.curve)
-    shared = {"type": "scatter", "name": name, "legendgroup": trial.run.key}
+    shared = {"name": name, "legendgroup": trial.run.key}
     line = {
-        **shared,
+        "type": "scatter",
         "mode": "lines" if len(values) > 1 or not is_complete else "markers",
         "x0": 1,
         "dx": 1,
         "y": values,
-        "line": {
-            "color": colour,
-            "width": 2 if is_complete else 1.2,
-            "dash": "solid" if is_complete else "dot",
-        },
-        "hovertemplate": f"{name}, {trial.fate}<br>epoch %{{x}}: %{{y:+.2f}}%<extra></extra>",
+        "line": {"color": colour} | (_SOLID if is_complete else _DOTTED),
+        "hovertemplate": f"{name}, {trial.ending}<br>epoch %{{x}}: %{{y:+.2f}}%<extra></extra>",
         "meta": trial.status,
         "zorder": int(is_complete),
     }
     if is_complete:
-        return [line]
+        return [line | shared]
     last = max(index for index, value in enumerate(values) if value is not None)
-    end = {
-        **shared,
-        "mode": "markers",
-        "x": [last + 1],
-        "y": [values[last]],
-        "marker": {"color": colour, "symbol": SYMBOLS[trial.status], "size": 7},
-        "hovertext": trial.hover(),
-        "hoverinfo": "text",
-        "showlegend": False,
-    }
-    return [line, end]
+    marker = {"color": colour, "symbol": SYMBOLS[trial.status], "size": 7}
+    end = scatter("markers", [last + 1], [values[last]], marker=marker, showlegend=False)
+    return [line | shared, end | shared | parts.hover(trial.hover())]
 
 
 def _late_range(trials: Sequence[Trial]) -> list[float]:

@@ -22,7 +22,7 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
     placed, breaks = without_breaks(stints)
     length = max(start + each.ended - each.started for start, each in placed)
     unit, seconds = next((each for each in _UNITS if length >= 3 * each[1]), _UNITS[-1])
-    workers = sorted({each.worker for each in stints}, key=lambda name: re.sub(r"\d+", _zero_filled, name))
+    workers = sorted({each.worker for each in stints}, key=_natural_order)
     colour_of = colours([*state.methods, *(record.run.method for record in state.records.values())])
     bars: dict[tuple[str, bool], Json] = {}
     for start, stint in placed:
@@ -34,22 +34,17 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
         bars[kind]["base"].append(start / seconds)
         bars[kind]["x"].append((stint.ended - stint.started) / seconds)
         bars[kind]["y"].append(workers.index(stint.worker))
-        trained = f"from epoch {stint.first_epoch} to {stint.end_epoch}"
-        bars[kind]["hovertext"].append(
-            f"{describe(record.run)}<br>seed {record.run.seed}, {trained}, {status}"
-        )
+        trained = f"seed {record.run.seed}, from epoch {stint.first_epoch} to {stint.end_epoch}"
+        bars[kind]["hovertext"].append(f"{describe(record.run)}<br>{trained}, {status}")
     for (method, is_complete), trace in bars.items():
         trace["showlegend"] = is_complete or (method, True) not in bars
-    line = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"dash": "dash", "width": 1}}
-    names = parts.ticks([parts.label(worker) for worker in workers])
+    is_named = len(workers) <= _MOST_WORKERS_NAMED
     layout = parts.layout(
         axis(unit, zeroline=False),
-        axis(
-            autorange="reversed", showgrid=False, showticklabels=len(workers) <= _MOST_WORKERS_NAMED, **names
-        ),
+        parts.named_axis("", workers, autorange="reversed", showgrid=False, showticklabels=is_named),
         barmode="overlay",
         height=150 + 2 * len(bars) + 26 * min(len(workers), _MOST_WORKERS_NAMED),
-        shapes=[{**line, "x0": each / seconds, "x1": each / seconds} for each in breaks],
+        shapes=parts.dashed_lines(each / seconds for each in breaks),
         showlegend=True,
         legend={"orientation": "h", "y": 1, "yanchor": "bottom", "tracegroupgap": 0, "traceorder": "normal"},
     )
@@ -61,7 +56,7 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
 
 
 def without_breaks(stints: Sequence[Stint]) -> tuple[list[tuple[float, Stint]], list[float]]:
-    """Each stint's start, on a clock that stands still between sittings, and the times at which it stood."""
+    """Each segment's start on a clock that skips the times when nothing ran, and where it skipped."""
     ordered = sorted(stints, key=lambda each: each.started)
     origin = busy_until = ordered[0].started
     placed, breaks = [], []
@@ -74,8 +69,8 @@ def without_breaks(stints: Sequence[Stint]) -> tuple[list[tuple[float, Stint]], 
     return placed, breaks
 
 
-def _zero_filled(number: re.Match[str]) -> str:
-    return number[0].zfill(12)
+def _natural_order(name: str) -> str:
+    return re.sub(r"\d+", lambda number: number[0].zfill(12), name)
 
 
 def _empty_bars(method: str, is_complete: bool, colour: str) -> Json:

@@ -17,6 +17,7 @@ _TASKS_IN_A_VIEW = 4
 _MOST_POINTS = 400_000
 _WIDEST_LINEAR_RATIO = 30
 _GAP = 0.06
+_HEADING: Json = {"xref": "paper", "xanchor": "center", "font": {"size": 13}}
 
 Logs = Mapping[str, Mapping[str, Floats]]
 """Row -> method -> epoch × task."""
@@ -29,9 +30,8 @@ def task_weights(state: SearchState, ranking: Sequence[str], record_file: Path) 
     tasks = list(state.scoring.directions)
     stride = math.ceil(sum(values.size for row in logs.values() for values in row.values()) / _MOST_POINTS)
     pages = [range(len(tasks))[start:][:_TASKS_IN_A_VIEW] for start in range(0, len(tasks), _TASKS_IN_A_VIEW)]
-    caption = "Each method's winning run, as the trainer logged it epoch by epoch." + parts.hidden_note(
-        ranking
-    )
+    caption = "Each method's winning run, as the trainer logged it epoch by epoch."
+    caption += parts.hidden_note(ranking)
     if stride > 1:
         caption += f" One epoch in {stride} is drawn."
     looks = {
@@ -60,13 +60,17 @@ def _read_logs(state: SearchState, record_file: Path) -> Logs:
 
 def _view(logs: Logs, looks: Mapping[str, Json], tasks: Sequence[str], page: range, stride: int) -> View:
     data: list[Json] = []
+    spans = [_span(column, len(page)) for column in range(len(page))]
     layout = parts.layout(
         {},
         {},
         height=90 + 2 * len(looks) + 210 * len(logs),
         showlegend=True,
         legend={"orientation": "h", "y": -0.3 / len(logs), "tracegroupgap": 0},
-        annotations=[_heading(tasks[task], _span(column, len(page))) for column, task in enumerate(page)],
+        annotations=[
+            parts.note_above(parts.label(tasks[task]), sum(span) / 2, **_HEADING)
+            for task, span in zip(page, spans, strict=True)
+        ],
     )
     listed: set[str] = set()
     for row, (name, by_method) in enumerate(logs.items()):
@@ -75,7 +79,7 @@ def _view(logs: Logs, looks: Mapping[str, Json], tasks: Sequence[str], page: ran
             values = np.concatenate([each[:, task] for each in by_method.values()])
             x_title = "epochs trained" if row == len(logs) - 1 else ""
             layout[f"xaxis{number}"] = axis(
-                x_title, domain=_span(column, len(page)), anchor=f"y{number}", zeroline=False
+                x_title, domain=spans[column], anchor=f"y{number}", zeroline=False
             )
             layout[f"yaxis{number}"] = axis(
                 "" if column else _ROWS[name],
@@ -91,13 +95,8 @@ def _view(logs: Logs, looks: Mapping[str, Json], tasks: Sequence[str], page: ran
 
 
 def _line(values: Floats, stride: int) -> Json:
-    return {
-        "type": "scatter",
-        "mode": "lines" if len(values) > 1 else "markers",
-        "x0": 1,
-        "dx": stride,
-        "y": parts.drawn(values.tolist()),
-    }
+    mode = "lines" if len(values) > 1 else "markers"
+    return {"type": "scatter", "mode": mode, "x0": 1, "dx": stride, "y": parts.drawn(values.tolist())}
 
 
 def _scale(values: Floats) -> Json:
@@ -108,8 +107,3 @@ def _scale(values: Floats) -> Json:
 def _span(index: int, count: int, gap: float = _GAP) -> list[float]:
     size = (1 + gap) / count
     return [index * size, min(1.0, (index + 1) * size - gap)]
-
-
-def _heading(task: str, span: Sequence[float]) -> Json:
-    place = {"x": sum(span) / 2, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "center"}
-    return {**place, "yanchor": "bottom", "text": parts.label(task), "showarrow": False, "font": {"size": 13}}

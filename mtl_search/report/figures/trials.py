@@ -7,7 +7,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.core.words import count
 from mtl_search.report import wording
-from mtl_search.report.figures.parts import Json, text
+from mtl_search.report.figures.parts import Json, hover, scatter, text
 from mtl_search.search.state import RunStatus, SearchState
 
 _MOST_WEIGHTS_NAMED = 6
@@ -31,14 +31,14 @@ class Trial:
     is_probe: bool
 
     @property
-    def fate(self) -> str:
+    def ending(self) -> str:
         if self.status == "complete":
             return "finished"
         return f"{self.status} at epoch {len(self.curve)}"
 
     def hover(self) -> str:
         score = "" if self.score is None else f"Δm {wording.points(self.score)}%, "
-        return f"{describe(self.run)}<br>{score}{self.fate}"
+        return f"{describe(self.run)}<br>{score}{self.ending}"
 
 
 def searched_trials(state: SearchState, method: str) -> list[Trial]:
@@ -56,9 +56,9 @@ def searched_trials(state: SearchState, method: str) -> list[Trial]:
     return trials
 
 
-def in_first_stages(state: SearchState, trials: Iterable[Trial]) -> list[Trial]:
+def first_stage_trials(state: SearchState, method: str) -> list[Trial]:
     """The runs that differ in nothing but the learning rate and their method's own settings."""
-    start = state.study.search.weight_decay.start
+    start, trials = state.study.search.weight_decay.start, searched_trials(state, method)
     return [each for each in trials if each.run.weight_decay == start and not each.run.options]
 
 
@@ -74,19 +74,11 @@ def best_of(trials: Iterable[Trial]) -> Trial:
     return min(trials, key=lambda each: (each.score is None, -len(each.curve), each.score or 0.0))
 
 
-def markers(trials: Sequence[Trial], x: Sequence[float], colour: str, **more: object) -> Json:
+def markers(trials: Sequence[Trial], x: Iterable[float], colour: str, **more: object) -> Json:
     """Scores of trials of one status."""
-    return {
-        "type": "scatter",
-        "mode": "markers",
-        "x": list(x),
-        "y": [each.score for each in trials],
-        "marker": {"color": colour, "symbol": SYMBOLS[trials[0].status], "size": 8},
-        "hovertext": [each.hover() for each in trials],
-        "hoverinfo": "text",
-        "meta": trials[0].status,
-        **more,
-    }
+    marker = {"color": colour, "symbol": SYMBOLS[trials[0].status], "size": 8}
+    scores, texts = [each.score for each in trials], [each.hover() for each in trials]
+    return scatter("markers", x, scores, marker=marker, meta=trials[0].status, **hover(texts), **more)
 
 
 def score_title(state: SearchState) -> str:

@@ -13,7 +13,6 @@ from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures import (
     finals,
-    method_settings,
     samples,
     scalarization,
     settings,
@@ -59,7 +58,9 @@ def _page(folder: SearchFolder) -> str:
             timeline.worker_timeline(state, stints),
         ],
     }
-    sections = {heading: drawn for heading, each in wanted.items() if (drawn := list(filter(None, each)))}
+    sections = {
+        heading: [each for each in figures if each and each.views] for heading, figures in wanted.items()
+    }
     views = {each.name: [vars(view) for view in each.views] for drawn in sections.values() for each in drawn}
     body = tag(
         "main",
@@ -69,6 +70,7 @@ def _page(folder: SearchFolder) -> str:
         *(
             tag("section", tag("h2", heading), tag("div", *map(_figure, drawn), class_="figures"))
             for heading, drawn in sections.items()
+            if drawn
         ),
     )
     data = json.dumps(views, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
@@ -77,9 +79,8 @@ def _page(folder: SearchFolder) -> str:
         tag("script", Html(get_plotlyjs())),
         tag("script", _asset("draw.js")),
     )
-    head = tag(
-        "head", Html(_HEAD), tag("title", f"{results['name']}: mtl-search"), tag("style", _asset("style.css"))
-    )
+    title = tag("title", f"{results['name']}: mtl-search")
+    head = tag("head", Html(_HEAD), title, tag("style", _asset("style.css")))
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body, *scripts), lang='en')}\n"
 
 
@@ -90,7 +91,7 @@ def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | Non
         temperature.temperature_scores(state),
         temperature.temperature_curves(state),
         settings.learning_rate_scores(state, ranking),
-        method_settings.grid_scores(state, ranking),
+        settings.method_setting_scores(state, ranking),
         settings.weight_decay_grid(state, ranking),
         scalarization.scalarization_weights(state),
     ]
@@ -122,20 +123,18 @@ def _tables(results: TimedResults) -> Iterator[Html]:
 
 def _table(grid: Grid, colour_of: Mapping[str, str]) -> Html:
     spans = [
-        tag("th", group, colspan=str(span), class_="group" if group else "") for group, span in groups(grid)
+        tag("th", name, colspan=str(span), class_="group" if name else "") for name, _, span in groups(grid)
     ]
     names = [tag("th", column.name, class_=_alignment(column)) for column in grid]
+    head = tag("thead", *(tag("tr", *row) for row in (spans, names) if row))
     rows = (tag("tr", *(_cell(column, cell, colour_of) for column, cell in row)) for row in rows_of(grid))
-    return tag(
-        "table", tag("thead", *(tag("tr", *row) for row in (spans, names) if row)), tag("tbody", *rows)
-    )
+    return tag("table", head, tag("tbody", *rows))
 
 
 def _cell(column: Column, cell: Cell, colour_of: Mapping[str, str]) -> Html:
-    colour = [swatch(colour_of[cell.text])] if column.name == "method" and cell.text in colour_of else []
-    return tag(
-        "td", *colour, tag("strong", cell.text) if cell.is_best else cell.text, class_=_alignment(column)
-    )
+    colour = swatch(colour_of[cell.text]) if column.name == "method" and cell.text in colour_of else ""
+    text = tag("strong", cell.text) if cell.is_best else cell.text
+    return tag("td", colour, text, class_=_alignment(column))
 
 
 def _alignment(column: Column) -> str:
@@ -144,16 +143,7 @@ def _alignment(column: Column) -> str:
 
 def _figure(figure: Figure) -> Html:
     menu = tag("select", *(tag("option", view.label) for view in figure.views), autocomplete="off")
-    return tag(
-        "figure",
-        tag(
-            "div",
-            tag("h3", figure.title),
-            *([tag("label", figure.choice, menu)] if figure.choice else []),
-            class_="top",
-        ),
-        tag("div", class_="plot"),
-        tag("figcaption", figure.caption, class_="caption"),
-        id=figure.name,
-        class_="wide" if figure.is_wide else "",
-    )
+    choice = tag("label", figure.choice, menu) if figure.choice else ""
+    top = tag("div", tag("h3", figure.title), choice, class_="top")
+    plot, caption = tag("div", class_="plot"), tag("figcaption", figure.caption, class_="caption")
+    return tag("figure", top, plot, caption, id=figure.name, class_="wide" if figure.is_wide else "")

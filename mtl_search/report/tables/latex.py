@@ -15,10 +15,9 @@ _WIDTH_IN_CHARACTERS = 80
 _LINES_IN_A_FLOAT = 46
 _LINES_OF_A_HEADING = 4
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau"
-)
-_GREEK += " upsilon phi chi psi omega"
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma"
+_GREEK += " tau upsilon phi chi psi omega"
+_LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L"}
 _SYMBOLS = {
     **{each: f"\\{each}" for each in "#$%&_{}"},
     # After \\ or a rule, these would start an argument.
@@ -39,18 +38,10 @@ _SYMBOLS = {
     "°": r"$^\circ$",
     "²": r"$^2$",
     "³": r"$^3$",
-    **{
-        each: f"\\{name}{{}}"
-        for each, name in zip("ßæÆøØłŁ", ("ss", "ae", "AE", "o", "O", "l", "L"), strict=True)
-    },
+    **{each: f"\\{name}{{}}" for each, name in _LETTERS.items()},
 }
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
+_COMBINING_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING_MARKS, "`'^~=u.\"rHvc", strict=True))
 
 
 def as_latex(results: TimedResults) -> str:
@@ -63,7 +54,7 @@ def as_latex(results: TimedResults) -> str:
         wording.conclusion(results).replace("`", ""),
         *(each.replace("`", "") for each in wording.caveats(results)),
     ]
-    if codes := list(dict.fromkeys(finding["code"] for finding in results["findings"])):
+    if codes := list(dict.fromkeys(each["code"] for each in results["findings"])):
         caption.append(f"Warnings, given in full in the text: {', '.join(codes)}.")
     lines = [r"% Needs \usepackage{booktabs}."]
     for index, grids in enumerate(_floats(layout.grids)):
@@ -100,11 +91,10 @@ def _floats(grids: list[Grid]) -> Iterator[list[Grid]]:
 def _tabular(grid: Grid) -> Iterator[str]:
     yield f"\\begin{{tabular}}{{{''.join('r' if column.is_numeric else 'l' for column in grid)}}}"
     yield r"\toprule"
-    headings, rules, start = [], [], 1
-    for group, span in groups(grid):
+    headings, rules = [], []
+    for group, start, span in groups(grid):
         headings.append(f"\\multicolumn{{{span}}}{{c}}{{{_escape(group)}}}")
-        rules += [f"\\cmidrule(lr){{{start}-{start + span - 1}}}"] if group else []
-        start += span
+        rules += [f"\\cmidrule(lr){{{start + 1}-{start + span}}}"] if group else []
     if headings:
         yield " & ".join(headings) + r" \\"
         yield " ".join(rules)

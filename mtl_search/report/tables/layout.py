@@ -94,14 +94,17 @@ def lay_out(results: TimedResults, fits: Fits) -> Layout:
         other, notes = [], [wording.breakable(f"{name}: {text}") for name, text in others.items() if text]
     grids = list(_blocks(labels, [*scores, *settings, *other], fits))
     if metrics:
-        grids += _blocks([methods], metrics, fits) if is_narrow else _blocks(*_turned(rows, metrics), fits)
+        headings, columns = ([methods], metrics) if is_narrow else _transposed(rows, metrics)
+        grids += _blocks(headings, columns, fits)
     return Layout(grids, notes)
 
 
-def groups(grid: Grid) -> list[tuple[str, int]]:
-    """Each heading above the names, and how many columns it spans. Empty where no column has one."""
-    spans = [(group, len(list(columns))) for group, columns in groupby(column.group for column in grid)]
-    return spans if any(group for group, _ in spans) else []
+def groups(grid: Grid) -> Iterator[tuple[str, int, int]]:
+    """Each heading above the names, its first column and how many it spans. Empty where no column has one."""
+    if any(column.group for column in grid):
+        for group, members in groupby(range(len(grid)), lambda index: grid[index].group):
+            start, *rest = members
+            yield group, start, 1 + len(rest)
 
 
 def rows_of(grid: Grid) -> Iterator[list[tuple[Column, Cell]]]:
@@ -188,7 +191,7 @@ def _metric_columns(results: Results) -> Iterator[Column]:
             yield Column(f"{printable(metric)} {_ARROWS[direction]}", cells, printable(task))
 
 
-def _turned(rows: Sequence[str], metrics: Grid) -> tuple[Grid, Grid]:
+def _transposed(rows: Sequence[str], metrics: Grid) -> tuple[Grid, Grid]:
     """Labels and columns of a grid with a row for each metric."""
     labels = [_text_column("task", [each.group for each in metrics])]
     labels.append(_text_column("metric", [each.name for each in metrics]))

@@ -20,7 +20,7 @@ def as_csv(results: TimedResults) -> str:
     methods = {name: shown_method(results, name) for name in ranked_methods(results)} | {SINGLE_TASK: None}
     parts = [
         [
-            _standing(results, name, each),
+            _scores(results, name, each),
             _settings(each),
             _metrics(results, each),
             _remarks(results, name, each),
@@ -35,7 +35,7 @@ def as_csv(results: TimedResults) -> str:
     return text.getvalue()
 
 
-def _standing(results: Results, name: str, method: MethodResults | None) -> Row:
+def _scores(results: Results, name: str, method: MethodResults | None) -> Row:
     ranking, test = results["comparison"]["ranking"], (method or results["baseline"])["test_delta_m"]
     return {
         ("method",): name,

@@ -1,6 +1,6 @@
 """The table for a terminal or a pipe."""
 
-import textwrap
+from textwrap import TextWrapper
 
 from rich.cells import cell_len
 
@@ -39,20 +39,17 @@ def _spanned(widths: list[int]) -> int:
 
 def _widths(grid: Grid) -> list[int]:
     widths = [max(map(cell_len, (column.name, *(cell.text for cell in column.cells)))) for column in grid]
-    start = 0
-    for group, span in groups(grid):
+    for group, start, span in groups(grid):
         widths[start] += max(0, cell_len(group) - _spanned(widths[start : start + span]))
-        start += span
     return widths
 
 
 def _lines(grid: Grid) -> list[str]:
     widths = _widths(grid)
-    headings, start = [], 0
-    for group, span in groups(grid):
+    headings = []
+    for group, start, span in groups(grid):
         room = _spanned(widths[start : start + span]) - cell_len(group)
         headings.append(f"{group} {'-' * (room - 1)}" if group and span > 1 and room else _pad(group, room))
-        start += span
     texts = [[column.name for column in grid], ["-" * width for width in widths]]
     texts += [[cell.text for _, cell in row] for row in rows_of(grid)]
     lines = [headings] if headings else []
@@ -68,10 +65,5 @@ def _pad(text: str, room: int, to_the_right: bool = True) -> str:
 
 def _wrap(text: str, width: int, indent: str = "") -> str:
     """Breaks at spaces alone, so that no number is cut."""
-    return textwrap.fill(
-        printable(text),
-        width,
-        subsequent_indent=indent,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    wrapper = TextWrapper(width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(printable(text))

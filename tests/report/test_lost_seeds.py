@@ -66,6 +66,7 @@ def test_an_unranked_method_is_shown_and_is_best_at_nothing():
     row = as_markdown(found).splitlines()[6]
     assert row.startswith("|  | dwa | - | 1/3 | -50.00 |") and "0.500" in row and "**" not in row
     assert found["comparison"]["mean_ranks"].keys() == {"ew", "uw"}
+    assert [bars["name"] for bars in task_gains(found).views[0].data] == ["ew", "uw"]
 
 
 def test_methods_that_lost_different_seeds_are_chosen_on_those_they_share():

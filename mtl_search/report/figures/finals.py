@@ -37,12 +37,12 @@ def seed_scores(results: Results) -> Figure | None:
             data.append(_mean_and_spread(name, summary, row + 0.18))
     layout = _row_layout("test Δm (%)", names)
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
-    if wording.has_unshared_seeds(results):
-        caption += " Hollow dots are in no mean, since the methods do not share those seeds."
     if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
         band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}
         layout["shapes"] = [band | {"fillcolor": "#eceef2", "line": {"width": 0}, "layer": "below"}]
         caption += " The grey band is their own standard deviation over seeds."
+    if wording.has_unshared_seeds(results):
+        caption += " Hollow dots are in no mean, since the methods do not share those seeds."
     return Figure("seeds", "Δm for each final seed", caption, [View("", data, layout)])
 
 
@@ -79,13 +79,14 @@ def task_gains(results: Results) -> Figure | None:
     gains = {
         name: [-scoring.against(metrics, reference, task) for task in tasks]
         for name, metrics in shown.items()
-        if metrics
+        if metrics and name not in results["comparison"]["unranked"]
     }
     if not gains:
         return None
+    seeds = wording.on_seeds(results, results["comparison"]["seeds"])
     caption = (
-        f"The mean change of a task's {wording.metrics_split(results)} metrics against its single-task reference, "
-        "in percent. Unlike Δm, above 0 is better."
+        f"The mean change of a task's {wording.metrics_split(results)} metrics{seeds} against its single-task "
+        "reference, in percent. Unlike Δm, above 0 is better."
     )
     is_wide = len(tasks) > _MOST_TASKS_AS_BARS or len(gains) > parts.MOST_LINES
     view = _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains, colours(results["methods"]))

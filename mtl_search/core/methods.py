@@ -1,7 +1,7 @@
 """What the search knows about a weighting method, and the declarations of the built-in ones."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from math import inf
 from typing import Any, Literal
 
@@ -14,7 +14,7 @@ class Method:
 
     name: str
     label: str
-    entry: str | None
+    entry: str | None = None
     """Its class, as `package.module:Name` or `file.py:Name`. None where the user's own loop knows the name."""
     _: KW_ONLY
     grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
@@ -38,28 +38,25 @@ class Method:
 
 
 AXIS_FIELDS = {"ladder": "temperature", "simplex": "weights"}
-BASELINE = Method(SINGLE_TASK, "single-task", None)
+BASELINE = Method(SINGLE_TASK, "single-task")
 """Single-task runs are tuned as a method is."""
 
-_AT = "mtl_search.weighting.methods."
-
-_OF_THE_PAPER = (
-    Method("ew", "EW", _AT + "ew:EW"),
-    Method("rlw", "RLW", _AT + "rlw:RLW"),
-    Method("dwa", "DWA", _AT + "dwa:DWA", warm_up=2, needs_positive_losses=True),
-    Method("gls", "GLS", _AT + "gls:GLS", needs_positive_losses=True),
-    Method("imtl-l", "IMTL-L", _AT + "imtl_l:IMTLL", needs_positive_losses=True),
-    Method("uw", "UW", _AT + "uw:UW", needs_positive_losses=True),
-    Method("uw-o", "UW-O", _AT + "uw_o:UWO", needs_positive_losses=True),
-    Method("uw-so", "UW-SO", _AT + "uw_so:UWSO", axis="ladder", needs_positive_losses=True),
-    Method("scalarization", "Scalarization", _AT + "scalarization:Scalarization", axis="simplex"),
-)
 _TORCHJD = ("torchjd",)
+_OF_THE_PAPER = (
+    Method("ew", "EW"),
+    Method("rlw", "RLW"),
+    Method("dwa", "DWA", warm_up=2, needs_positive_losses=True),
+    Method("gls", "GLS", needs_positive_losses=True),
+    Method("imtl-l", "IMTL-L", needs_positive_losses=True),
+    Method("uw", "UW", needs_positive_losses=True),
+    Method("uw-o", "UW-O", needs_positive_losses=True),
+    Method("uw-so", "UW-SO", axis="ladder", needs_positive_losses=True),
+    Method("scalarization", "Scalarization", axis="simplex"),
+)
 _OTHERS = (
     Method(
         "famo",
         "FAMO",
-        _AT + "famo:FAMO",
         grid={"gamma": (1e-4, 1e-3, 1e-2)},
         ceilings={"gamma": inf},
         needs_positive_losses=True,
@@ -67,7 +64,6 @@ _OTHERS = (
     Method(
         "stch",
         "STCH",
-        _AT + "stch:STCH",
         grid={"mu": (0.1, 0.5, 1.0)},
         ceilings={"mu": inf},
         warm_up=5,
@@ -76,65 +72,34 @@ _OTHERS = (
     Method(
         "gradnorm",
         "GradNorm",
-        _AT + "gradnorm:GradNorm",
         grid={"alpha": (0.5, 1.0, 1.5)},
         ceilings={"alpha": inf},
         warm_up=1,
         needs_positive_losses=True,
     ),
     Method(
-        "db-mtl",
-        "DB-MTL",
-        _AT + "db_mtl:DBMTL",
-        grid={"beta": (0.1, 0.5, 0.9)},
-        ceilings={"beta": 1},
-        needs_positive_losses=True,
+        "db-mtl", "DB-MTL", grid={"beta": (0.1, 0.5, 0.9)}, ceilings={"beta": 1}, needs_positive_losses=True
     ),
-    Method("mgda", "MGDA", _AT + "mgda:MGDA", grid={"normalization": ("none", "l2", "loss+")}),
-    Method("pcgrad", "PCGrad", _AT + "pcgrad:PCGrad", packages=_TORCHJD),
-    Method(
-        "gradvac",
-        "GradVac",
-        _AT + "gradvac:GradVac",
-        grid={"beta": (0.01, 0.1, 0.5)},
-        ceilings={"beta": 1},
-        packages=_TORCHJD,
-    ),
-    Method(
-        "graddrop",
-        "GradDrop",
-        _AT + "graddrop:GradDrop",
-        grid={"leak": (0.0, 0.25, 0.5)},
-        ceilings={"leak": 1},
-        packages=_TORCHJD,
-    ),
-    Method("imtl-g", "IMTL-G", _AT + "imtl_g:IMTLG", packages=_TORCHJD),
-    Method("cagrad", "CAGrad", _AT + "cagrad:CAGrad", grid={"c": (0.2, 0.4, 0.8)}, ceilings={"c": 1}),
-    Method("nash-mtl", "Nash-MTL", _AT + "nash_mtl:NashMTL"),
-    Method(
-        "fairgrad",
-        "FairGrad",
-        _AT + "fairgrad:FairGrad",
-        grid={"alpha": (1.0, 2.0, 5.0)},
-        ceilings={"alpha": inf},
-    ),
-    Method(
-        "aligned-mtl",
-        "Aligned-MTL",
-        _AT + "aligned_mtl:AlignedMTL",
-        grid={"scale_mode": ("min", "median", "rmse")},
-        packages=_TORCHJD,
-    ),
-    Method("upgrad", "UPGrad", _AT + "upgrad:UPGrad"),
-    Method("config", "ConFIG", _AT + "config:ConFIG"),
-    Method(
-        "excess-mtl",
-        "ExcessMTL",
-        _AT + "excess_mtl:ExcessMTL",
-        grid={"eta": (0.001, 0.01, 0.1)},
-        ceilings={"eta": inf},
-    ),
+    Method("mgda", "MGDA", grid={"normalization": ("none", "l2", "loss+")}),
+    Method("pcgrad", "PCGrad", packages=_TORCHJD),
+    Method("gradvac", "GradVac", grid={"beta": (0.01, 0.1, 0.5)}, ceilings={"beta": 1}, packages=_TORCHJD),
+    Method("graddrop", "GradDrop", grid={"leak": (0.0, 0.25, 0.5)}, ceilings={"leak": 1}, packages=_TORCHJD),
+    Method("imtl-g", "IMTL-G", packages=_TORCHJD),
+    Method("cagrad", "CAGrad", grid={"c": (0.2, 0.4, 0.8)}, ceilings={"c": 1}),
+    Method("nash-mtl", "Nash-MTL"),
+    Method("fairgrad", "FairGrad", grid={"alpha": (1.0, 2.0, 5.0)}, ceilings={"alpha": inf}),
+    Method("aligned-mtl", "Aligned-MTL", grid={"scale_mode": ("min", "median", "rmse")}, packages=_TORCHJD),
+    Method("upgrad", "UPGrad"),
+    Method("config", "ConFIG"),
+    Method("excess-mtl", "ExcessMTL", grid={"eta": (0.001, 0.01, 0.1)}, ceilings={"eta": inf}),
 )
 
-BUILT_IN = {method.name: method for method in (*_OF_THE_PAPER, *_OTHERS)}
+
+def _with_entry(method: Method) -> Method:
+    """Its name gives its file, and its label its class: `nash_mtl.py` holds `NashMTL`."""
+    module, kind = method.name.replace("-", "_"), method.label.replace("-", "")
+    return replace(method, entry=f"mtl_search.weighting.methods.{module}:{kind}")
+
+
+BUILT_IN = {method.name: _with_entry(method) for method in (*_OF_THE_PAPER, *_OTHERS)}
 DEFAULT_METHODS = tuple(method.name for method in _OF_THE_PAPER)

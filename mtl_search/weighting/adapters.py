@@ -1,19 +1,8 @@
-"""Makes a `Weighting` of a class that is not one."""
+"""Makes a `Weighting` of a plain `torch.nn.Module`."""
 
 from torch import Tensor, nn
 
-from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.state import LateBuffers, OwnRandomness
-
-
-def adapt(module: nn.Module) -> Weighting:
-    if isinstance(module, Weighting):
-        return module
-    if not any(is_from(kind, "torchjd") for kind in type(module).__mro__):
-        return ModuleAdapter(module)
-    from mtl_search.weighting.torchjd_adapters import adapt_torchjd
-
-    return adapt_torchjd(module)
 
 
 def is_from(kind: type, package: str) -> bool:
@@ -38,12 +27,12 @@ class ModuleAdapter(LateBuffers):
         return total
 
     def after_step(self, losses: Tensor) -> None:
-        self._pass_on("after_step", losses)
+        self._delegate("after_step", losses)
 
     def end_epoch(self) -> None:
-        self._pass_on("end_epoch")
+        self._delegate("end_epoch")
 
-    def _pass_on(self, name: str, *arguments: Tensor) -> None:
+    def _delegate(self, name: str, *arguments: Tensor) -> None:
         if callable(method := getattr(self.module, name, None)):
-            with self.randomness.step(self._place.device):
+            with self.randomness.step(self._device_marker.device):
                 method(*arguments)

@@ -11,7 +11,7 @@ from mtl_search.core.entries import import_entry
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import SINGLE_TASK
-from mtl_search.weighting.adapters import adapt, is_from
+from mtl_search.weighting.adapters import ModuleAdapter, is_from
 from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.methods.ew import EW
 from mtl_search.weighting.methods.scalarization import Scalarization
@@ -48,7 +48,7 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
             raise InputError(f"`run.task` must be one of {list(tasks)}, found {run.task!r}.")
         return EW() if len(tasks) == 1 else Scalarization(task == run.task for task in tasks)
     kind = _class_of(run)
-    given = {**getattr(run, "method_options", {}), **getattr(run, "params", {}), **_axis(run, tasks)}
+    given = {**getattr(run, "method_options", {}), **getattr(run, "params", {}), **_axis_keywords(run, tasks)}
     keywords = _keywords(kind, given, run, len(tasks))
     try:
         module = kind(**keywords)
@@ -61,11 +61,24 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
             f"method {run.method}: {kind.__name__}({call}) raised {type(error).__name__}: "
             f"{str(error).rstrip('.')}. Correct its `grid`, its `options` or the class."
         ) from error
-    weighting = adapt(module)
+    weighting = _adapted(module)
     for part in weighting.modules():
         if isinstance(part, OwnRandomness):
             part.seed = run.seed
     return weighting
+
+
+def _adapted(module: nn.Module) -> Weighting:
+    if isinstance(module, Weighting):
+        return module
+    if not any(is_from(kind, "torchjd") for kind in type(module).__mro__):
+        return ModuleAdapter(module)
+    # TorchJD is optional, so it is imported only for its own classes.
+    from torchjd.aggregation import Aggregator
+
+    from mtl_search.weighting.torchjd_adapters import AggregatorAdapter, ScalarizerAdapter
+
+    return AggregatorAdapter(module) if isinstance(module, Aggregator) else ScalarizerAdapter(module)
 
 
 def _class_of(run: Run) -> type[nn.Module]:
@@ -89,7 +102,7 @@ def _class_of(run: Run) -> type[nn.Module]:
     return kind
 
 
-def _axis(run: Run, tasks: Collection[str]) -> dict[str, Any]:
+def _axis_keywords(run: Run, tasks: Collection[str]) -> dict[str, Any]:
     match BUILT_IN[run.method].axis if run.method in BUILT_IN else None:
         case "ladder":
             if run.temperature is None:
@@ -134,10 +147,9 @@ def _keywords(kind: type[nn.Module], given: Mapping[str, Any], run: Run, tasks: 
 
 def _signature(kind: type[nn.Module]) -> tuple[dict[str, inspect.Parameter], bool]:
     """The constructor's keywords, and whether it takes any other."""
-    if kind.__init__ is nn.Module.__init__:  # which shows **kwargs and takes none
+    if kind.__init__ is nn.Module.__init__:  # its signature shows **kwargs, but it takes none
         return {}, False
     parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
-    named = {
-        each.name: each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-    }
+    variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+    named = {each.name: each for each in parameters if each.kind not in variadic}
     return named, any(each.kind is each.VAR_KEYWORD for each in parameters)

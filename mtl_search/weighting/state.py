@@ -11,7 +11,7 @@ from mtl_search.weighting.base import Weighting
 
 
 class OwnRandomness(nn.Module):
-    """Lends torch's global generators to a method, seeded anew at each step, and puts them back as they were."""
+    """Gives a method its own random stream: seeds torch's global generators for each step, then restores them."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -87,11 +87,12 @@ class WarmUp(nn.Module):
 class LateBuffers(Weighting):
     """A method whose buffers, or those of its parts, may get their shapes only at the first step."""
 
-    _place: Tensor
+    _device_marker: Tensor
+    """Empty. It follows `.to()`, and so tells which device the module is on."""
 
     def __init__(self, tasks: int | None = None) -> None:
         super().__init__(tasks)
-        self.register_buffer("_place", torch.empty(0), persistent=False)
+        self.register_buffer("_device_marker", torch.empty(0), persistent=False)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for path, module in self.named_modules():
@@ -99,7 +100,7 @@ class LateBuffers(Weighting):
             for name, buffer in module._buffers.items():
                 saved = state.get(start + name)
                 if saved is not None and (buffer is None or not buffer.numel()):
-                    module._buffers[name] = torch.empty_like(saved, device=self._place.device)
+                    module._buffers[name] = torch.empty_like(saved, device=self._device_marker.device)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

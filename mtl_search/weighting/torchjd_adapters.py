@@ -14,17 +14,12 @@ from torchjd.linalg import DualConeProjector
 from torchjd.scalarization import DWA, FAMO
 
 from mtl_search.weighting.adapters import ModuleAdapter, is_from
-from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.gradients.base import GradientWeighting
 from mtl_search.weighting.gradients.solvers import ShortestStep
 
 
-def adapt_torchjd(module: nn.Module) -> Weighting:
-    return AggregatorAdapter(module) if isinstance(module, Aggregator) else ScalarizerAdapter(module)
-
-
 def automatic_keywords(tasks: int) -> dict[str, Any]:
-    """What TorchJD's own classes get if they take it."""
+    """The keywords that TorchJD's classes are given, where their constructors take them."""
     return {"shape": tasks, "n_tasks": tasks, "projector": _Projector()}
 
 
@@ -41,7 +36,7 @@ class _Projector(DualConeProjector):
 
 
 class _KeepsAttributes(nn.Module):
-    """Saves and moves the plain attributes of TorchJD's own classes. A user's class answers for its own."""
+    """Saves and moves the plain attributes of TorchJD's own classes. A user's class must save its own."""
 
     def _parts(self) -> Iterator[tuple[str, nn.Module]]:
         return ((path, part) for path, part in self.named_modules() if is_from(type(part), "torchjd"))
@@ -58,7 +53,7 @@ class _KeepsAttributes(nn.Module):
         }
 
     def set_extra_state(self, state: dict[str, dict[str, Any]]) -> None:
-        device = self.get_buffer("_place").device
+        device = self.get_buffer("_device_marker").device
         for path, attributes in copy.deepcopy(state).items():
             known = vars(self.get_submodule(path))
             for name, value in attributes.items():
@@ -71,9 +66,8 @@ class _KeepsAttributes(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for _, part in self._parts():
-            vars(part).update(
-                {name: fn(value) for name, value in vars(part).items() if torch.is_tensor(value)}
-            )
+            tensors = {name: fn(value) for name, value in vars(part).items() if torch.is_tensor(value)}
+            vars(part).update(tensors)
         return super()._apply(fn, recurse)  # type: ignore[no-untyped-call, no-any-return]
 
 
@@ -91,10 +85,10 @@ class ScalarizerAdapter(_KeepsAttributes, ModuleAdapter):
         self.needs_second_pass = self.needs_second_pass or isinstance(module, FAMO)
 
     def after_step(self, losses: Tensor) -> None:
-        self._pass_on("update" if isinstance(self.module, FAMO) else "after_step", losses)
+        self._delegate("update" if isinstance(self.module, FAMO) else "after_step", losses)
 
     def end_epoch(self) -> None:
-        self._pass_on("step" if isinstance(self.module, DWA) else "end_epoch")
+        self._delegate("step" if isinstance(self.module, DWA) else "end_epoch")
 
     def get_extra_state(self) -> dict[str, dict[str, Any]]:
         state = super().get_extra_state()
@@ -126,7 +120,7 @@ class AggregatorAdapter(_KeepsAttributes, GradientWeighting):
         rows = norms.nonzero().flatten()
         is_stateless = is_from(type(self.aggregator), "torchjd") and not isinstance(self.aggregator, Stateful)
         if is_stateless and len(rows) < len(norms):
-            with suppress(ValueError):  # from one that has a setting for each task, or a least number of them
+            with suppress(ValueError):  # some aggregators need a row for every task, or a minimum of rows
                 update, weights = self._call(jacobian[rows])
                 if weights is not None:
                     self.task_weights = torch.zeros_like(norms).index_copy_(0, rows, weights)

@@ -81,19 +81,19 @@ def imported_names(source: bytes) -> Iterator[str]:
 def source_files(entry: str, folder: Path) -> dict[Path, bytes]:
     """The entry's file and the neighbours that it imports, for a study in `folder`. Imports are read, not run."""
     if (file := entry_file(os.path.normpath(entry))) is None:
-        places, due = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
+        places, pending = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
     else:
         root = package_root(file)
-        places, due = {folder, file.parent, root}, [file]
-        due += _files_of(file.relative_to(root).parts[0], root) if root != file.parent else ()
+        places, pending = {folder, file.parent, root}, [file]
+        pending += _files_of(file.relative_to(root).parts[0], root) if root != file.parent else ()
     files: dict[Path, bytes] = {}
     seen: set[str] = set()
-    while due:
-        file = due.pop()
+    while pending:
+        file = pending.pop()
         files[file] = file.read_bytes()
         for name in set(imported_names(files[file])) - seen:
             seen.add(name)
-            due += (each for place in places for each in _files_of(name, place))
+            pending += (each for place in places for each in _files_of(name, place))
     return files
 
 
@@ -121,9 +121,8 @@ def _import_file(file: Path) -> ModuleType:
     if earlier is not None and getattr(earlier, "__file__", None) == str(file):
         return earlier
     # Under its own name where that is free, so that its classes can be pickled for DataLoader workers.
-    name = (
-        file.stem if file.stem.isidentifier() and earlier is None else f"mtl_search_user_{len(sys.modules)}"
-    )
+    is_free = file.stem.isidentifier() and earlier is None
+    name = file.stem if is_free else f"mtl_search_user_{len(sys.modules)}"
     spec = importlib.util.spec_from_file_location(name, file)
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)

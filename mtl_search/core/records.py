@@ -17,7 +17,7 @@ BatchLog = Mapping[str, Mapping[str, float]]
 """What an epoch's mean losses hide, by kind and then by task. `Trainer` lists the kinds."""
 
 UNSCORED = sys.float_info.max
-"""The score of a sound run that has had a metric of NaN in every epoch so far."""
+"""The score of a run that has not diverged, but has had a metric of NaN in every epoch so far."""
 
 
 class Epoch(NamedTuple):
@@ -104,29 +104,28 @@ class RunRecord:
         return UNSCORED if score is None else score
 
     def chosen_val(self, scoring: Scoring) -> dict[str, dict[str, float]]:
-        """The validation metrics that stand for the run."""
+        """The validation metrics of the best epoch, or their mean over the last epochs."""
         return scoring.nest(self.run.task, self.val()[scoring.chosen(self.curve(scoring))].mean(axis=0))
 
     def finite_test(self, scoring: Scoring) -> MetricValues | None:
         test = self.test(scoring)
-        return (
-            test if test and all(math.isfinite(v) for each in test.values() for v in each.values()) else None
-        )
+        is_finite = test and all(math.isfinite(value) for each in test.values() for value in each.values())
+        return test if is_finite else None
 
     def test(self, scoring: Scoring) -> MetricValues | None:
         """The test metrics, unless a new reference has since moved the best epoch."""
         if self.tested is None or self.stopped:
             return None
-        same_choice = self.tested.selector == scoring.selector(
-            self.run.task
-        ) or self.tested.epoch == scoring.best_epoch(self.curve(scoring))
-        return self.tested.metrics if same_choice else None
+        metrics, epoch, selector = self.tested
+        if selector == scoring.selector(self.run.task) or epoch == scoring.best_epoch(self.curve(scoring)):
+            return metrics
+        return None
 
 
 class Decision(NamedTuple):
     """How a stage ended: its winner, if any run was left, and the runs that it began, in order.
 
-    With each run stands the epoch that each step of the strategy took it to.
+    Each run comes with the epoch that each step of the strategy took it to.
     """
 
     winner: RunConfig | None

@@ -69,7 +69,7 @@ class Scoring:
                 terms = np.sign(rows) * np.log1p(np.abs(rows) / _LOG_FLOOR) + np.log(_LOG_FLOOR)
                 # An error of exactly 0 would outweigh every other metric, and cannot be a reference.
                 terms = np.where(rows == 0, -np.log(_LOG_FLOOR) * self._signs[task], terms)
-            # Unlike `sum`, this adds in one order, however many rows there are.
+            # Unlike `sum`, `cumsum` adds in a fixed order, so a score does not depend on the number of rows.
             means: Floats = np.cumsum(terms * self._signs[task], axis=1)[:, -1] / rows.shape[1]
         return np.where(np.isfinite(means), means, np.nan)
 
@@ -86,14 +86,14 @@ class Scoring:
         }
 
     def chosen(self, curve: Floats) -> NDArray[np.intp]:
-        """The epochs that stand for a run: the earliest best one, or the last few. None has a score of NaN."""
+        """The epochs that a run is scored by: the earliest best one, or the last few. NaN scores are skipped."""
         scored = np.flatnonzero(~np.isnan(curve))
         if self.average_last or not len(scored):
             return scored[-(self.average_last or 0) :]
         return scored[[curve[scored].argmin()]]
 
     def best_epoch(self, curve: Floats) -> int:
-        """The last of those, or -1."""
+        """The last of the `chosen` epochs, or -1."""
         return int(self.chosen(curve).max(initial=-1))
 
     def score(self, curve: Floats) -> float | None:

@@ -17,7 +17,7 @@ _OF_BASE_CLASSES = {*vars(nn.Module()), "task_weights", "_awaits_second_pass"}
 
 
 def plain_attributes(method: nn.Module) -> dict[str, object]:
-    """By their dotted names, starting from the user's own class."""
+    """The attributes of the user's own modules within `method`, by their dotted names."""
     found = {}
     waiting = [("", method)]
     for prefix, module in waiting:

@@ -34,13 +34,13 @@ class Weighting(nn.Module):
         if "after_step" in vars(cls) and "needs_second_pass" not in vars(cls):
             cls.needs_second_pass = True
 
-        # Wrapped, so that a subclass need not call `super` for its `after_step` to be noticed.
+        # Wrapped, so that a subclass need not call `super` for its `after_step` to count as called.
         @wraps(after_step)
-        def noticed(self: Weighting, losses: Tensor) -> None:
+        def tracked(self: Weighting, losses: Tensor) -> None:
             self._awaits_second_pass = False
             after_step(self, _widen(losses.detach()))
 
-        cls.after_step = noticed  # type: ignore[method-assign]
+        cls.after_step = tracked  # type: ignore[method-assign]
 
     def __init__(self, tasks: int | None = None) -> None:
         super().__init__()

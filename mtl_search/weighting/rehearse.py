@@ -22,7 +22,7 @@ _STEPS = 2
 
 def check_method(run: RunConfig, tasks: Sequence[str]) -> None:
     """Raise `InputError` unless the run's method can be built, trains a network and resumes exactly."""
-    with _generators_kept(), torch.enable_grad():
+    with _generators_restored(), torch.enable_grad():
         first, second = _build(run, tasks), _build(run, tasks)
         try:
             _rehearse(first, second, len(tasks))
@@ -44,16 +44,17 @@ def _build(run: RunConfig, tasks: Sequence[str]) -> Weighting:
 def _rehearse(first: Weighting, second: Weighting, tasks: int) -> None:
     network = [nn.Parameter(torch.randn(shape)) for shape in [(4, tasks + 4), *[(tasks + 4,)] * tasks]]
     _train(first, network, _BEFORE_THE_PAUSE)
-    _transfer(first, second)
-    twin = copy.deepcopy(network)
-    lost = _differences(first, second)
+    _save_and_load(first, second)
+    resumed_network = copy.deepcopy(network)
+    after_loading = _differences(first, second)
     _train(first, network, _AFTER_THE_PAUSE)
-    _train(second, twin, _AFTER_THE_PAUSE)
-    # What differed only until the next step, and changed no result, is a cache.
-    lasting = _differences(first, second)
-    pairs = zip(network, twin, strict=True)
-    if lasting or not all(one.allclose(other, rtol=0, atol=0, equal_nan=True) for one, other in pairs):
-        names = ", ".join(f"`{name}`" for name in lasting or lost) or "state that it keeps outside the object"
+    _train(second, resumed_network, _AFTER_THE_PAUSE)
+    # An attribute that differed only until the next step, and changed no result, is a harmless cache.
+    after_training = _differences(first, second)
+    pairs = zip(network, resumed_network, strict=True)
+    if after_training or not all(one.allclose(other, rtol=0, atol=0, equal_nan=True) for one, other in pairs):
+        omitted = after_training or after_loading
+        names = ", ".join(f"`{name}`" for name in omitted) or "state that it keeps outside the object"
         raise InputError(
             f"its state dict omits {names}, so a run that is paused would go on differently. Keep a tensor or a "
             "counter in a buffer (`register_buffer`), and save anything else, such as a generator or an "
@@ -66,12 +67,11 @@ def _train(method: Weighting, network: Sequence[nn.Parameter], epochs: range) ->
 
     def losses(inputs: Tensor, targets: Tensor) -> Tensor:
         features = (inputs @ trunk).tanh() / len(trunk.T)
-        return torch.stack(
-            [(features @ head - y).square().mean() for head, y in zip(heads, targets, strict=True)]
-        )
+        errors = [features @ head - y for head, y in zip(heads, targets, strict=True)]
+        return torch.stack([error.square().mean() for error in errors])
 
     for epoch in epochs:
-        _seed(epoch + 1)  # as the built-in trainer does, which is why a method may use the global generators
+        _seed(epoch + 1)  # as the built-in trainer does, so a method may use the global generators
         for batch in [(torch.randn(8, 4), torch.randn(len(heads), 8)) for _ in range(_STEPS)]:
             _backward(method(losses(*batch)), network)
             with torch.no_grad():
@@ -101,7 +101,7 @@ def _backward(total: object, network: Sequence[nn.Parameter]) -> None:
         )
 
 
-def _transfer(first: Weighting, second: Weighting) -> None:
+def _save_and_load(first: Weighting, second: Weighting) -> None:
     file = io.BytesIO()
     state = first.state_dict()
     try:
@@ -134,7 +134,7 @@ def _seed(seed: int) -> None:
 
 
 @contextmanager
-def _generators_kept() -> Iterator[None]:
+def _generators_restored() -> Iterator[None]:
     for_torch, for_numpy, for_python = torch.get_rng_state(), np.random.get_state(), random.getstate()
     try:
         yield

@@ -31,7 +31,7 @@ class GradientWeighting(LateBuffers, ABC):
         self.task_weights = None
         self._shared = SharedParameters()
         self._randomness = OwnRandomness()
-        self._kept: tuple[Tensor, list[Gradients]] | None = None
+        self._kept: tuple[Tensor, list[Gradients]] | None = None  # the losses and gradients from `accumulate`
 
     @abstractmethod
     def aggregate(self, jacobian: Tensor, losses: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class GradientWeighting(LateBuffers, ABC):
     def _backward(
         self, losses: Tensor, leaves: list[Tensor], values: Tensor, kept: list[Gradients], scale: Tensor
     ) -> Gradients:
-        """The passes keep the caller's scale, which float16 needs. The method sees gradients without it."""
+        """The backward passes keep the caller's loss scale, which float16 needs. `aggregate` sees none of it."""
         gradients = task_gradients(losses, leaves, scale)
         for task, earlier in zip(gradients, kept, strict=False):
             add_to(task, {leaf: earlier.pop(leaf) * scale for leaf in list(earlier)})
@@ -88,7 +88,7 @@ class GradientWeighting(LateBuffers, ABC):
         if shared := self._shared.find(gradients, values):
             sparse = _sparse_dimensions(gradients, shared)
             jacobian = self._shared.jacobian(gradients, shared)
-            if scale.is_cpu and scale.item() == 1:  # only there is it free to look
+            if scale.is_cpu and scale.item() == 1:  # on a GPU, `item` would wait for the device
                 update = self._update(jacobian, values)
             else:
                 update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), values) * scale
@@ -118,11 +118,8 @@ class GradientWeighting(LateBuffers, ABC):
 
 
 def _outside_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    return (
-        torch.autocast(device.type, enabled=False)
-        if device.type != "meta" and torch.is_autocast_enabled(device.type)
-        else nullcontext()
-    )
+    is_enabled = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_enabled else nullcontext()
 
 
 def _sparse_dimensions(gradients: list[Gradients], shared: list[Tensor]) -> dict[Tensor, int]:

@@ -11,7 +11,7 @@ _RIDGE = 1e-11
 
 
 class ClosedFormWeighting(GramianWeighting):
-    """Has its weights in two forms: `weigh` for the CPU, and one for a GPU that never looks at a value."""
+    """Has its weights in two forms: `weigh` for the CPU, and `weigh_on_device`, which never waits for a GPU."""
 
     @abstractmethod
     def weigh_on_device(self, gramian: Tensor, present: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class GramianWeighting(GradientWeighting):
 
 
 def gramian_of(jacobian: Tensor) -> Tensor:
-    """In float64, as it squares the gap between the tasks' scales, and in pieces, so as not to copy all of J."""
+    """J J', in float64 as it squares the gap between the tasks' scales, and in pieces so as not to copy all of J."""
     jacobian = with_float64(jacobian)
     tasks, columns = jacobian.shape
     width = (2**17 if jacobian.is_cpu else 2**24) // tasks

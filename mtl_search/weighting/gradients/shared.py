@@ -14,20 +14,20 @@ _SAMPLES = 16
 
 
 class SharedParameters(nn.Module):
-    """Those that were named, or else those to which two tasks have once given a gradient that is not zero.
+    """The parameters named by `share`, or else those that have had a nonzero gradient from two tasks in one step.
 
-    The values decide and not the graph, in which every task reaches all of a compiled network. A parameter stays
-    shared and keeps its columns, so that a method's state still fits when a task or a layer sits a batch out.
-    A state dict cannot refer to parameters, so it holds their marks, by which they are known again.
+    The gradients' values decide, since in the graph of a compiled network every task reaches every parameter. Each
+    shared parameter keeps its slot of the Jacobian's columns for good, so that a method's state still fits when a
+    task or a layer is absent from a batch. A state dict cannot refer to parameters, so it holds their fingerprints.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self._are_named = False
         self._sizes: list[int] = []
-        self._places: dict[Tensor, int] = {}
+        self._slots: dict[Tensor, int] = {}
         self._missing: dict[int, Tensor] = {}
-        """Place -> mark, for the parameters of a loaded state that have not been seen since."""
+        """Slot -> fingerprint, for the parameters of a loaded state that have not been seen since."""
 
     def name(self, parameters: Iterable[Tensor]) -> None:
         named = list(dict.fromkeys(parameters))
@@ -35,7 +35,7 @@ class SharedParameters(nn.Module):
             raise InputError("`share` needs one or more parameters, such as `network.trunk.parameters()`.")
         self._are_named, self._missing = True, {}
         self._sizes = [_size(each) for each in named]
-        self._places = {each: place for place, each in enumerate(named)}
+        self._slots = {each: slot for slot, each in enumerate(named)}
 
     def find(self, gradients: Sequence[Gradients], losses: Tensor) -> list[Tensor]:
         """The shared parameters that this step reaches."""
@@ -43,28 +43,28 @@ class SharedParameters(nn.Module):
         if not self._are_named:
             # Inputs can be leaves too, as where a loss holds derivatives by them.
             leaves: list[Tensor] = [leaf for leaf in reach if isinstance(leaf, nn.Parameter)] or list(reach)
-            new = [leaf for leaf in leaves if leaf not in self._places]
+            new = [leaf for leaf in leaves if leaf not in self._slots]
             if self._missing:
                 self._recognise(sorted(new, key=lambda leaf: reach[leaf] < 2))
-            self._admit([leaf for leaf in new if reach[leaf] > 1 and leaf not in self._places], gradients)
-        found = [leaf for leaf in self._places if leaf in reach]
-        could_share = found or (
-            not self._are_named and (self._sizes or any(reach[each] > 1 for each in leaves))
-        )
-        if not could_share and len(losses) > 1 and losses.all():
+            self._add_if_shared(
+                [leaf for leaf in new if reach[leaf] > 1 and leaf not in self._slots], gradients
+            )
+        found = [leaf for leaf in self._slots if leaf in reach]
+        may_share = not self._are_named and (self._sizes or any(reach[each] > 1 for each in leaves))
+        if not found and not may_share and len(losses) > 1 and losses.all():
             raise InputError(nothing_shared(are_named=self._are_named))
         return found
 
     def _recognise(self, leaves: list[Tensor]) -> None:
         for leaf in leaves:
-            mark = _mark(leaf)
-            place = next((place for place, saved in self._missing.items() if saved.equal(mark)), None)
-            if place is not None:
-                self._places[leaf] = place
-                del self._missing[place]
+            fingerprint = _fingerprint(leaf)
+            slot = next((slot for slot, saved in self._missing.items() if saved.equal(fingerprint)), None)
+            if slot is not None:
+                self._slots[leaf] = slot
+                del self._missing[slot]
 
-    def _admit(self, leaves: list[Tensor], gradients: Sequence[Gradients]) -> None:
-        """This waits for the device, but in most networks no parameter is left to ask about after one step."""
+    def _add_if_shared(self, leaves: list[Tensor], gradients: Sequence[Gradients]) -> None:
+        """This waits for the device, but in most networks the first step leaves no parameter undecided."""
         if not leaves:
             return
         counts = [sum(task[leaf].to_dense().any() for task in gradients if leaf in task) for leaf in leaves]
@@ -72,10 +72,10 @@ class SharedParameters(nn.Module):
         known = [2] * len(leaves) if leaves[0].is_meta else torch.stack(counts).tolist()  # type: ignore[arg-type]
         for leaf, count in zip(leaves, known, strict=True):
             if count > 1:
-                # A place is left over if the network was changed between saving and loading.
-                free = (place for place in self._missing if self._sizes[place] == _size(leaf))
-                self._places[leaf] = place = next(free, len(self._sizes))
-                if self._missing.pop(place, None) is None:
+                # A slot is left over if the network was changed between saving and loading.
+                free = (slot for slot in self._missing if self._sizes[slot] == _size(leaf))
+                self._slots[leaf] = slot = next(free, len(self._sizes))
+                if self._missing.pop(slot, None) is None:
                     self._sizes.append(_size(leaf))
 
     def jacobian(self, gradients: Sequence[Gradients], shared: list[Tensor]) -> Tensor:
@@ -83,24 +83,24 @@ class SharedParameters(nn.Module):
         dtype = reduce(torch.promote_types, {each.dtype.to_real() for each in shared}, torch.float32)
         jacobian = torch.empty(len(gradients), sum(self._sizes), dtype=dtype, device=shared[0].device)
         for row, task in zip(jacobian, gradients, strict=True):
-            parts = {self._places[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
+            parts = {self._slots[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
             sizes = enumerate(self._sizes)
             torch.cat([parts[at] if at in parts else row.new_zeros(size) for at, size in sizes], out=row)
         return jacobian
 
     def split(self, update: Tensor, shared: list[Tensor]) -> Gradients:
         parts = update.split_with_sizes(self._sizes)
-        return {leaf: _shaped_like(leaf, parts[self._places[leaf]]) for leaf in shared}
+        return {leaf: _shaped_like(leaf, parts[self._slots[leaf]]) for leaf in shared}
 
     def get_extra_state(self) -> Tensor:
-        marks = {place: _mark(leaf) for leaf, place in self._places.items()} | self._missing
-        return torch.stack([marks[place] for place in sorted(marks)]) if marks else torch.empty(0)
+        by_slot = {slot: _fingerprint(leaf) for leaf, slot in self._slots.items()} | self._missing
+        return torch.stack([by_slot[slot] for slot in sorted(by_slot)]) if by_slot else torch.empty(0)
 
     def set_extra_state(self, state: Tensor) -> None:
         if not self._are_named:
             self._missing = dict(enumerate(state.cpu()))
-            self._sizes = [int(mark[0]) for mark in self._missing.values()]
-            self._places = {}
+            self._sizes = [int(fingerprint[0]) for fingerprint in self._missing.values()]
+            self._slots = {}
 
 
 def nothing_shared(*, are_named: bool) -> str:
@@ -112,12 +112,11 @@ def nothing_shared(*, are_named: bool) -> str:
     )
 
 
-def _mark(parameter: Tensor) -> Tensor:
+def _fingerprint(parameter: Tensor) -> Tensor:
     """Its size and a few of its values."""
     values = _flat(parameter.detach())
-    samples = (
-        values[torch.arange(_SAMPLES) * len(values) // _SAMPLES] if len(values) else torch.zeros(_SAMPLES)
-    )
+    positions = torch.arange(_SAMPLES) * len(values) // _SAMPLES
+    samples = values[positions] if len(values) else torch.zeros(_SAMPLES)
     return torch.cat([torch.tensor([len(values)], dtype=torch.float64), samples.cpu().double()])
 
 

@@ -45,7 +45,7 @@ def task_gradients(losses: Tensor, leaves: list[Tensor], scale: Tensor) -> list[
 def _starts(losses: Tensor, scale: Tensor) -> list[tuple[int, Any, Tensor]]:
     """For each task that has a graph: its index, where its pass starts, and the gradient there.
 
-    A pass that starts below the `stack` spares the other tasks' heads, which one from the vector fills with zeros.
+    Where possible a pass starts below `torch.stack`. One from the vector would send zeros through every other head.
     """
     node: Any = losses.grad_fn
     while _ELEMENTWISE.fullmatch(node.name()):

@@ -38,9 +38,8 @@ class ExcessMTL(GradientWeighting):
         present = risks > 0
         self.first.copy_(torch.where(self.first > 0, self.first, risks))
         old = self.log_weights.to(jacobian).masked_fill(~present, -torch.inf)
-        new = (old + self.eta * torch.where(present, risks / self.first, 0.0)).log_softmax(0) + old.logsumexp(
-            0
-        )
+        step = self.eta * torch.where(present, risks / self.first, 0.0)
+        new = (old + step).log_softmax(0) + old.logsumexp(0)
         self.log_weights.copy_(torch.where(present, new, self.log_weights))
         self.task_weights = self.log_weights.to(jacobian).softmax(0)
         return self.task_weights @ jacobian

@@ -55,13 +55,11 @@ class GradVac(ClosedFormWeighting):
             cosines = products.gather(1, at)[:, 0] / (lengths * norms[other] + epsilon)
             target = targets.gather(1, at)[:, 0]
             sines, target_sines = ((1 - each.square()).clamp(min=0).sqrt() for each in (cosines, target))
-            gains = (
-                lengths * (target * sines - cosines * target_sines) / (norms[other] * target_sines + epsilon)
-            )
+            shortfall = target * sines - cosines * target_sines
+            gains = lengths * shortfall / (norms[other] * target_sines + epsilon)
             rows.scatter_add_(1, at, torch.where(both & (cosines < target), gains, 0.0)[:, None])
-            targets.scatter_(
-                1, at, torch.where(both, target.lerp(cosines, self._weighting.beta), target)[:, None]
-            )
+            new_target = torch.where(both, target.lerp(cosines, self._weighting.beta), target)
+            targets.scatter_(1, at, new_target[:, None])
         return rows.sum(0)
 
     def get_extra_state(self) -> Tensor:

@@ -16,9 +16,8 @@ class RLW(Weighting):
 
     def __init__(self, *, seed: int | None = None) -> None:
         super().__init__()
-        self._generator = torch.Generator().manual_seed(
-            int(torch.randint(2**32, ())) if seed is None else seed
-        )
+        seed = int(torch.randint(2**32, ())) if seed is None else seed
+        self._generator = torch.Generator().manual_seed(seed)
 
     def _combine(self, losses: Tensor) -> Tensor:
         if not self.training:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 from mtl_search.core.errors import InputError, Interrupted
-from mtl_search.execution.driver.loop import Observer
+from mtl_search.execution.driver.session import Observer
 from mtl_search.search.state import SearchState
 from mtl_search.store.folder import SearchFolder
 from mtl_search.tracking.stream import EpochReport, Stream

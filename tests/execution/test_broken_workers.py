@@ -27,7 +27,7 @@ from tests.support.segments import bowl_source, poll_until, segment, train
 @pytest.fixture
 def search(tmp_path, monkeypatch):
     """Runs on this many cards, and returns the outcome."""
-    monkeypatch.setattr(health, "FIRST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(health, "FIRST_BACKOFF_SECONDS", 0.05)
 
     def run(cards, *faults, workers=None, retries=2, pause=0.0):
         monkeypatch.setattr(devices, "visible_cards", lambda: list(map(str, range(cards))))
@@ -115,13 +115,13 @@ def test_a_worker_that_made_room_is_back_once_its_neighbour_is_retired():
     pauses = []
     executor = SimpleNamespace(workers=lambda: [first, second], suspend=lambda *pause: pauses.append(pause))
     workers = health.Health(executor, Said())
-    assert workers.make_room(first, since=0.0)
-    workers.refill(everywhere=False)
+    assert workers.scale_down(first, since=0.0)
+    workers.scale_up(everywhere=False)
     assert workers.in_service() == [second]
     workers.failed_a_check(second, Crashed("check", "broken"))
-    workers.refill(everywhere=False)
+    workers.scale_up(everywhere=False)
     assert workers.in_service() == [first]
-    assert pauses == [(first, health.CROWDED_SECONDS), (first, 0)]
+    assert pauses == [(first, health.SCALE_DOWN_SECONDS), (first, 0)]
 
 
 def test_a_card_on_which_the_problem_no_longer_loads_does_not_stop_the_others(tmp_path, monkeypatch):

@@ -8,8 +8,8 @@ from mtl_search.store.folder import SearchFolder
 
 
 def delete_spent_checkpoints(folder: SearchFolder, state: SearchState, in_use: Container[str]) -> None:
-    # Retrying a failed run can change who survives, so its rivals keep their checkpoints.
-    unsettled = {record.run.method for record in state.records.values() if record.failure is not None}
+    # Retrying a failed run can change who survives, so its method's pruned runs keep their checkpoints.
+    with_failures = {record.run.method for record in state.records.values() if record.failure is not None}
     for parent in (folder.checkpoints, folder.weights):
         for path in list(parent.iterdir()) if parent.is_dir() else ():
             record = state.records.get(path.name)
@@ -19,7 +19,7 @@ def delete_spent_checkpoints(folder: SearchFolder, state: SearchState, in_use: C
             is_spent = (
                 status == "diverged"
                 or (status == "complete" and parent == folder.checkpoints)
-                or (status == "pruned" and record.run.method not in unsettled)
+                or (status == "pruned" and record.run.method not in with_failures)
             )
             if is_spent:
                 Checkpoint(path).delete()

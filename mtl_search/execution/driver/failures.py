@@ -13,11 +13,11 @@ from mtl_search.execution.executor import Worker
 from mtl_search.execution.messages import Call, Crashed
 from mtl_search.search.bracket import Need
 
-_FAILED_PROBES_THAT_STOP = 2
+_MAX_FAILED_CANARIES = 2
 # How long a retry that is not the last waits for another worker, while its own stands idle.
-_ELSEWHERE_SECONDS = 10.0
-# A run that breaks every card that it meets must still end.
-_MOST_PARDONS = 20
+_WAIT_FOR_ANOTHER_WORKER_SECONDS = 10.0
+# A crash that may be the worker's fault costs no retry. But a run that breaks every card it meets must still end.
+_MAX_FREE_RETRIES = 20
 
 
 @dataclass(frozen=True)
@@ -36,31 +36,31 @@ class Crash:
 
 
 class Failures:
-    """A run that is out of retries is only a suspect, until the fault is known to be its own.
+    """A run that is out of retries is held back, and fails only once the fault is known to be its own.
 
     Each worker that crashed it must have trained again, and one of them must have got another run past that epoch and
-    that call. Meanwhile the runs least like the suspects are tried as probes. If they fail too, the error is in the
-    problem and not in a setting: the search stops with nothing marked as failed, and resumes once it is fixed.
+    that call. Meanwhile the runs least like it are tried as canaries. If they crash too, the error is in the problem
+    and not in a setting: the search stops with nothing marked as failed, and resumes once it is fixed.
     """
 
     def __init__(self, retries: int, records: Mapping[str, RunRecord], health: Health) -> None:
-        self.suspects: dict[str, Crash] = {}
+        self.out_of_retries: dict[str, Crash] = {}
+        """The last crash of each run that is held back. Like the others here, by the run's key."""
         self._retries, self._records, self._health = retries, records, health
         self._crashes: dict[str, list[Crash]] = {}
         self._furthest: dict[str, int] = {}
-        self._pardons: Counter[str] = Counter()
-        self._probes: set[str] = set()
-        self._has_ended_a_segment = False
+        self._free_retries: Counter[str] = Counter()
+        self._canaries: set[str] = set()
 
     def crashed(self, crash: Crash) -> bool:
-        """Whether to retry."""
+        """Count a crash, and say whether the run has a retry left."""
         key = crash.run.key
         self.reached(key, crash.epoch, crash.worker)
         self._furthest[key] = max(crash.epoch, self._furthest.get(key, 0))
         self._crashes.setdefault(key, []).append(crash)
         if len(self._crashes[key]) > self._retries:
-            self.suspects[key] = crash
-        return key not in self.suspects
+            self.out_of_retries[key] = crash
+        return key not in self.out_of_retries
 
     def reached(self, key: str, epochs: int, worker: Worker) -> None:
         """Getting further than before restores a run's retries, as preemption needs."""
@@ -68,9 +68,6 @@ class Failures:
             for crash in self._crashes.pop(key):
                 if crash.worker != worker:
                     self._health.blame(crash.worker, key, crash.moment)
-
-    def ended_a_segment(self) -> None:
-        self._has_ended_a_segment = True
 
     def is_retry(self, run: RunConfig) -> bool:
         return run.key in self._crashes
@@ -93,73 +90,75 @@ class Failures:
 
         if len(crashes) < self._retries:
             is_fresh = not risks(worker)[0] and not health.has_just_crashed(worker)
-            if is_fresh or time.monotonic() - last.moment > _ELSEWHERE_SECONDS:
+            if is_fresh or time.monotonic() - last.moment > _WAIT_FOR_ANOTHER_WORKER_SECONDS:
                 return True
         return all(risks(worker) <= risks(each) for each in in_service)
 
-    def reprieved(self, *, nothing_else_to_try: bool) -> Iterator[Need]:
-        """Take out the suspects that get another try, because their workers may have been at fault."""
+    def take_retries(self, *, nothing_else_to_try: bool) -> Iterator[Need]:
+        """Release the runs that get another try, because their workers may have been at fault."""
         in_service = self._health.in_service() if self._crashes else []
         for key, crashes in self._crashes.items():
-            kept = [crash for crash in crashes if not self._is_pardoned(crash, in_service)]
-            self._pardons[key] += len(crashes) - len(kept)
-            crashes[:] = kept
-        for key, last in list(self.suspects.items()):
-            if len(self._crashes[key]) <= self._retries or self._has_a_better_worker(
-                last, nothing_else_to_try
-            ):
-                self._probes.discard(key)
-                yield self.suspects.pop(key).need
+            counted = [crash for crash in crashes if not self._is_free(crash, in_service)]
+            self._free_retries[key] += len(crashes) - len(counted)
+            crashes[:] = counted
+        for key, last in list(self.out_of_retries.items()):
+            has_retries = len(self._crashes[key]) <= self._retries
+            if has_retries or self._has_a_better_worker(last, nothing_else_to_try):
+                self._canaries.discard(key)
+                yield self.out_of_retries.pop(key).need
 
-    def confirmed(self, *, nothing_else_to_try: bool) -> Iterator[Crash]:
-        """Take out the suspects that have failed for reasons of their own."""
-        for key, last in list(self.suspects.items()):
-            if self._stands_out(last, nothing_else_to_try) and not self._in_doubt(key):
+    def take_failed(self, *, nothing_else_to_try: bool) -> Iterator[Crash]:
+        """Release the runs that have failed for reasons of their own."""
+        for key, last in list(self.out_of_retries.items()):
+            if self._others_can_train(last, nothing_else_to_try) and not self._unverified_workers(key):
                 del self._crashes[key]
-                yield self.suspects.pop(key)
-        if not self.suspects:
-            self._probes.clear()
+                yield self.out_of_retries.pop(key)
+        if not self.out_of_retries:
+            self._canaries.clear()
 
-    def workers_in_doubt(self, *, nothing_else_to_try: bool) -> set[Worker]:
-        """Those that have to train again before a suspect can be called failed."""
-        clear = (key for key, last in self.suspects.items() if self._stands_out(last, nothing_else_to_try))
-        return {worker for key in clear for worker in self._in_doubt(key)}
+    def workers_to_verify(self, *, nothing_else_to_try: bool) -> set[Worker]:
+        """Those that have to train again before a run that they crashed can be called failed."""
+        held = self.out_of_retries.items()
+        keys = (key for key, last in held if self._others_can_train(last, nothing_else_to_try))
+        return {worker for key in keys for worker in self._unverified_workers(key)}
 
     def looks_systematic(self) -> bool:
-        return len(self._probes & self.suspects.keys()) >= _FAILED_PROBES_THAT_STOP
+        return len(self._canaries & self.out_of_retries.keys()) >= _MAX_FAILED_CANARIES
 
-    def choose_probe(self, candidates: Sequence[Need]) -> Need:
-        """A candidate that makes the failing call and is least like every suspect."""
-        suspects = [asdict(crash.run) for crash in self.suspects.values()]
-        call = next(iter(self.suspects.values())).event.call
+    def choose_canary(self, candidates: Sequence[Need]) -> Need:
+        """A candidate that makes the failing call and is least like every run that is out of retries."""
+        crashed = [asdict(crash.run) for crash in self.out_of_retries.values()]
+        call = next(iter(self.out_of_retries.values())).event.call
 
         def merit(need: Need) -> tuple[bool, int]:
             fields = asdict(need.run)
-            differences = sum(all(value != each[name] for each in suspects) for name, value in fields.items())
+            differences = sum(all(value != each[name] for each in crashed) for name, value in fields.items())
             return _makes(need, call), differences
 
         chosen = max(reversed(candidates), key=merit)
-        self._probes.add(chosen.run.key)
+        self._canaries.add(chosen.run.key)
         return chosen
 
     def systematic_error(self) -> SearchError:
-        first = next(iter(self.suspects.values()))
+        first = next(iter(self.out_of_retries.values()))
         return SearchError(
             "every run that was tried failed, so the search has stopped. "
             f"{first.run.describe()}:\n{first.event.report}"
         )
 
-    def _is_in_doubt(self, crash: Crash) -> bool:
-        stands = crash.event.lost_its_workers or self._pardons[crash.run.key] >= _MOST_PARDONS
-        return not stands and not self._health.has_trained_since(crash.worker, crash.moment)
+    def _may_be_the_workers_fault(self, crash: Crash) -> bool:
+        if crash.event.lost_its_workers or self._free_retries[crash.run.key] >= _MAX_FREE_RETRIES:
+            return False
+        return not self._health.has_trained_since(crash.worker, crash.moment)
 
-    def _in_doubt(self, key: str) -> set[Worker]:
-        return {crash.worker for crash in self._crashes[key] if self._is_in_doubt(crash)}
+    def _unverified_workers(self, key: str) -> set[Worker]:
+        return {crash.worker for crash in self._crashes[key] if self._may_be_the_workers_fault(crash)}
 
-    def _is_pardoned(self, crash: Crash, in_service: Sequence[Worker]) -> bool:
+    def _is_free(self, crash: Crash, in_service: Sequence[Worker]) -> bool:
+        """Whether it costs no retry: its worker is retired, or has gone before it could be verified."""
         if self._health.is_retired(crash.worker):
-            return self._pardons[crash.run.key] < _MOST_PARDONS
-        return crash.worker not in in_service and self._is_in_doubt(crash)
+            return self._free_retries[crash.run.key] < _MAX_FREE_RETRIES
+        return crash.worker not in in_service and self._may_be_the_workers_fault(crash)
 
     def _has_a_better_worker(self, last: Crash, nothing_else_to_try: bool) -> bool:
         health, tried = self._health, {crash.worker for crash in self._crashes[last.run.key]}
@@ -170,18 +169,17 @@ class Failures:
             nothing_else_to_try and any(map(health.is_untried, others))
         )
 
-    def _stands_out(self, crash: Crash, nothing_else_to_try: bool) -> bool:
-        """After a resume, the runs that are left may be just those that cannot train."""
+    def _others_can_train(self, crash: Crash, nothing_else_to_try: bool) -> bool:
         if self._health.has_got_past(crash.epoch, crash.event.call):
             return True
+        # After a resume, the runs that are left may be just those that cannot train. So the record counts too.
+        records = self._records.values()
         complete = {
-            r.run.method for r in self._records.values() if r.epochs == r.run.epochs and not r.stopped
+            each.run.method for each in records if each.epochs == each.run.epochs and not each.stopped
         }
         is_alone = nothing_else_to_try and not self.looks_systematic()
-        is_its_method = (
-            crash.run.method not in complete and crash.event.call is None and not self._has_ended_a_segment
-        )
-        return bool(complete) and (is_alone or is_its_method)
+        is_new_method = crash.run.method not in complete and not self._health.has_ended_a_segment
+        return bool(complete) and (is_alone or (is_new_method and crash.event.call is None))
 
 
 def _makes(need: Need, call: Call | None) -> bool:

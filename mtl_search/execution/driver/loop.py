@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from typing import Protocol
+from collections.abc import Callable
 
 from mtl_search.execution.driver.cleanup import delete_spent_checkpoints
 from mtl_search.execution.driver.early_warnings import EarlyWarnings
@@ -21,17 +21,13 @@ from mtl_search.store.record import RecordWriter
 
 _POLL_SECONDS = 0.2
 _UPKEEP_SECONDS = 1.0
-# Deciding costs more as a search grows. Doing it less often in step keeps the driver's share of a core flat.
+# Deciding costs more as a search grows, so it is done less often, and the driver keeps to about 1% of a core.
 _PAUSE_PER_UPKEEP_SECOND = 100
 
 
-class Observer(Log, Protocol):
-    """Whoever watches a search."""
-
-    def update(self, state: SearchState, workers: int) -> None: ...
-
-
 class Driver:
+    """`on_update` gets the search's state and the number of workers in service, about once a second."""
+
     def __init__(
         self,
         *,
@@ -39,13 +35,15 @@ class Driver:
         manifest: Manifest,
         writer: RecordWriter,
         executor: Executor,
-        observer: Observer,
+        log: Log,
+        on_update: Callable[[SearchState, int], None],
         stop: Stop,
     ) -> None:
         self._folder, self._manifest, self._study = folder, manifest, manifest.loaded.study
-        self._writer, self._executor, self._observer, self._stop = writer, executor, observer, stop
-        self._recorder, self._warnings = Recorder(writer), EarlyWarnings(observer)
-        self._health = Health(executor, observer)
+        self._writer, self._executor, self._stop = writer, executor, stop
+        self._log, self._on_update = log, on_update
+        self._recorder, self._warnings = Recorder(writer), EarlyWarnings(log)
+        self._health = Health(executor, log)
         self._checks = WorkerChecks(executor, self._health, folder)
         self._failures = Failures(self._study.execution.retries, writer.record.runs, self._health)
         self._proposer = None
@@ -57,7 +55,7 @@ class Driver:
         self._attempts: dict[str, Attempt] = {}
         self._queue: deque[Need] = deque()
         self._is_pausing = False
-        self._has_news = False
+        self._is_state_stale = False
         self._next_upkeep = 0.0
         self.state = self._decide()
 
@@ -67,29 +65,27 @@ class Driver:
             if not self._is_pausing and self._stop.check(self._recorder.longest_epoch):
                 self._is_pausing = True
                 self._executor.pause()
-                self._observer.note("Stopping after the epochs under way. A second signal stops at once.")
-            if self._has_news and not self._queue:
+                self._log.note("Stopping after the epochs under way. A second signal stops at once.")
+            if self._is_state_stale and not self._queue:
                 self.state = self._decide()
             if not self._is_pausing:
-                if self._settle_suspects():
+                if self._resolve_crashes():
                     continue
                 self._dispatch()
-            if not self._attempts and (
-                self._is_pausing or not (self._can_dispatch() or self._awaits_a_check())
-            ):
+            if not self._attempts and (self._is_pausing or not self._has_work_waiting()):
                 break
             if time.monotonic() >= self._next_upkeep:
                 self._upkeep()
             events = self._executor.poll(_POLL_SECONDS)
             for event in events:
                 self._handle(event)
-            # Single epochs can wait for the upkeep: checkpoints hold them too.
+            # Single epochs are committed at the next upkeep. If a kill loses them, checkpoints hold them too.
             if not all(isinstance(event, Trained) for event in events):
                 self._writer.commit()
         self._upkeep()
         if self._stop.reason is not None and not self.state.finished:
             raise self._stop.reason
-        if self._failures.suspects:
+        if self._failures.out_of_retries:
             raise self._failures.systematic_error()
 
     def _decide(self) -> SearchState:
@@ -105,22 +101,22 @@ class Driver:
         for outcome in state.outcomes():
             for question, decision in outcome.decisions.items():
                 self._writer.decided(question, decision)
-        busy = self._attempts.keys() | self._failures.suspects.keys()
+        busy = self._attempts.keys() | self._failures.out_of_retries.keys()
         ready = (need for need in state.ready() if need.run.key not in busy)
         self._queue = deque(sorted(ready, key=lambda need: not self._failures.is_retry(need.run)))
         # Without a baseline nothing else can ever be ranked.
         if any(baseline.done and baseline.winner is None for baseline in state.baselines.values()):
             self._queue.clear()
-        self._has_news = False
+        self._is_state_stale = False
         return state
 
     def _upkeep(self) -> None:
         started = time.thread_time()
-        if self._has_news:
+        if self._is_state_stale:
             self.state = self._decide()
         self._writer.commit()
         delete_spent_checkpoints(self._folder, self.state, self._attempts)
-        self._observer.update(self.state, len(self._health.in_service()))
+        self._on_update(self.state, len(self._health.in_service()))
         spent = time.thread_time() - started
         self._warnings.update(self.state)
         self._next_upkeep = time.monotonic() + max(_UPKEEP_SECONDS, _PAUSE_PER_UPKEEP_SECOND * spent)
@@ -132,18 +128,23 @@ class Driver:
         return not self._attempts and not self._can_dispatch()
 
     def _workers_to_check(self) -> set[Worker]:
-        doubted = self._failures.workers_in_doubt(nothing_else_to_try=self._has_nothing_else())
-        return doubted.union(filter(self._health.needs_a_check, self._health.in_service()))
+        unverified = self._failures.workers_to_verify(nothing_else_to_try=self._has_nothing_else())
+        return unverified.union(filter(self._health.needs_a_check, self._health.in_service()))
 
-    def _awaits_a_check(self) -> bool:
-        return bool(self._failures.suspects and self._workers_to_check() and run_that_trains(self.state))
+    def _has_work_waiting(self) -> bool:
+        """A run to hand out, or a worker to check before a run can be called failed."""
+        if self._can_dispatch():
+            return True
+        return bool(
+            self._failures.out_of_retries and self._workers_to_check() and run_that_trains(self.state)
+        )
 
     def _dispatch(self) -> None:
         health = self._health
         health.suspend_the_retired()
-        health.refill(everywhere=False)
+        health.scale_up(everywhere=False)
         if self._can_dispatch():
-            health.raise_if_hopeless()
+            health.raise_if_all_are_broken()
         for worker in self._executor.free_workers():
             if health.needs_a_check(worker) and self._check(worker):
                 continue
@@ -151,11 +152,11 @@ class Driver:
                 self._queue.remove(need)
                 self._attempts[need.run.key] = Attempt(need, worker)
                 self._executor.submit(self._segment(need), worker)
-            elif self._failures.suspects and worker in self._workers_to_check():
+            elif self._failures.out_of_retries and worker in self._workers_to_check():
                 self._check(worker)
 
     def _check(self, worker: Worker) -> bool:
-        """False while no run is known to train."""
+        """Start a check of the worker. Says False, and starts none, while no run is known to train."""
         if run := run_that_trains(self.state):
             self._checks.start(worker, run, self.state)
         return run is not None
@@ -166,10 +167,9 @@ class Driver:
             if failures.is_retry(need.run):
                 if failures.may_retry_on(need.run, worker, self._health.in_service()):
                     return need
-            elif failures.suspects:
-                return failures.choose_probe(
-                    [each for each in self._queue if not failures.is_retry(each.run)]
-                )
+            elif failures.out_of_retries:
+                first_tries = [each for each in self._queue if not failures.is_retry(each.run)]
+                return failures.choose_canary(first_tries)
             else:
                 return need
         return None
@@ -195,7 +195,7 @@ class Driver:
             case Began():
                 self._recorder.began(attempt, event)
                 if event.notice:
-                    self._observer.warn(event.notice)
+                    self._log.warn(event.notice)
                 return
             case Trained():
                 self._recorder.trained(attempt, event)
@@ -207,7 +207,7 @@ class Driver:
             case Crashed():
                 self._handle_crash(attempt, event)
         del self._attempts[event.key]
-        self._has_news = True
+        self._is_state_stale = True
 
     def _handle_end(self, attempt: Attempt, event: Ended) -> None:
         epochs = len(event.history)
@@ -215,7 +215,6 @@ class Driver:
             self._health.trained(attempt.worker, 0 if event.diverged else epochs, event.calls)
             self._health.ended_a_segment(attempt.worker)
             self._failures.reached(event.key, epochs, attempt.worker)
-            self._failures.ended_a_segment()
         self._recorder.ended(attempt, event)
         if not event.diverged and epochs < attempt.need.until:
             self._queue.appendleft(attempt.need)
@@ -225,28 +224,26 @@ class Driver:
         if self._stop.reason is not None:
             return
         need, worker = attempt.need, attempt.worker
-        if event.is_out_of_memory and self._health.make_room(worker, attempt.since):
+        if event.is_out_of_memory and self._health.scale_down(worker, attempt.since):
             self._queue.appendleft(need)
             return
         self._health.crashed(worker, event)
         if self._failures.crashed(Crash(need, worker, attempt.epochs, event)):
             cause = event.report.splitlines()[-1]
-            self._observer.warn(f"retrying {need.run.describe()}, which crashed on {worker.name}: {cause}")
+            self._log.warn(f"retrying {need.run.describe()}, which crashed on {worker.name}: {cause}")
             self._queue.appendleft(need)
 
-    def _settle_suspects(self) -> bool:
-        """Whether any has been sent back to the queue, or has failed."""
+    def _resolve_crashes(self) -> bool:
+        """Queue again, or mark as failed, the runs that are out of retries. Says whether any was."""
         nothing_else = self._has_nothing_else()
-        reprieved = list(self._failures.reprieved(nothing_else_to_try=nothing_else))
-        self._queue.extendleft(reprieved)
-        confirmed = list(self._failures.confirmed(nothing_else_to_try=nothing_else and not reprieved))
-        for crash in confirmed:
+        retries = list(self._failures.take_retries(nothing_else_to_try=nothing_else))
+        self._queue.extendleft(retries)
+        failed = list(self._failures.take_failed(nothing_else_to_try=nothing_else and not retries))
+        for crash in failed:
             self._recorder.failed(crash.need, crash.event.report)
-            self._observer.warn(
-                f"{crash.run.describe()} failed, and the search goes on:\n{crash.event.report}"
-            )
+            self._log.warn(f"{crash.run.describe()} failed, and the search goes on:\n{crash.event.report}")
             self._writer.commit()
-            self._has_news = True
+            self._is_state_stale = True
             if crash.event.is_out_of_memory:
-                self._health.refill(everywhere=True)
-        return bool(reprieved or confirmed)
+                self._health.scale_up(everywhere=True)
+        return bool(retries or failed)

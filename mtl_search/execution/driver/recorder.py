@@ -12,7 +12,7 @@ from mtl_search.store.record import RecordWriter
 
 @dataclass
 class Attempt:
-    """A segment that a worker has, and how many epochs of its run are behind that worker."""
+    """A segment that a worker has. `epochs` is how far its run has got there, and `stint` its row in the record."""
 
     need: Need
     worker: Worker
@@ -48,9 +48,8 @@ class Recorder:
         record = self._record(attempt.need)
         self._writer.append(record, event.history[record.epochs :])
         # A test score belongs to the curve that chose its epoch, and no decision rests on that curve yet.
-        if event.tested and record.flat_val.tolist() != [
-            value for epoch in event.history for value in epoch.val
-        ]:
+        reported = (value for epoch in event.history for value in epoch.val)
+        if event.tested and record.flat_val.tolist() != list(reported):
             self._writer.replace_epochs(record, event.history)
         record.diverged, record.tested = event.diverged, event.tested
         self._writer.save(record)

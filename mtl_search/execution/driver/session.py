@@ -1,18 +1,18 @@
-"""One sitting of a search, from taking the folder's lock to letting it go."""
+"""One `run` or `resume` of a search, from taking the folder's lock to releasing it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from mtl_search.core.errors import InputError, SearchError
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution.driver import opening
-from mtl_search.execution.driver.loop import Driver, Observer
-from mtl_search.execution.driver.stopping import Forced, Stop
+from mtl_search.execution.driver.loop import Driver
+from mtl_search.execution.driver.stopping import ForcedStop, Stop
 from mtl_search.execution.driver.trial_views import TrialViews
 from mtl_search.execution.driver.worker_checks import delete_leftovers
-from mtl_search.execution.executor import Executor
+from mtl_search.execution.executor import Executor, Log
 from mtl_search.search.state import SearchState
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.task_checks import check_tasks
@@ -25,12 +25,18 @@ if TYPE_CHECKING:
     from mtl_search.store.optuna.mirror import OptunaMirror
 
 
+class Observer(Log, Protocol):
+    """Whoever watches a search."""
+
+    def update(self, state: SearchState, workers: int) -> None: ...
+
+
 @dataclass(frozen=True, kw_only=True)
 class Session:
     loaded: LoadedStudy
     folder: SearchFolder
     start_executor: Callable[[ProblemInfo | None], Executor]
-    """It is told what the folder knows of the problem, if anything."""
+    """Gets the problem as the folder has recorded it, or None for a new search."""
     observer: Observer
     stop: Stop
     storage: str | None = None
@@ -46,6 +52,7 @@ class Session:
             ExitStack() as stack,
         ):
             stored = folder.read() if folder.holds_a_search() else None
+            # A search that has trained nothing yet may be replaced by any study.
             earlier = stored if opening.holds_results(folder) else None
             opening.refuse_changed_study(folder, earlier, self.loaded)
             if url := self.storage or (earlier.storage if earlier else None):
@@ -53,7 +60,7 @@ class Session:
             delete_leftovers(folder)
             stack.callback(delete_leftovers, folder)
             executor = stack.enter_context(closing(self.start_executor(earlier.info if earlier else None)))
-            # Optuna takes a second to import, which the workers' own start-up hides.
+            # Optuna takes a second to import, so that is done while the workers start.
             from mtl_search.store.optuna.mirror import OptunaMirror
 
             manifest = self._prepare(stored, earlier, _describe(executor, self.stop))
@@ -68,18 +75,32 @@ class Session:
             folder.write(manifest)
             if self.retry_failed:
                 writer.forget_failures()
-            views = TrialViews()
-            watcher = _Watcher(self.observer, folder, lambda state: mirror.show(views.changed(state)))
             driver = Driver(
                 folder=folder,
                 manifest=manifest,
                 writer=writer,
                 executor=executor,
-                observer=watcher,
+                log=self.observer,
+                on_update=self._publisher(mirror),
                 stop=self.stop,
             )
             driver.run()
             return driver.state
+
+    def _publisher(self, mirror: "OptunaMirror") -> Callable[[SearchState, int], None]:
+        """Passes each update on to `status`, to Optuna's storage and to the observer."""
+        views, announced = TrialViews(), 0
+
+        def publish(state: SearchState, workers: int) -> None:
+            nonlocal announced
+            lock.check_held(self.folder.path)
+            if workers != announced:
+                announced = workers
+                lock.announce(self.folder.path, workers)
+            mirror.show(views.changed(state))
+            self.observer.update(state, workers)
+
+        return publish
 
     def _prepare(self, stored: Manifest | None, earlier: Manifest | None, info: ProblemInfo) -> Manifest:
         from mtl_search.store.optuna.url import parse_url, without_password
@@ -87,10 +108,8 @@ class Session:
         check_tasks(self.loaded, info.metrics)
         for note in info.notes:
             self.observer.note(note)
-        before, now = (
-            each.study.execution.devices_per_run for each in ((earlier or self).loaded, self.loaded)
-        )
-        if before != now:
+        now = self.loaded.study.execution.devices_per_run
+        if earlier and (before := earlier.loaded.study.execution.devices_per_run) != now:
             self.observer.warn(
                 f"execution.devices_per_run was {before} and is now {now}. The old runs are kept; if that changes "
                 "the size of a step's batch, start anew with another --out."
@@ -98,15 +117,15 @@ class Session:
         manifest = opening.next_manifest(self.folder, earlier, self.loaded, info, self.observer)
         if stored is not None:
             manifest = replace(manifest, search_id=stored.search_id, storage=stored.storage)
-        return (
-            replace(manifest, storage=without_password(parse_url(self.storage))) if self.storage else manifest
-        )
+        if self.storage:
+            manifest = replace(manifest, storage=without_password(parse_url(self.storage)))
+        return manifest
 
     @contextmanager
     def _closing_mirror(self, mirror: "OptunaMirror", executor: Executor) -> Iterator[None]:
         try:
             yield
-        except Forced:
+        except ForcedStop:
             mirror.abandon()
             raise
         except BaseException:
@@ -130,30 +149,6 @@ def _describe(executor: Executor, stop: Stop) -> ProblemInfo:
         if reason := stop.check():
             raise reason
     return info
-
-
-@dataclass
-class _Watcher:
-    """Passes each update on to Optuna's storage and to `status` as well."""
-
-    observer: Observer
-    folder: SearchFolder
-    mirror: Callable[[SearchState], None]
-    workers: int = 0
-
-    def note(self, message: str) -> None:
-        self.observer.note(message)
-
-    def warn(self, message: str) -> None:
-        self.observer.warn(message)
-
-    def update(self, state: SearchState, workers: int) -> None:
-        lock.check_held(self.folder.path)
-        if workers != self.workers:
-            self.workers = workers
-            lock.announce(self.folder.path, workers)
-        self.mirror(state)
-        self.observer.update(state, workers)
 
 
 @contextmanager

@@ -12,10 +12,10 @@ from mtl_search.core.errors import InputError, Interrupted
 
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 # `timeout` and `make` deliver one signal twice: to the process, and to its group.
-_ECHO_SECONDS = 0.02
+_SAME_SIGNAL_SECONDS = 0.02
 
 
-class Forced(Interrupted):
+class ForcedStop(Interrupted):
     """A second signal: stop without waiting for checkpoints."""
 
 
@@ -35,9 +35,8 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if is_main_thread else ()
         previous = {number: signal.signal(number, self._on_signal) for number in numbers}
         try:
             yield
@@ -50,8 +49,8 @@ class Stop:
         earlier, self._last_signal = self._last_signal, (number, now)
         if earlier is None:
             self.reason = Interrupted(message, 128 + number)
-        elif earlier[0] != number or now - earlier[1] > _ECHO_SECONDS:
-            raise Forced(message, 128 + number)
+        elif earlier[0] != number or now - earlier[1] > _SAME_SIGNAL_SECONDS:
+            raise ForcedStop(message, 128 + number)
 
 
 def parse_duration(value: str | float) -> float:
@@ -61,14 +60,11 @@ def parse_duration(value: str | float) -> float:
     seconds = 0.0
     if re.fullmatch(number, text):
         seconds = float(text)
-    elif clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        seconds = sum(
-            int(part or 0) * unit for part, unit in zip(clock.groups(), _UNITS.values(), strict=True)
-        )
+    elif clock := re.fullmatch(r"(?:(?P<d>\d+)-)?(?P<h>\d+):(?P<m>\d\d):(?P<s>\d\d)", text):
+        seconds = sum(int(clock[name] or 0) * unit for name, unit in _UNITS.items())
     elif re.fullmatch(rf"(?:{number}[dhms])+", text):
-        seconds = sum(
-            float(amount) * _UNITS[unit] for amount, unit in re.findall(rf"({number})([dhms])", text)
-        )
+        parts = re.findall(rf"({number})([dhms])", text)
+        seconds = sum(float(amount) * _UNITS[unit] for amount, unit in parts)
     if seconds <= 0:
         raise InputError(
             f"--max-time: expected seconds, or a time such as 45m, 1h30m or 11:50:00, found {value!r}"

@@ -66,9 +66,9 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
         "run": run.key,
         "epochs_trained": record.epochs,
         "seconds": round(record.seconds, 3),
+        # -1 where there is none: the dashboard sorts by an attribute only if every trial has a number for it.
+        "best_epoch": scoring.best_epoch(curve),
     }
-    # The dashboard sorts an attribute only if every trial has a number for it.
-    attributes["best_epoch"] = scoring.best_epoch(curve)
     if record.failure is not None:
         attributes["traceback"] = record.failure
     test, reference = record.test(scoring), state.references.test
@@ -94,9 +94,8 @@ def _study(state: SearchState, run: RunConfig) -> StudyView:
     objective = f"{split} Δm (%)"
     if run.task is not None:
         (metric, direction), *others = scoring.directions[run.task].items()
-        objective = f"{split} " + (
-            "mean log metric" if others else metric if direction == "min" else f"−{metric}"
-        )
+        sign = "" if direction == "min" else "−"
+        objective = f"{split} mean log metric" if others else f"{split} {sign}{metric}"
     is_seed = run.seed != study.seed
     note = _SEEDS_NOTE if is_seed else _SEARCH_NOTE if run.task is None else _BASELINE_NOTE
     escaped = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", name)

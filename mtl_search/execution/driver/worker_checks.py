@@ -47,10 +47,10 @@ class WorkerChecks:
 
 
 def run_that_trains(state: SearchState) -> RunConfig | None:
-    """As near as can be to what the search mostly trains: on all tasks."""
+    """A run that has trained before, on all tasks if there is one, as most runs of a search do."""
     records = (state.records.get(key) for key in state.needs)
-    sound = [record for record in records if record and record.epochs and not record.stopped]
-    best = max(sound, key=lambda record: (record.run.task is None, record.epochs), default=None)
+    healthy = [record for record in records if record and record.epochs and not record.stopped]
+    best = max(healthy, key=lambda record: (record.run.task is None, record.epochs), default=None)
     return best.run if best else None
 
 

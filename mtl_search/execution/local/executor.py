@@ -1,6 +1,7 @@
 """Runs segments in long-lived subprocesses on this machine."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
 
@@ -30,131 +31,123 @@ class LocalExecutor:
     ) -> None:
         self._source, self._silence_seconds, self._warn = source, silence_seconds, warn
         self._info: ProblemInfo | None = None
-        self._placements = placements
-        self._seats = [
-            Worker(f"worker {number} ({each.label})", device=each.card or "cpu")
+        self._placements = {
+            Worker(f"worker {number} ({each.label})", device=each.card or "cpu"): each
             for number, each in enumerate(placements)
-        ]
-        self._deaths_while_loading = [0] * len(placements)
-        self._suspended_until: dict[int, float] = {}
-        self._workers = [self._start(number) for number in range(len(placements))]
+        }
+        self._deaths_while_loading: Counter[Worker] = Counter()
+        self._processes: dict[Worker, WorkerProcess] = {}
+        self._suspended_until: dict[Worker, float] = {}
+        for worker in self._placements:
+            self._start(worker)
 
     def describe(self) -> ProblemInfo | None:
-        if self._info is None and all(worker.run_key is None for worker in self._workers) and self._idle():
-            self._assign(self._idle()[0], _DESCRIBING, DESCRIBE)
+        is_asked = any(process.run_key is not None for process in self._processes.values())
+        if self._info is None and not is_asked and (free := self.free_workers()):
+            self._processes[free[0]].assign(_DESCRIBING, DESCRIBE)
         self.poll(0.05)
         return self._info
 
     def workers(self) -> list[Worker]:
-        return [seat for number, seat in enumerate(self._seats) if not self._cannot_load(number)]
+        return [worker for worker in self._placements if not self._cannot_load(worker)]
 
     def free_workers(self) -> list[Worker]:
-        return [self._seats[worker.number] for worker in self._idle()]
+        return [worker for worker, process in self._processes.items() if process.is_idle]
 
     def submit(self, segment: Segment, worker: Worker | None = None) -> None:
-        process = next(each for each in self._idle() if worker in (None, self._seats[each.number]))
-        self._assign(process, segment.key, segment)
+        self._processes[worker or self.free_workers()[0]].assign(segment.key, segment)
 
     def suspend(self, worker: Worker, seconds: float) -> None:
-        number = self._seats.index(worker)
-        for process in [each for each in self._workers if each.number == number]:
-            process.kill()
-            self._workers.remove(process)
-        self._suspended_until[number] = time.monotonic() + seconds
+        if worker in self._processes:
+            self._processes[worker].kill()
+            del self._processes[worker]
+        self._suspended_until[worker] = time.monotonic() + seconds
 
     def poll(self, timeout: float) -> list[Event]:
-        for number, until in list(self._suspended_until.items()):
+        for worker, until in list(self._suspended_until.items()):
             if time.monotonic() >= until:
-                del self._suspended_until[number]
-                self._workers.append(self._start(number))
-        speaking = wait([worker.connection for worker in self._workers], timeout)
-        due = [worker for worker in self._workers if worker.connection in speaking or self._is_lost(worker)]
-        return [event for worker in due for event in self._events_of(worker)]
+                del self._suspended_until[worker]
+                self._start(worker)
+        readable = wait([process.connection for process in self._processes.values()], timeout)
+        due = [
+            (worker, process)
+            for worker, process in self._processes.items()
+            if process.connection in readable or process.death() or self._silence(process)
+        ]
+        return [event for worker, process in due for event in self._events_of(worker, process)]
 
     def pause(self) -> None:
-        for worker in self._workers:
-            if worker.run_key is not None:
-                worker.send(PAUSE)
+        for process in self._processes.values():
+            if process.run_key is not None:
+                process.send(PAUSE)
 
     def close(self) -> None:
         # Idle workers get a moment to flush the user's files and run their exit handlers.
-        idle = self._idle()
-        deadline = time.monotonic() + _EXIT_SECONDS
+        processes, deadline = self._processes.values(), time.monotonic() + _EXIT_SECONDS
         try:
-            for worker in self._workers:
-                worker.connection.close() if worker in idle else worker.kill()
-            for worker in idle:
-                worker.wait(deadline)
+            for process in processes:
+                process.connection.close() if process.is_idle else process.kill()
+            for process in processes:
+                process.wait(deadline)
         finally:
-            for worker in self._workers:
-                worker.kill()
-            self._workers, self._suspended_until = [], {}
+            for process in processes:
+                process.kill()
+            self._processes, self._suspended_until = {}, {}
 
-    def _idle(self) -> list[WorkerProcess]:
-        return [worker for worker in self._workers if worker.is_ready and worker.run_key is None]
+    def _start(self, worker: Worker) -> None:
+        self._processes[worker] = WorkerProcess(worker.name, self._placements[worker], self._source)
 
-    def _start(self, number: int) -> WorkerProcess:
-        return WorkerProcess(number, self._seats[number].name, self._placements[number], self._source)
+    def _cannot_load(self, worker: Worker) -> bool:
+        return self._deaths_while_loading[worker] > _DEATHS_IN_A_ROW_WHILE_LOADING
 
-    def _cannot_load(self, number: int) -> bool:
-        return self._deaths_while_loading[number] > _DEATHS_IN_A_ROW_WHILE_LOADING
-
-    def _assign(self, worker: WorkerProcess, key: str, message: object) -> None:
-        worker.run_key, worker.last_heard = key, time.monotonic()
-        worker.send(message)
-
-    def _events_of(self, worker: WorkerProcess) -> Iterator[Event]:
-        # Asked first, so that all a dead worker has sent is read before it is replaced.
-        death = worker.death()
-        for message in worker.receive():
+    def _events_of(self, worker: Worker, process: WorkerProcess) -> Iterator[Event]:
+        # Asked first, so that all a dead process has sent is read before it is replaced.
+        death = process.death()
+        for message in process.receive():
             # The problem has loaded before, so this is no fault of the study.
-            if type(message) is SearchError and not worker.is_ready and self._info is not None:
+            if type(message) is SearchError and not process.is_ready and self._info is not None:
                 death = str(message)
             elif isinstance(message, MtlSearchError):
                 raise message
             elif message == READY:
-                worker.is_ready = True
+                process.is_ready = True
                 if self._info is not None:
-                    self._deaths_while_loading[worker.number] = 0
+                    self._deaths_while_loading[worker] = 0
             elif isinstance(message, ProblemInfo):
-                self._info, worker.run_key = message, None
+                self._info, process.run_key = message, None
             else:
                 if isinstance(message, Ended | Crashed):
-                    worker.run_key = None
+                    process.run_key = None
                 if isinstance(message, Crashed) and _leaves_a_bad_process(message):
                     death = "the worker was replaced"
                 yield message
-        if cause := death or self._silence(worker):
-            yield from self._replace(worker, cause)
+        if cause := death or self._silence(process):
+            yield from self._replace(worker, process, cause)
 
-    def _is_lost(self, worker: WorkerProcess) -> bool:
-        return bool(worker.death() or self._silence(worker))
-
-    def _silence(self, worker: WorkerProcess) -> str | None:
+    def _silence(self, process: WorkerProcess) -> str | None:
+        """The cause to report, if the process has been silent for too long."""
         limit = self._silence_seconds
         # Building a data set's cache may take any time.
-        if limit is None or worker.run_key == _DESCRIBING or (worker.is_ready and worker.run_key is None):
+        if limit is None or process.run_key == _DESCRIBING or process.is_idle:
             return None
-        if not worker.is_ready:
+        if not process.is_ready:
             limit = max(limit, _START_UP_SECONDS)
-        if time.monotonic() - worker.last_heard <= limit:
+        if time.monotonic() - process.last_heard <= limit:
             return None
         return f"the worker was silent for {limit:g} s (execution.silence_seconds)"
 
-    def _replace(self, worker: WorkerProcess, cause: str) -> Iterator[Crashed]:
+    def _replace(self, worker: Worker, process: WorkerProcess, cause: str) -> Iterator[Crashed]:
         pause = 0.0
-        if not worker.is_ready or worker.run_key == _DESCRIBING:
-            self._deaths_while_loading[worker.number] += 1
+        if not process.is_ready or process.run_key == _DESCRIBING:
+            self._deaths_while_loading[worker] += 1
             if not self.workers():
                 raise SearchError(f"workers keep dying while they load the problem: {cause}")
-            if self._cannot_load(worker.number):
-                pause, name = _PAUSE_AFTER_SUCH_DEATHS_SECONDS, self._seats[worker.number].name
-                self._warn(
-                    f"{name} cannot load the problem, and sits out {pause:g} s: {cause.splitlines()[-1]}"
-                )
-        elif worker.run_key is not None:
-            yield Crashed(worker.run_key, cause)
-        self.suspend(self._seats[worker.number], pause)
+            if self._cannot_load(worker):
+                pause, last_line = _PAUSE_AFTER_SUCH_DEATHS_SECONDS, cause.splitlines()[-1]
+                self._warn(f"{worker.name} cannot load the problem, and sits out {pause:g} s: {last_line}")
+        elif process.run_key is not None:
+            yield Crashed(process.run_key, cause)
+        self.suspend(worker, pause)
 
 
 def _leaves_a_bad_process(crashed: Crashed) -> bool:

@@ -23,8 +23,7 @@ _START = (
 
 
 class WorkerProcess:
-    def __init__(self, number: int, name: str, placement: Placement, source: ProblemSource) -> None:
-        self.number = number
+    def __init__(self, name: str, placement: Placement, source: ProblemSource) -> None:
         self.is_ready = False
         self.run_key: str | None = None
         self.last_heard = time.monotonic()
@@ -48,8 +47,16 @@ class WorkerProcess:
         import_path = [str(Path(entry).absolute()) for entry in sys.path]
         self.send((import_path, source, name, placement.device))
 
+    @property
+    def is_idle(self) -> bool:
+        return self.is_ready and self.run_key is None
+
+    def assign(self, key: str, message: object) -> None:
+        self.run_key, self.last_heard = key, time.monotonic()
+        self.send(message)
+
     def send(self, message: object) -> None:
-        """A dead worker is noticed by `death`."""
+        """Sending to a dead worker is no error here: `death` reports it."""
         with suppress(OSError):
             self.connection.send(message)
 

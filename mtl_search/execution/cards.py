@@ -16,9 +16,9 @@ _COUNT_CARDS = (
     f"import ctypes; cuda = ctypes.CDLL({_CUDA_DRIVER!r}); count = ctypes.c_int(0); "
     "print(cuda.cuInit(0) or cuda.cuDeviceGetCount(ctypes.byref(count)), count.value)"
 )
-# Success, a stub of the library that is only for linking, and no device.
+# CUDA's status codes for success, for a stub library that is only for linking, and for no device.
 _NO_FAULT = ("0", "34", "100")
-_PATIENCE_SECONDS = 120
+_TIMEOUT_SECONDS = 120
 
 
 class DriverFault(Exception):
@@ -42,7 +42,7 @@ def amd_cards() -> list[str]:
 
 
 def _is_a_gpu_that_opens(properties: Path) -> bool:
-    """A container or a job lists all of the machine's, and can open only its own."""
+    """A container or a job sees all of the machine's GPUs listed, but can open only its own."""
     with suppress(OSError):
         if minor := re.search(r"^drm_render_minor ([1-9]\d*)", properties.read_text(), re.MULTILINE):
             os.close(os.open(AMD_DEVICES / f"renderD{minor[1]}", os.O_RDWR))
@@ -79,7 +79,7 @@ def _nvidia_cards() -> list[str]:
 
 
 def _mig_instances() -> dict[str, list[str]]:
-    """By the UUID of their GPU."""
+    """The UUID of each GPU, with those of its MIG instances."""
     instances: dict[str, list[str]] = {}
     own: list[str] = []
     for uuid in re.findall(r"\(UUID: (\S+)\)", _output("nvidia-smi", "-L")):
@@ -98,5 +98,5 @@ def _listed(variable: str) -> list[str] | None:
 
 def _output(*command: str) -> str:
     with suppress(OSError, subprocess.TimeoutExpired):
-        return subprocess.run(command, capture_output=True, text=True, timeout=_PATIENCE_SECONDS).stdout
+        return subprocess.run(command, capture_output=True, text=True, timeout=_TIMEOUT_SECONDS).stdout
     return ""

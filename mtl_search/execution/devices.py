@@ -34,6 +34,7 @@ class Placement:
     card: str | None
     threads: int
     processes: int = 1
+    hash_seed: str | None = None
 
     @property
     def device(self) -> str:
@@ -44,7 +45,8 @@ class Placement:
         # ROCm reads an empty variable as one that is not set.
         visible = {"CUDA_VISIBLE_DEVICES": cards, "HIP_VISIBLE_DEVICES": cards or "-1"}
         threads = dict.fromkeys(_THREAD_VARIABLES, str(self.threads))
-        return {**visible, **threads, DEVICES_PER_RUN: str(self.processes), **_KEEP_FREED_MEMORY}
+        seed = {} if self.hash_seed is None else {"PYTHONHASHSEED": self.hash_seed}
+        return {**visible, **threads, **seed, DEVICES_PER_RUN: str(self.processes), **_KEEP_FREED_MEMORY}
 
 
 def place_workers(
@@ -78,7 +80,7 @@ def usable_cores() -> int:
 
 
 def card_fault(card: str) -> str | None:
-    """Why torch cannot use a card. It is asked just as a worker there would ask it."""
+    """Why torch cannot use a card. It is tested in the environment that a worker there would have."""
     alone = Placement(card, card, threads=1)
     return kernel_fault(alone.device, alone.environment(), is_amd=bool(amd_cards()))
 
@@ -96,7 +98,7 @@ def _names(devices: str | Sequence[str] | None) -> list[str]:
 
 
 def _working_cards(names: list[str], asks_torch: bool, warn: Callable[[str], None]) -> list[tuple[str, str]]:
-    """Each with its label."""
+    """The label and the id of each card to use. With `asks_torch`, a small kernel tests each first."""
     try:
         cards = _named_cards(names, warn)
     except DriverFault as fault:

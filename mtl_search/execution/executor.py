@@ -1,4 +1,4 @@
-"""What the driver asks of an executor, and whom both tell of their progress."""
+"""What the driver asks of an executor, and the log that both write to."""
 
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -16,7 +16,7 @@ class Log(Protocol):
 
 @dataclass(frozen=True)
 class Worker:
-    """A place for one run at a time, which outlives its processes. Those of one `device` share its memory."""
+    """A slot for one run at a time, whose process may be replaced. Those of one `device` share its memory."""
 
     name: str
     host: str = field(default="", compare=False)

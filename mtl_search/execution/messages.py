@@ -9,9 +9,9 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 
 Call = Literal["save", "load", "test"]
-"""The trainer's calls that not every run makes, so that a run can succeed although one of them never does."""
+"""The trainer's calls that not every run makes. So one of them can be broken while some runs succeed."""
 
-# Not in a traceback's lines of source, which are indented.
+# It skips a traceback's indented lines, which quote source code.
 _OUT_OF_MEMORY = re.compile(
     r"^(?! {4}).*(MemoryError|out of memory|can't allocate memory|_ALLOC_FAILED)",
     re.MULTILINE | re.IGNORECASE,

@@ -39,7 +39,7 @@ def check_devices_per_run(loaded: LoadedStudy) -> None:
 
 
 def trains_with_our_torch(source: ProblemSource) -> bool:
-    """If not, this torch cannot say which cards work. The user's code is read, not run."""
+    """Only then can this environment's torch test the cards. The user's code is read, not run."""
     if source.metrics is None:
         return True
     if source.command is not None and source.command.words[0] not in _FROM_OUR_ENVIRONMENT:

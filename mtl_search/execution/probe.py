@@ -21,7 +21,7 @@ if total != 576:
     sys.exit(print(f"fault: a sum that is 576 came out as {total}") or 1)
 """
 # The first import of torch from a network disk can take minutes.
-_PATIENCE_SECONDS = 600
+_TIMEOUT_SECONDS = 600
 _FIXES = {
     "too old|insufficient": "Update NVIDIA's driver, or install a PyTorch built for the CUDA that `nvidia-smi` shows.",
     "no kernel image|invalid device function|ARCH_MISMATCH": (
@@ -43,10 +43,10 @@ def kernel_fault(device: str, environment: Mapping[str, str], *, is_amd: bool) -
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=_PATIENCE_SECONDS,
+            timeout=_TIMEOUT_SECONDS,
         )
     except subprocess.TimeoutExpired:
-        return f"a small kernel has not ended in {_PATIENCE_SECONDS} s. {_FIX_FOR_ANY}"
+        return f"a small kernel has not ended in {_TIMEOUT_SECONDS} s. {_FIX_FOR_ANY}"
     if done.returncode == 0:
         return None
     version = re.search(r"^PyTorch .*", done.stdout, re.MULTILINE)

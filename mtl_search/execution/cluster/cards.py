@@ -8,14 +8,14 @@ from mtl_search.execution.devices import Placement
 
 
 class SharedCards:
-    """Connections call it from their threads."""
+    """Thread-safe, since each connection calls it from its own thread."""
 
     def __init__(self) -> None:
         self._taken: dict[Hashable, tuple[str, str | None]] = {}
         self._lock = threading.Lock()
 
     def take(self, taker: Hashable, machine: str, placements: Sequence[Placement]) -> Placement:
-        """The least used, in place of any that `taker` has."""
+        """The least used of `placements`. It replaces any that `taker` had."""
         with self._lock:
             self._taken.pop(taker, None)
             users = Counter(self._taken.values())

@@ -16,7 +16,7 @@ from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution.cluster import release, transfer
 from mtl_search.execution.cluster.cards import SharedCards
 from mtl_search.execution.cluster.remote.calls import Caller, Machine, answer_mtl_search
-from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, News, Setup
+from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Setup, Update
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.executor import Worker
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment
@@ -28,7 +28,7 @@ _WHAT_A_WORKER_NEEDS = (
 
 
 class Lost(Exception):
-    """The worker cannot be reached, or has given its driver up."""
+    """The worker cannot be reached, or no longer serves this driver."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def worker_at(address: str) -> Worker:
 
 
 class Connection:
-    """Only the executor's thread uses `is_ready`, `placed` and `segment`."""
+    """Starts its thread at once. Only the executor's thread uses `is_ready`, `placed` and `segment`."""
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class Connection:
         caller: Caller,
         setup: Setup,
         cards: SharedCards,
-        report: Callable[["Connection", Report], None],
+        reports: SimpleQueue[tuple["Connection", Report]],
     ) -> None:
         self.address = address
         self.is_ready = False
@@ -71,15 +71,13 @@ class Connection:
         self.segment: Segment | None = None
         self.checkpointed = False
         self._client, self._caller, self._setup = client, caller, setup
-        self._cards, self._report = cards, report
+        self._cards, self._reports = cards, reports
         self._name = address
         self._calling_since: float | None = None
         self._segments: SimpleQueue[Segment | None] = SimpleQueue()
-        self._is_pausing = self._is_cut = False
+        self._is_pausing = self._is_disconnected = False
         self._writing = threading.Lock()
         self._thread = threading.Thread(target=self._serve, name=f"mtl-search {address}", daemon=True)
-
-    def start(self) -> None:
         self._thread.start()
 
     def submit(self, segment: Segment) -> None:
@@ -93,14 +91,17 @@ class Connection:
         since = self._calling_since
         return 0.0 if since is None else time.monotonic() - since
 
-    def cut(self) -> None:
+    def disconnect(self) -> None:
         """After this the connection writes nothing, so its run can go to another worker."""
         with self._writing:
-            self._is_cut = True
+            self._is_disconnected = True
         self._segments.put(None)
 
     def join(self, deadline: float) -> None:
         self._thread.join(max(0.0, deadline - time.monotonic()))
+
+    def _report(self, report: Report) -> None:
+        self._reports.put((self, report))
 
     def _serve(self) -> None:
         has_our_release = False
@@ -113,16 +114,19 @@ class Connection:
                     segment = self._segments.get(timeout=REPLY_SECONDS)
                 except Empty:
                     segment = None
-                self._train(segment) if segment else self._call("ping")
+                if segment:
+                    self._train(segment)
+                else:
+                    self._call("ping")
         except Exception as error:
-            self._report(self, error)
+            self._report(error)
         self._cards.release(self)
         if has_our_release:
             with suppress(Lost):
                 self._run(answer_mtl_search, self._caller, "detach")
 
     def _check_release(self) -> None:
-        # Through the standard library, which every worker can unpickle.
+        # Asked with a function of the standard library, which even a worker without mtl-search can unpickle.
         theirs = self._run(pkgutil.resolve_name, f"{release.__name__}:RELEASE", expected=ImportError)
         ours = "mtl-search {version} (source {digest})".format(**release.RELEASE)
         fix = f"Install {ours}, as the driver has, in its environment, and start it again."
@@ -142,29 +146,29 @@ class Connection:
             gpus.remove(placement)
             faults.append(f"{placement.label} cannot be used: {fault}")
         worker = replace(worker_at(self.address), device=f"{machine.name} {placement.card}")
-        self._report(self, Placed(worker, bool(gpus), faults))
+        self._report(Placed(worker, bool(gpus), faults))
         return placement
 
     def _attach(self) -> None:
         placement = self._place()
         self._name = f"{self.address} ({placement.label})"
         while not self._call("attach", self._setup, placement):
-            self._report(self, Occupied())
+            self._report(Occupied())
             time.sleep(REPLY_SECONDS)
-        while not (messages := self._call("news", False).messages):
+        while not (messages := self._call("poll", False).messages):
             pass
         for message in messages:
             if isinstance(message, MtlSearchError):
                 raise type(message)(f"{message}\n{_WHAT_A_WORKER_NEEDS}")
-            self._report(self, message)
+            self._report(message)
 
     def _train(self, segment: Segment) -> None:
         folder = Path(segment.folder)
         self._call("start", segment, self._send_checkpoint(folder))
         ending = None
         while ending is None:
-            news: News = self._call("news", self._is_pausing)
-            for message in news.messages:
+            update: Update = self._call("poll", self._is_pausing)
+            for message in update.messages:
                 if isinstance(message, Ended | Crashed | MtlSearchError):
                     ending = ending or message
                     continue
@@ -173,12 +177,12 @@ class Connection:
                     if not message.history:
                         with self._permission_to_write():
                             Checkpoint(folder).delete()
-                self._report(self, message)
-            if news.size:
-                self._fetch_checkpoint(news, folder)
+                self._report(message)
+            if update.size:
+                self._fetch_checkpoint(update, folder)
         if isinstance(ending, MtlSearchError):
             raise ending
-        self._report(self, ending)
+        self._report(ending)
 
     def _send_checkpoint(self, folder: Path) -> bool:
         if read_manifest(folder) is None:
@@ -192,12 +196,12 @@ class Connection:
                 offset += len(chunk)
         return True
 
-    def _fetch_checkpoint(self, news: News, folder: Path) -> None:
+    def _fetch_checkpoint(self, update: Update, folder: Path) -> None:
         with self._permission_to_write():
             folder.mkdir(parents=True, exist_ok=True)
         with tempfile.SpooledTemporaryFile(transfer.CHUNK_BYTES, dir=str(folder)) as archive:
-            archive.write(news.chunk)
-            for offset in range(len(news.chunk), news.size, transfer.CHUNK_BYTES):
+            archive.write(update.chunk)
+            for offset in range(len(update.chunk), update.size, transfer.CHUNK_BYTES):
                 archive.write(self._call("read", offset))
             with self._permission_to_write():
                 transfer.unpack(archive, folder)
@@ -206,12 +210,12 @@ class Connection:
     @contextmanager
     def _permission_to_write(self) -> Iterator[None]:
         with self._writing:
-            if self._is_cut:
+            if self._is_disconnected:
                 raise Lost
             yield
 
     def _call(self, call: str, *arguments: object) -> Any:
-        if self._is_cut:
+        if self._is_disconnected:
             raise Lost
         answer = self._run(answer_mtl_search, self._caller, call, *arguments)
         if not answer.granted:

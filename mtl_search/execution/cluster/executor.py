@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from queue import Empty, SimpleQueue
 
 from mtl_search.core.errors import MtlSearchError, SearchError
@@ -14,7 +15,7 @@ from mtl_search.core.trainer import ProblemInfo, ProblemSource
 from mtl_search.execution.cluster import user_code
 from mtl_search.execution.cluster.cards import SharedCards
 from mtl_search.execution.cluster.connection import Connection, Lost, Occupied, Placed, Report, worker_at
-from mtl_search.execution.cluster.remote.calls import PATIENCE_SECONDS, Caller
+from mtl_search.execution.cluster.remote.calls import TIMEOUT_SECONDS, Caller
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Setup
 from mtl_search.execution.cluster.scheduler import Scheduler
 from mtl_search.execution.executor import Log, Worker
@@ -24,10 +25,10 @@ from mtl_search.spec.execution import Execution
 
 # A run that takes its whole machine down must still end, so only this many losses in a row are free.
 FREE_LOSSES = 5
-# How long a resumed search whose workers all have other data waits for one that has its own.
+# How long a resumed search waits for a worker with its data, when all so far have other data.
 OTHER_DATA_SECONDS = 30.0
-# After this, a worker that could not be used is looked at again.
-SECOND_CHANCE_SECONDS = 300.0
+# After this, a rejected worker is tried again.
+_RETRY_REJECTED_SECONDS = 300.0
 
 _RECONNECT_SECONDS = 2.0
 _EXIT_SECONDS = 5.0
@@ -55,7 +56,7 @@ class ClusterExecutor:
         self._scheduler, self._log = Scheduler(cluster), log
         self._search = uuid.uuid4().hex
         self._info: ProblemInfo | None = None
-        # The user may have edited their code since.
+        # Code is not compared with the folder's, since the user may have edited it.
         self._known = known and replace(known, code={})
         self._other_data: tuple[ProblemInfo, float] | None = None
         self._workers: dict[str, Worker] = {}
@@ -64,10 +65,10 @@ class ClusterExecutor:
         self._connections: dict[str, Connection] = {}
         self._cards = SharedCards()
         self._reports: SimpleQueue[tuple[Connection, Report]] = SimpleQueue()
-        self._unfit: dict[str, MtlSearchError] = {}
+        self._rejected: dict[str, MtlSearchError] = {}
         self._unreachable: dict[str, tuple[float, Lost]] = {}
         self._losses: Counter[str] = Counter()
-        self._said: set[str] = set()
+        self._note_once, self._warn_once = cache(log.note), cache(log.warn)
         self._is_waiting = False
         self._started = time.monotonic()
 
@@ -87,7 +88,7 @@ class ClusterExecutor:
     def suspend(self, worker: Worker, seconds: float) -> None:
         for address in [address for address, each in self._workers.items() if each == worker]:
             if connection := self._connections.pop(address, None):
-                connection.cut()
+                connection.disconnect()
             self._suspended_until[address] = time.monotonic() + seconds
 
     def poll(self, timeout: float) -> list[Event]:
@@ -100,12 +101,12 @@ class ClusterExecutor:
                     events += self._handle(connection, report)
         self._scheduler.check()
         if (present := self._scheduler.workers) is not None:
-            events += self._drop_the_missing(present)
-            self._set_aside_those_without_a_gpu()
-            self._greet_the_new(present)
-            self._account_for_the_idle(present)
+            events += self._drop_missing_workers(present)
+            self._reject_workers_without_a_gpu()
+            self._connect_to_new_workers(present)
+            self._report_unusable_workers(present)
         elif time.monotonic() - self._started > _RECONNECT_SECONDS:
-            self._say_once(f"Waiting for the Dask scheduler at {self._scheduler.address} to answer.")
+            self._note_once(f"Waiting for the Dask scheduler at {self._scheduler.address} to answer.")
         return events
 
     def pause(self) -> None:
@@ -116,46 +117,39 @@ class ClusterExecutor:
         connections, self._connections = list(self._connections.values()), {}
         deadline = time.monotonic() + _EXIT_SECONDS
         for connection in connections:
-            connection.cut()
+            connection.disconnect()
         for connection in connections:
             connection.join(deadline)
         self._scheduler.close()
 
     def _idle(self) -> list[Connection]:
-        return [
-            connection
-            for connection in self._connections.values()
-            if connection.is_ready and connection.segment is None
-        ]
+        return [each for each in self._connections.values() if each.is_ready and each.segment is None]
 
     def _handle(self, connection: Connection, report: Report) -> Iterator[Event]:
+        address = connection.address
         match report:
             case ProblemInfo():
-                self._admit(connection, report)
+                self._accept(connection, report)
             case Placed():
-                connection.placed, self._workers[connection.address] = report, report.worker
+                connection.placed, self._workers[address] = report, report.worker
                 self._has_had_a_gpu |= report.has_a_gpu
                 if report.faults:
                     outcome = "" if report.has_a_gpu else "\nIt trains on its CPU, unless a worker has a GPU."
                     faults = "\n".join(report.faults)
-                    self._say_once(
-                        f"on the Dask worker {connection.address}: {faults}{outcome}", warning=True
-                    )
+                    self._warn_once(f"on the Dask worker {address}: {faults}{outcome}")
             case Occupied():
-                self._workers.pop(connection.address, None)
-                self._say_once(
-                    f"Waiting for the Dask worker {connection.address}, which serves another search."
-                )
+                self._workers.pop(address, None)
+                self._note_once(f"Waiting for the Dask worker {address}, which serves another search.")
             case Lost():
-                self._unreachable[connection.address] = (time.monotonic(), report)
+                self._unreachable[address] = (time.monotonic(), report)
                 yield from self._lose(connection, "was lost")
             case MtlSearchError():
-                error = type(report)(f"on the Dask worker {connection.address}: {report}")
+                error = type(report)(f"on the Dask worker {address}: {report}")
                 # Bad input and a full disk are for the user to mend. Anything else is that machine's trouble.
                 if connection.is_ready and type(report) is not SearchError:
                     raise error
                 yield from self._lose(connection, "can no longer load the problem")
-                self._refuse(connection.address, error)
+                self._reject(connection, error)
             case Exception():
                 raise report
             case _:
@@ -164,38 +158,35 @@ class ClusterExecutor:
                     self._losses.pop(report.key, None)
                 yield report
 
-    def _admit(self, connection: Connection, info: ProblemInfo) -> None:
+    def _accept(self, connection: Connection, info: ProblemInfo) -> None:
         address, expected = connection.address, self._info or self._known
         if expected and (difference := _difference(expected, info)):
             fix = "Give every worker the same data and code, and start this one again."
             self._other_data = (info, time.monotonic())
-            self._remove(connection)
-            self._refuse(address, MtlSearchError(f"on the Dask worker {address}: {difference}. {fix}"))
+            self._reject(connection, MtlSearchError(f"on the Dask worker {address}: {difference}. {fix}"))
             return
         if self._info is None:
             self._info = info
             self._log.note(f"The Dask worker {address} has loaded the problem.")
         assert connection.placed is not None
         connection.is_ready, self._workers[address] = True, connection.placed.worker
-        self._unfit.pop(address, None)
+        self._rejected.pop(address, None)
 
-    def _refuse(self, address: str, error: MtlSearchError) -> None:
-        self._unfit[address] = error
-        self._suspended_until[address] = time.monotonic() + SECOND_CHANCE_SECONDS
+    def _reject(self, connection: Connection, error: MtlSearchError) -> None:
+        self._remove(connection)
+        self._rejected[connection.address] = error
+        self._suspended_until[connection.address] = time.monotonic() + _RETRY_REJECTED_SECONDS
 
     def _remove(self, connection: Connection) -> None:
-        connection.cut()
-        del self._connections[connection.address]
+        connection.disconnect()
+        self._connections.pop(connection.address, None)
         self._workers.pop(connection.address, None)
 
-    def _set_aside_those_without_a_gpu(self) -> None:
+    def _reject_workers_without_a_gpu(self) -> None:
         """Among GPUs, a run on the CPU of a broken node would hold up its whole stage."""
         for connection in self._idle() if self._has_had_a_gpu else ():
             if (placed := connection.placed) and placed.faults and not placed.has_a_gpu:
-                self._remove(connection)
-                self._refuse(
-                    connection.address, MtlSearchError(f"{placed.worker.name} has no GPU that works.")
-                )
+                self._reject(connection, MtlSearchError(f"{placed.worker.name} has no GPU that works."))
 
     def _lose(self, connection: Connection, what: str) -> Iterator[Event]:
         self._remove(connection)
@@ -216,19 +207,19 @@ class ClusterExecutor:
             )
             yield Ended(key, [])
 
-    def _drop_the_missing(self, present: frozenset[str]) -> Iterator[Event]:
+    def _drop_missing_workers(self, present: frozenset[str]) -> Iterator[Event]:
         # A runner reports a hung run itself. This is for a worker that hangs as a whole.
-        limit = min(PATIENCE_SECONDS, (self._setup.silence_seconds or PATIENCE_SECONDS) + 3 * REPLY_SECONDS)
+        limit = min(TIMEOUT_SECONDS, (self._setup.silence_seconds or TIMEOUT_SECONDS) + 3 * REPLY_SECONDS)
         for connection in list(self._connections.values()):
             if connection.address not in present:
                 yield from self._lose(connection, "has left")
             elif connection.is_ready and connection.unanswered_seconds() > limit:
                 yield from self._lose(connection, f"has not answered for {limit:g} s")
-        for addresses in (self._unfit, self._unreachable, self._suspended_until, self._workers):
+        for addresses in (self._rejected, self._unreachable, self._suspended_until, self._workers):
             for address in addresses.keys() - present:
                 del addresses[address]
 
-    def _greet_the_new(self, present: frozenset[str]) -> None:
+    def _connect_to_new_workers(self, present: frozenset[str]) -> None:
         for address in sorted(present - self._connections.keys()):
             if time.monotonic() < self._suspended_until.get(address, 0.0):
                 continue
@@ -236,39 +227,33 @@ class ClusterExecutor:
                 since, cause = self._unreachable[address]
                 if time.monotonic() - since < _RECONNECT_SECONDS:
                     continue
-                self._say_once(f"Calling the Dask worker {address} again: {cause}")
-            elif address not in self._unfit:
+                self._note_once(f"Calling the Dask worker {address} again: {cause}")
+            elif address not in self._rejected:
                 self._workers.setdefault(address, worker_at(address))
-            connection = self._connections[address] = Connection(
+            self._connections[address] = Connection(
                 client=self._scheduler.client,
                 address=address,
                 caller=Caller(self._scheduler.client.id, self._search, uuid.uuid4().hex),
                 setup=self._setup,
                 cards=self._cards,
-                report=lambda connection, report: self._reports.put((connection, report)),
+                reports=self._reports,
             )
-            connection.start()
 
-    def _account_for_the_idle(self, present: frozenset[str]) -> None:
-        """One bad node must not stop a search, but if there are only bad ones from the start, the study is."""
-        if self._info is None and present and present == self._unfit.keys():
+    def _report_unusable_workers(self, present: frozenset[str]) -> None:
+        """One bad node must not stop a search. But if all are rejected from the start, the study is at fault."""
+        if self._info is None and present and present == self._rejected.keys():
             if self._other_data is None:
-                raise next(iter(self._unfit.values()))
-            # It is the data that has changed, then, which the driver refuses as it does anywhere.
+                raise next(iter(self._rejected.values()))
+            # No worker has the search's data, so the data has changed. The driver refuses that, as it does locally.
             if time.monotonic() - self._other_data[1] > OTHER_DATA_SECONDS:
                 self._info = self._other_data[0]
                 return
         if self._info is not None or self._other_data is not None:
-            for error in self._unfit.values():
-                self._say_once(f"{error}\nThe search goes on without that worker.", warning=True)
-        was_waiting, self._is_waiting = self._is_waiting, not present - self._unfit.keys()
+            for error in self._rejected.values():
+                self._warn_once(f"{error}\nThe search goes on without that worker.")
+        was_waiting, self._is_waiting = self._is_waiting, not present - self._rejected.keys()
         if self._is_waiting and not was_waiting:
             self._log.note(f"Waiting for workers to join the Dask scheduler at {self._scheduler.address}.")
-
-    def _say_once(self, message: str, *, warning: bool = False) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            (self._log.warn if warning else self._log.note)(message)
 
 
 def _difference(ours: ProblemInfo, theirs: ProblemInfo) -> str | None:

@@ -35,7 +35,9 @@ class Scheduler:
             self.client = self._checked(cluster)
             self.address = self.client.scheduler.address
         dask = import_module("dask")
-        self._patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+        self._connect_timeout = dask.utils.parse_timedelta(
+            dask.config.get("distributed.comm.timeouts.connect")
+        )
         self._started = time.monotonic()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._follow, name="mtl-search-scheduler", daemon=True)
@@ -46,7 +48,7 @@ class Scheduler:
         if self._error is not None:
             raise self._error
         # Dask waits for ever on a port that takes the connection and then says nothing.
-        if self.workers is None and time.monotonic() - self._started > self._patience + _GRACE_SECONDS:
+        if self.workers is None and time.monotonic() - self._started > self._connect_timeout + _GRACE_SECONDS:
             raise self._explained("timed out")
 
     def close(self) -> None:
@@ -67,7 +69,7 @@ class Scheduler:
                 self.client = self._client_class(self.address, set_as_default=False)
             while not self._closing.is_set():
                 # Dask itself tries again for `distributed.comm.timeouts.connect`.
-                self.workers = frozenset(self._ask())
+                self.workers = frozenset(self._list_workers())
                 self._closing.wait(_REFRESH_SECONDS)
         except BaseException as error:
             self._error = self._explained(str(error) or type(error).__name__)
@@ -75,7 +77,7 @@ class Scheduler:
             with suppress(Exception):
                 self.client.close(timeout=_CLOSE_SECONDS)
 
-    def _ask(self) -> Any:
+    def _list_workers(self) -> Any:
         # A connection that has gone stale fails at once, and only the next one waits for the scheduler.
         with suppress(OSError):
             return self.client.nthreads()

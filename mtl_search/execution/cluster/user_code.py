@@ -18,6 +18,7 @@ class UserCode:
     root: Path
     files: Mapping[str, bytes]
     imports_from_folder: bool
+    """Whether code is found through the study's folder, so that a worker must run in the copy of that folder."""
 
     def install(self, copy: Path) -> ProblemSource:
         """The problem as this machine can load it: in place if it has the same files, or else from `copy`."""
@@ -35,11 +36,9 @@ class UserCode:
             folder = Path(source.folder)
 
         def copied(entry: str) -> str:
-            return (
-                str(copy / Path(os.path.normpath(entry)).relative_to(self.root))
-                if entry_file(entry)
-                else entry
-            )
+            if entry_file(entry) is None:
+                return entry
+            return str(copy / Path(os.path.normpath(entry)).relative_to(self.root))
 
         methods = (
             replace(run, method_class=run.method_class and copied(run.method_class)) for run in source.methods
@@ -61,10 +60,9 @@ def gather(source: ProblemSource) -> UserCode:
     root = Path(os.path.commonpath([folder, *(package_root(file) for file in files)]))
     by_name = {file.relative_to(root).as_posix(): content for file, content in files.items()}
     roots = [package_root(file) for entry in entries if (file := entry_file(os.path.normpath(entry)))]
-    is_elsewhere = source.command is not None or not all(
-        any(map(file.is_relative_to, roots)) for file in files
-    )
-    return UserCode(replace(source, folder=str(folder)), root, by_name, is_elsewhere)
+    all_in_packages = all(any(map(file.is_relative_to, roots)) for file in files)
+    imports_from_folder = source.command is not None or not all_in_packages
+    return UserCode(replace(source, folder=str(folder)), root, by_name, imports_from_folder)
 
 
 def _holds(file: Path, content: bytes) -> bool:
@@ -77,8 +75,8 @@ def _holds(file: Path, content: bytes) -> bool:
 def _link_the_rest(original: Path, copy: Path) -> None:
     """Code finds its data through `__file__`, which now lies in the copy."""
     for path in original.glob("*") if os.access(original, os.R_OK) else ():
-        twin = copy / path.name
-        if twin.is_dir():
-            _link_the_rest(path, twin)
-        elif not twin.exists() and path.name != "__pycache__":
-            twin.symlink_to(path)
+        link = copy / path.name
+        if link.is_dir():
+            _link_the_rest(path, link)
+        elif not link.exists() and path.name != "__pycache__":
+            link.symlink_to(path)

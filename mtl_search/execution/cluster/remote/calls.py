@@ -13,7 +13,7 @@ from typing import Any
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Runner, Setup, explained
 from mtl_search.execution.devices import Placement, card_fault, place_workers
 
-PATIENCE_SECONDS = 120.0
+TIMEOUT_SECONDS = 120.0
 """How long a driver or a worker may be out of reach before the other gives it up."""
 
 
@@ -28,7 +28,7 @@ class Caller:
 
 @dataclass(frozen=True)
 class Machine:
-    """Workers with the same `name` number their GPUs alike. Torch has not been asked about the `gpus` yet."""
+    """Workers with the same `name` number their GPUs alike. The `gpus` have not been tested yet."""
 
     name: str
     gpus: list[Placement]
@@ -52,7 +52,7 @@ class _Lease:
     watch: "asyncio.Task[None] | None" = None
 
 
-# By worker, since several can share a process. Only their event loop touches it.
+# By the Dask worker's id, since several can share a process. Only their event loop touches it.
 _leases: dict[str, _Lease] = {}
 
 
@@ -120,9 +120,8 @@ async def _release_when_abandoned(worker: Any, lease: _Lease) -> None:
     while _leases.get(worker.id) is lease:
         await asyncio.sleep(REPLY_SECONDS)
         silence = time.monotonic() - lease.last_call
-        if silence > PATIENCE_SECONDS or (
-            silence > 2 * REPLY_SECONDS and await _has_left(worker, lease.caller.client)
-        ):
+        is_late = silence > 2 * REPLY_SECONDS
+        if silence > TIMEOUT_SECONDS or (is_late and await _has_left(worker, lease.caller.client)):
             await _release(worker, lease)
 
 
@@ -136,5 +135,5 @@ async def _has_left(worker: Any, client: str) -> bool:
 
 
 def _is_not_about_a_call(record: logging.LogRecord) -> bool:
-    """Dask would log a line a second for weeks."""
+    """Dask logs each call, which would be a line a second for the whole search."""
     return record.levelno > logging.INFO or record.args != (answer_mtl_search.__name__,)

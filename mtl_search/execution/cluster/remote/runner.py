@@ -1,4 +1,4 @@
-"""A search's place on one Dask worker: a local executor of one process, and a scratch folder."""
+"""What serves a search on one Dask worker: a local executor of one process, and a scratch folder."""
 
 import shutil
 import tempfile
@@ -20,7 +20,7 @@ from mtl_search.store.checkpoints import read_manifest, snapshots
 from mtl_search.store.files import disk_full, is_disk_full
 
 REPLY_SECONDS = 1.0
-"""How long a call for news waits for some."""
+"""How long `Runner.poll` waits for something to report."""
 
 _POLL_SECONDS = 0.1
 
@@ -38,22 +38,12 @@ class Setup:
 
 
 @dataclass
-class News:
+class Update:
     """What has happened since the last call. `chunk` begins a checkpoint of `size` bytes, if there is a new one."""
 
     messages: list[Event | ProblemInfo | MtlSearchError] = field(default_factory=list)
     size: int = 0
     chunk: bytes = b""
-
-
-@dataclass(frozen=True, kw_only=True)
-class _UnderNanny(Placement):
-    """Undoes what Dask's nanny sets for its own process."""
-
-    hash_seed: str
-
-    def environment(self) -> dict[str, str]:
-        return {**super().environment(), "PYTHONHASHSEED": self.hash_seed}
 
 
 class Runner:
@@ -63,12 +53,13 @@ class Runner:
         self._scratch = Path(tempfile.mkdtemp(prefix="mtl-search-", dir=parent))
         self._folder = self._scratch / "checkpoints" / "run"
         self._archive = self._scratch / "archive.zip"
-        self._drivers_manifest: bytes | None = None
+        self._drivers_manifest: bytes | None = None  # of the checkpoint that the driver already has
         self._has_begun = False
         self._segments: SimpleQueue[Segment | None] = SimpleQueue()
         self._pausing, self._closing, self._urgent = threading.Event(), threading.Event(), threading.Event()
         self._messages: SimpleQueue[Event | ProblemInfo | MtlSearchError] = SimpleQueue()
-        placement = _UnderNanny(**vars(placement), hash_seed=setup.hash_seed)
+        # Dask's nanny sets a hash seed of its own, which the worker must not inherit.
+        placement = replace(placement, hash_seed=setup.hash_seed)
         self._thread = threading.Thread(
             target=self._serve, args=(setup, placement), name="mtl-search-runner", daemon=True
         )
@@ -88,26 +79,26 @@ class Runner:
         self._pausing.clear()
         self._segments.put(replace(segment, folder=str(self._folder)))
 
-    def news(self, pause: bool) -> News:
+    def poll(self, pause: bool) -> Update:
         if pause:
             self._pausing.set()
         self._urgent.wait(REPLY_SECONDS)
         self._urgent.clear()
-        news = News([self._messages.get() for _ in range(self._messages.qsize())])
-        for message in news.messages:
+        update = Update([self._messages.get() for _ in range(self._messages.qsize())])
+        for message in update.messages:
             if isinstance(message, Began):
                 self._has_begun = True
                 if not message.history:
                     self._drivers_manifest = None
         # Packed only when asked for, so a slow network skips checkpoints and never holds training up.
         if self._has_begun and read_manifest(self._folder) != self._drivers_manifest:
-            self._pack(news)
-        if any(isinstance(message, Ended | Crashed) for message in news.messages):
+            self._pack(update)
+        if any(isinstance(message, Ended | Crashed) for message in update.messages):
             self._has_begun = False
-        return news
+        return update
 
     def read(self, offset: int) -> bytes:
-        """A part of the checkpoint that the last news announced."""
+        """A part of the checkpoint that the last `poll` announced."""
         with self._archive.open("rb") as archive:
             archive.seek(offset)
             return archive.read(transfer.CHUNK_BYTES)
@@ -118,12 +109,12 @@ class Runner:
         self._thread.join()
         shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _pack(self, news: News) -> None:
+    def _pack(self, update: Update) -> None:
         with self._archive.open("wb") as archive:
             packed = transfer.pack(self._folder, archive, without=snapshots(self._drivers_manifest))
         if packed is not None:
             self._drivers_manifest = packed
-            news.size, news.chunk = self._archive.stat().st_size, self.read(0)
+            update.size, update.chunk = self._archive.stat().st_size, self.read(0)
 
     def _serve(self, setup: Setup, placement: Placement) -> None:
         try:

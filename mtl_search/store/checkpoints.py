@@ -47,16 +47,16 @@ class Checkpoint:
         if (text := read_manifest(self.folder)) is None:
             return None
         try:
-            sealed = json.loads(text)
-            content = sealed["content"]
-            if sealed["crc32"] != _seal(content):
+            manifest = json.loads(text)
+            content = manifest["content"]
+            if manifest["crc32"] != _json_checksum(content):
                 raise ValueError("its checksum differs")
         except (ValueError, KeyError, TypeError) as error:
             raise DamagedCheckpoint(f"{MANIFEST} is unreadable: {error}") from None
         for name, checksums in content["files"].items():
             for file, checksum in checksums.items():
                 path = self.folder / name / file
-                if not path.is_file() or _checksum(path) != checksum:
+                if not path.is_file() or _file_checksum(path) != checksum:
                     raise DamagedCheckpoint(f"{name}/{file} is missing or has changed")
             (self.folder / name).mkdir(exist_ok=True)
         self._committed = content["files"]
@@ -79,10 +79,13 @@ class Checkpoint:
 
     def commit(self, progress: Progress) -> None:
         files = {
-            name: self._committed.get(name) or self._secure(name) for name in sorted(progress.snapshots())
+            name: self._committed.get(name) or self._sync_and_checksum(name)
+            for name in sorted(progress.snapshots())
         }
         content = {**vars(progress), "files": files}
-        write_atomically(self.folder / MANIFEST, json.dumps({"crc32": _seal(content), "content": content}))
+        write_atomically(
+            self.folder / MANIFEST, json.dumps({"crc32": _json_checksum(content), "content": content})
+        )
         self._committed = files
         self.discard_uncommitted()
 
@@ -96,12 +99,12 @@ class Checkpoint:
         shutil.rmtree(self.folder, ignore_errors=True)
         self._committed = {}
 
-    def _secure(self, name: str) -> dict[str, list[int]]:
+    def _sync_and_checksum(self, name: str) -> dict[str, list[int]]:
         folder = self.folder / name
         paths = sorted(folder.rglob("*"))
         for path in (*paths, folder):
             sync(path)
-        return {path.relative_to(folder).as_posix(): _checksum(path) for path in paths if path.is_file()}
+        return {path.relative_to(folder).as_posix(): _file_checksum(path) for path in paths if path.is_file()}
 
 
 def read_manifest(folder: Path) -> bytes | None:
@@ -112,18 +115,18 @@ def read_manifest(folder: Path) -> bytes | None:
 
 
 def snapshots(manifest: bytes | None) -> set[str]:
-    """None for a damaged manifest, which travels as it is, to be found out where it is loaded."""
+    """The snapshots that a manifest names. A damaged one names none, and is reported where it is loaded."""
     try:
         return set(json.loads(manifest or b"")["content"]["files"])
     except (ValueError, KeyError, TypeError):
         return set()
 
 
-def _seal(content: object) -> int:
+def _json_checksum(content: object) -> int:
     return zlib.crc32(json.dumps(content).encode())
 
 
-def _checksum(file: Path) -> list[int]:
+def _file_checksum(file: Path) -> list[int]:
     size = crc = 0
     with file.open("rb") as stream:
         while block := stream.read(_BLOCK_BYTES):

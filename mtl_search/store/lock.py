@@ -28,9 +28,9 @@ LEASE_SECONDS = 30.0
 """A driver whose file has not been touched for this long has gone."""
 
 # Long enough for `status` to finish its look at the lock.
-_PATIENCE_SECONDS = 1.0
-# More than the clocks of two nodes differ by.
-_LONG_GONE_SECONDS = 900.0
+_WAIT_SECONDS = 1.0
+# A heartbeat that looks older than this is stale, however much two nodes' clocks differ.
+_MAX_CLOCK_SKEW_SECONDS = 900.0
 _NO_LOCKS_HERE = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
@@ -55,21 +55,21 @@ class Holder:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     with (folder / LOCK_FILE).open("ab") as file:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _WAIT_SECONDS
         while not _try_lock(file, fcntl.LOCK_EX):
             if time.monotonic() > deadline:
                 raise _in_use(folder)
             time.sleep(0.05)
         _claim(folder)
         done = threading.Event()
-        heart = threading.Thread(target=_beat, args=(folder, done), name="mtl-search-lock", daemon=True)
+        heartbeat = threading.Thread(target=_beat, args=(folder, done), name="mtl-search-lock", daemon=True)
         try:
-            heart.start()
+            heartbeat.start()
             announce(folder, workers=0)
             yield
         finally:
             done.set()
-            if _usurper(folder) is None:
+            if _other_holder(folder) is None:
                 with suppress(OSError):
                     (folder / HOLDER_FILE).unlink()
             # A child that was forked meanwhile shares the lock, and closing the file would leave it held.
@@ -91,7 +91,7 @@ def announce(folder: Path, workers: int) -> None:
 
 def check_held(folder: Path) -> None:
     """A driver that was suspended for longer than its lease may have lost the folder."""
-    if other := _usurper(folder):
+    if other := _other_holder(folder):
         raise SearchError(f"another driver has taken {folder} over: {other}. This one has stopped.")
 
 
@@ -117,10 +117,10 @@ def _try_lock(file: IO[bytes], kind: int) -> bool:
 
 
 def _claim(folder: Path) -> None:
-    """Making a file that must not exist is atomic across nodes."""
+    """Create the holder's file, once any earlier holder has gone. Exclusive creation is atomic across nodes."""
     if (beat := _last_beat(folder)) is not None:
         holder = _read_holder(folder)
-        has_gone = time.time() - beat > _LONG_GONE_SECONDS or (holder is not None and _has_died(holder))
+        has_gone = time.time() - beat > _MAX_CLOCK_SKEW_SECONDS or (holder is not None and _has_died(holder))
         deadline = time.monotonic() + (0.0 if has_gone else LEASE_SECONDS)
         while time.monotonic() < deadline and (latest := _last_beat(folder)) is not None:
             if latest != beat:
@@ -147,7 +147,7 @@ def _last_beat(folder: Path) -> float | None:
 
 
 def _has_died(holder: Holder) -> bool:
-    """Only its own machine can tell. In a restarted container, it may have had this very process id."""
+    """Only the holder's own machine can tell. In a restarted container, it may have had our process id."""
     import psutil
 
     if holder.host != socket.gethostname():
@@ -158,7 +158,7 @@ def _has_died(holder: Holder) -> bool:
         return isinstance(error, psutil.NoSuchProcess)
 
 
-def _usurper(folder: Path) -> Holder | None:
+def _other_holder(folder: Path) -> Holder | None:
     holder = _read_holder(folder)
     return None if holder is None or holder.is_this_process else holder
 

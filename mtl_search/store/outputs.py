@@ -10,7 +10,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import HOLDER_FILE, LOCK_FILE
 
-_COMPANIONS = ("", "-wal", "-shm", "-journal", ".partial")
+_SUFFIXES = ("", "-wal", "-shm", "-journal", ".partial")
 
 
 def check_output(path: Path) -> None:
@@ -46,7 +46,7 @@ def writing(path: Path) -> Iterator[BinaryIO]:
 def _own_names(folder: SearchFolder) -> set[str]:
     paths = (folder.manifest_file, folder.record_file, folder.optuna_file, folder.checkpoints, folder.weights)
     names = (LOCK_FILE, HOLDER_FILE, *(path.name for path in paths))
-    return {name + ending for name in names for ending in _COMPANIONS}
+    return {name + ending for name in names for ending in _SUFFIXES}
 
 
 def _unwritable(path: Path, error: Exception) -> InputError:

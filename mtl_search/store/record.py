@@ -4,7 +4,7 @@ import json
 import math
 import sqlite3
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,7 +38,6 @@ CREATE TABLE IF NOT EXISTS decisions (question TEXT PRIMARY KEY, winner TEXT, ru
 COMMIT;
 """
 _BUSY_SECONDS = 600
-_INSERT_EPOCHS = "INSERT INTO epochs VALUES (?, ?, ?, ?, ?, ?, ?)"
 _SELECT_EPOCHS = (
     "SELECT seconds, losses, val, weights, weighted_losses FROM epochs WHERE run = ? ORDER BY first_epoch"
 )
@@ -57,7 +56,7 @@ class Stint:
 
 
 class RecordWriter:
-    """The driver's side. `record` always shows what has been written; `commit` makes it last."""
+    """The driver's side. `record` always shows what has been written; `commit` makes it durable."""
 
     def __init__(self, file: Path) -> None:
         self.record = read_record(file)
@@ -74,9 +73,7 @@ class RecordWriter:
         rows = self._database.execute(_SELECT_EPOCHS, (record.run.key,)).fetchall()
         if len(rows) > 1:
             self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
-            self._database.execute(
-                _INSERT_EPOCHS, (record.run.key, 0, *map(b"".join, zip(*rows, strict=True)))
-            )
+            self._insert_epochs(record.run, 0, map(b"".join, zip(*rows, strict=True)))
         self._database.execute(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
             "updated = excluded.updated, diverged = excluded.diverged, tested = excluded.tested, "
@@ -98,9 +95,7 @@ class RecordWriter:
             unlogged = [math.nan] * len(epoch.losses)
             logs = (epoch.weights or unlogged, epoch.weighted_losses or unlogged)
             vectors = ([epoch.seconds], epoch.losses, epoch.val, *logs)
-            self._database.execute(
-                _INSERT_EPOCHS, (record.run.key, record.epochs, *(array("d", v) for v in vectors))
-            )
+            self._insert_epochs(record.run, record.epochs, (array("d", each).tobytes() for each in vectors))
             record.append(epoch)
             if epoch.batches:
                 row = (record.run.key, json.dumps(record.batches))
@@ -131,7 +126,7 @@ class RecordWriter:
         self._database.execute("INSERT INTO decisions VALUES (?, ?, ?)", (question, winner, runs))
 
     def forget_failures(self) -> None:
-        """With them go the decisions that were made for want of those runs."""
+        """Also forgets the decisions that were made without the failed runs."""
         failed = {record.run for record in self.record.runs.values() if record.failure is not None}
         for run in failed:
             self.record.runs[run.key].failure = None
@@ -154,14 +149,16 @@ class RecordWriter:
     def close(self) -> None:
         self._database.close()
 
+    def _insert_epochs(self, run: RunConfig, first: int, columns: Iterable[bytes]) -> None:
+        self._database.execute("INSERT INTO epochs VALUES (?, ?, ?, ?, ?, ?, ?)", (run.key, first, *columns))
+
 
 def read_record(file: Path) -> Record:
     """Runs are in the order in which they started."""
     records: dict[str, RunRecord] = {}
     with _snapshot(file) as database:
-        for key, config, stage, started, updated, diverged, tested, failure in database.execute(
-            "SELECT * FROM runs ORDER BY rowid"
-        ):
+        rows = database.execute("SELECT * FROM runs ORDER BY rowid")
+        for key, config, stage, started, updated, diverged, tested, failure in rows:
             record = RunRecord(RunConfig(**json.loads(config)), stage, started, updated)
             record.diverged, record.failure = bool(diverged), failure
             record.tested = tested and Tested(**json.loads(tested))
@@ -174,21 +171,17 @@ def read_record(file: Path) -> Record:
             records[key] = record
         for key, log in _rows(database, "batches"):
             records[key].batches = json.loads(log)
-        decisions = {
-            question: Decision(
-                winner and records[winner].run,
-                [
-                    (records[run].run if stages else RunConfig(**run), stages)
-                    for run, stages in json.loads(runs)
-                ],
-            )
-            for question, winner, runs in _rows(database, "decisions")
-        }
+        decisions = {}
+        for question, winner, text in _rows(database, "decisions"):
+            runs = [
+                (records[run].run if steps else RunConfig(**run), steps) for run, steps in json.loads(text)
+            ]
+            decisions[question] = Decision(winner and records[winner].run, runs)
     return Record(records, decisions)
 
 
 def _rows(database: sqlite3.Connection, table: str) -> list[Any]:
-    """Of a table that format 1 does not have."""
+    """A table's rows, or none if the table is missing, as two are in format 1."""
     exists = database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone()
     return database.execute(f"SELECT * FROM {table}").fetchall() if exists else []
 
@@ -205,12 +198,10 @@ def read_epochs(file: Path, run: RunConfig) -> list[Epoch]:
     if not rows:
         return []
     seconds, *columns = (np.frombuffer(b"".join(column)) for column in zip(*rows, strict=True))
-    by_epoch = zip(
-        seconds.tolist(), *(each.reshape(len(seconds), -1).tolist() for each in columns), strict=True
-    )
+    by_epoch = [each.reshape(len(seconds), -1).tolist() for each in columns]
     return [
         Epoch(losses, val, took, _if_logged(weights), _if_logged(weighted))
-        for took, losses, val, weights, weighted in by_epoch
+        for took, losses, val, weights, weighted in zip(seconds.tolist(), *by_epoch, strict=True)
     ]
 
 

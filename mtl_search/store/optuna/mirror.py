@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterable
 from pathlib import Path
+from queue import SimpleQueue
 
 from optuna.distributions import BaseDistribution
 from sqlalchemy.exc import SQLAlchemyError
@@ -36,19 +36,17 @@ class OptunaMirror:
                 f"--storage: the study {taken[0]} there belongs to another search. "
                 "Change `name`, use another database, or delete that search's studies."
             )
-        self._wanted: dict[StudyView, dict[str, TrialView]] = {}
+        self._trials: dict[StudyView, dict[str, TrialView]] = {}
         self._unwritten: set[str] = set()
         self._distributions: dict[StudyView, dict[str, BaseDistribution]] = {}
-        self._inbox: list[TrialView] = []
-        self._inbox_lock = threading.Lock()
+        self._inbox: SimpleQueue[list[TrialView]] = SimpleQueue()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, name="optuna-mirror", daemon=True)
         self._thread.start()
 
-    def show(self, trials: Iterable[TrialView]) -> None:
+    def show(self, trials: list[TrialView]) -> None:
         """Queue new or changed trials."""
-        with self._inbox_lock:
-            self._inbox += trials
+        self._inbox.put(trials)
 
     def close(self) -> str | None:
         """Write every trial once more. Returns why that failed, if it did."""
@@ -78,12 +76,11 @@ class OptunaMirror:
             pause = min(20.0, max(_PAUSE_SECONDS, _PAUSE_PER_WRITE_SECOND * (time.thread_time() - started)))
 
     def _write(self, *, everything: bool) -> None:
-        with self._inbox_lock:
-            arrived, self._inbox = self._inbox, []
-        for trial in arrived:
-            self._wanted.setdefault(trial.study, {})[trial.key] = trial
-            self._unwritten.add(trial.key)
-        for study, trials in self._wanted.items():
+        while not self._inbox.empty():
+            for trial in self._inbox.get():
+                self._trials.setdefault(trial.study, {})[trial.key] = trial
+                self._unwritten.add(trial.key)
+        for study, trials in self._trials.items():
             if everything or not self._unwritten.isdisjoint(trials):
                 self._write_study(study, trials, everything=everything)
                 self._unwritten -= trials.keys()

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-import optuna
+from optuna.exceptions import OptunaError
 from optuna.storages import RDBStorage
 from sqlalchemy import NullPool, create_engine, event, func, select
 from sqlalchemy.engine import URL
@@ -18,23 +18,16 @@ _BUSY_SECONDS = 20
 # Without these, a server that vanishes from the network holds a write, and the driver's exit, for hours.
 _NETWORK_LIMITS = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 60_000}
 _OPENING_LOCK = int.from_bytes(b"mtls")
-_CANNOT_OPEN = (
-    SQLAlchemyError,
-    sqlite3.Error,
-    optuna.exceptions.OptunaError,
-    OSError,
-    RuntimeError,
-    ValueError,
-)
+_CANNOT_OPEN = (SQLAlchemyError, sqlite3.Error, OptunaError, OSError, RuntimeError, ValueError)
 
 
 def open_file(file: Path) -> RDBStorage:
     """A missing or damaged file is made anew, since the record can fill it again."""
     try:
-        if not _is_sound(file):
+        if not _is_intact(file):
             _create(file)
-        storage = RDBStorage(_url(file), engine_kwargs={"connect_args": {"timeout": _BUSY_SECONDS}})
-    except (SQLAlchemyError, optuna.exceptions.OptunaError) as error:
+        storage = _sqlite(file)
+    except (SQLAlchemyError, OptunaError) as error:
         if is_disk_full(error, file.parent):
             raise disk_full(file.parent, file.name) from None
         raise
@@ -48,10 +41,8 @@ def open_file(file: Path) -> RDBStorage:
 
 def open_to_view(file: Path) -> RDBStorage:
     try:
-        return RDBStorage(
-            _url(file), engine_kwargs={"connect_args": {"timeout": _BUSY_SECONDS}}, skip_table_creation=True
-        )
-    except (SQLAlchemyError, optuna.exceptions.OptunaError) as error:
+        return _sqlite(file, skip_table_creation=True)
+    except (SQLAlchemyError, OptunaError) as error:
         cause = getattr(error.__cause__ or error, "orig", error)
         raise InputError(f"{file} cannot be opened ({cause}). `mtl-search resume` writes it again.") from None
 
@@ -76,7 +67,7 @@ def _open_shared_file(url: URL) -> RDBStorage:
     # A storage that fails to open would leave its connection behind.
     with closing(sqlite3.connect(file, timeout=_BUSY_SECONDS)) as database:
         database.execute("SELECT count(*) FROM sqlite_master")
-    return RDBStorage(_url(file), engine_kwargs={"connect_args": {"timeout": _BUSY_SECONDS}})
+    return _sqlite(file)
 
 
 def _open_postgres(url: URL) -> RDBStorage:
@@ -92,7 +83,7 @@ def _open_postgres(url: URL) -> RDBStorage:
 
 def _explain(error: Exception, url: URL) -> str:
     cause = str(getattr(error, "orig", error)).strip()
-    # The option may be the tail of a password.
+    # The unknown option is not shown, since it may be the tail of a password.
     if "invalid connection option" in cause:
         return "One of its parameters is unknown. Correct it, and write any `&` in a password as %26."
     fix = (
@@ -108,11 +99,13 @@ def close(storage: RDBStorage) -> None:
     storage.engine.dispose()
 
 
-def _url(file: Path) -> str:
-    return URL.create("sqlite", database=str(file)).render_as_string()
+def _sqlite(file: Path, *, skip_table_creation: bool = False) -> RDBStorage:
+    url = URL.create("sqlite", database=str(file)).render_as_string()
+    waiting = {"connect_args": {"timeout": _BUSY_SECONDS}}
+    return RDBStorage(url, engine_kwargs=waiting, skip_table_creation=skip_table_creation)
 
 
-def _is_sound(file: Path) -> bool:
+def _is_intact(file: Path) -> bool:
     if not file.exists():
         return False
     try:
@@ -136,7 +129,7 @@ def _create(file: Path) -> None:
     partial = file.with_name(file.name + ".partial")
     for stale in (partial, Path(f"{partial}-journal"), Path(f"{file}-wal"), Path(f"{file}-shm")):
         stale.unlink(missing_ok=True)
-    close(RDBStorage(_url(partial)))
+    close(_sqlite(partial))
     if is_local_disk(file.parent):
         with closing(sqlite3.connect(partial)) as database:
             database.execute("PRAGMA journal_mode=WAL")

@@ -20,7 +20,7 @@ from mtl_search.store.optuna.views import StudyView, TrialView
 
 _SEARCH_ID = "mtl_search:search"
 _RUN_KEY = "mtl_search:run"
-_OWN_ATTRIBUTES_THAT_GO = ("traceback", "test_delta_m", "best_epoch")
+_OPTIONAL_ATTRIBUTES = ("traceback", "test_delta_m", "best_epoch")
 _BATCH = 200
 
 Row = dict[str, Any]
@@ -46,9 +46,8 @@ class OptunaTables:
     def study_id(self, database: Connection, study: StudyView) -> int:
         """Find the study, or make it."""
         studies = self._tables["studies"]
-        found: int | None = database.scalar(
-            select(studies.c.study_id).where(studies.c.study_name == study.name)
-        )
+        query = select(studies.c.study_id).where(studies.c.study_name == study.name)
+        found: int | None = database.scalar(query)
         if found is not None:
             # Searches of one name that start together have both found the name free.
             if study.name in self.foreign_studies(database, study.name):
@@ -114,7 +113,7 @@ class OptunaTables:
             database.execute(delete(self._tables[name]).where(self._tables[name].c.trial_id.in_(ids)))
         # Attributes that the user added stay.
         attributes = self._tables["trial_user_attributes"]
-        own = {name for trial in trials for name in trial.attributes}.union(_OWN_ATTRIBUTES_THAT_GO)
+        own = {name for trial in trials for name in trial.attributes}.union(_OPTIONAL_ATTRIBUTES)
         database.execute(delete(attributes).where(attributes.c.trial_id.in_(ids), attributes.c.key.in_(own)))
 
 
@@ -137,11 +136,8 @@ def _detail_rows(
     trial: TrialView, distributions: Mapping[str, BaseDistribution]
 ) -> Iterator[tuple[str, Row]]:
     for name, value in trial.params.items():
-        distribution = distributions[name]
-        internal, described = (
-            distribution.to_internal_repr(as_param(value)),
-            distribution_to_json(distribution),
-        )
+        internal = distributions[name].to_internal_repr(as_param(value))
+        described = distribution_to_json(distributions[name])
         yield "trial_params", {"param_name": name, "param_value": internal, "distribution_json": described}
     for name, value in trial.attributes.items():
         yield "trial_user_attributes", {"key": name, "value_json": json.dumps(value)}

@@ -1,4 +1,4 @@
-"""Which trial has which point. It is all in the storage, so that threads, processes and later sittings agree."""
+"""Which trial has which point. It is all in the storage, so that threads, processes and resumed studies agree."""
 
 import os
 import socket
@@ -16,7 +16,7 @@ _CLAIM, _OWNER, _ALIVE, _INTERRUPTED = (
     f"mtl_search:{name}" for name in ("claim", "owner", "alive", "interrupted")
 )
 _BEATS_IN_PATIENCE = 10
-_SECONDS_TO_ANNOUNCE = 10.0
+_SECONDS_TO_FIRST_BEAT = 10.0
 
 
 class Claim(NamedTuple):
@@ -33,12 +33,12 @@ def claim_of(trial: FrozenTrial) -> Claim | None:
     return Claim(*stored) if stored else None
 
 
-def stake(study: Study, trial: FrozenTrial, claim: Claim) -> None:
+def save(study: Study, trial: FrozenTrial, claim: Claim) -> None:
     _write(study, trial, _CLAIM, list(claim))
 
 
-def announce(study: Study, trial: FrozenTrial, patience: float) -> threading.Event:
-    """Say whose the trial is, and that its owner lives until the event is set."""
+def start_heartbeat(study: Study, trial: FrozenTrial, patience: float) -> threading.Event:
+    """Record this thread as the trial's owner, and show that it lives until the returned event is set."""
     _write(study, trial, _OWNER, _this_thread())
     _write(study, trial, _ALIVE, time.time())
     ended = threading.Event()
@@ -61,17 +61,18 @@ def is_of_this_thread(trial: FrozenTrial) -> bool:
 
 
 def may_yet_claim(trial: FrozenTrial) -> bool:
+    """Whether a running trial has still to choose its point."""
     if trial.state != TrialState.RUNNING or claim_of(trial) or "fixed_params" in trial.system_attrs:
         return False
     started = trial.datetime_start.timestamp() if trial.datetime_start else 0.0
-    return _OWNER in trial.system_attrs or abs(time.time() - started) < _SECONDS_TO_ANNOUNCE
+    return _OWNER in trial.system_attrs or abs(time.time() - started) < _SECONDS_TO_FIRST_BEAT
 
 
 def was_interrupted(trial: FrozenTrial) -> bool:
     return _INTERRUPTED in trial.system_attrs
 
 
-def fail_the_dead(study: Study, patience: float) -> None:
+def fail_stale_trials(study: Study, patience: float) -> None:
     """A killed process leaves its trial running for ever."""
     for trial in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
         if _OWNER in trial.system_attrs and not _is_alive(trial, patience):
@@ -100,10 +101,10 @@ def _this_thread() -> list[Any]:
 
 
 def _start_of(process: psutil.Process) -> int:
-    """From the boot, since setting the clock moves both."""
+    """When it started, counted from the boot so that setting the clock does not change it."""
     return round(100 * (process.create_time() - psutil.boot_time()))
 
 
 def _write(study: Study, trial: FrozenTrial, name: str, value: Any) -> None:
-    # Optuna's own samplers keep their state in this way, and there is no other.
+    # Optuna has no public call for this. Its own samplers keep their state in the same way.
     study._storage.set_trial_system_attr(trial._trial_id, name, value)

@@ -63,7 +63,7 @@ class CohortPruner(BasePruner):
 
 
 def _is_a_rival(other: FrozenTrial, claim: Claim) -> bool:
-    """Not a failed trial, whose point is tried again."""
+    """A trial of the same step, or the one that it refines. Not a failed one, whose point is tried again."""
     theirs = claim_of(other)
     is_alike = other.number == claim.centre or (theirs is not None and theirs.step == claim.step)
     return is_alike and other.state != TrialState.FAIL

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from optuna import TrialPruned
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study, StudyDirection
-from optuna.trial import FrozenTrial, TrialState, create_trial
+from optuna.trial import FrozenTrial, TrialState
 
 from mtl_search.for_optuna import claims
 from mtl_search.for_optuna.claims import Claim
@@ -25,8 +26,8 @@ _LONGEST_POLL_SECONDS = 5.0
 _TRIES = 2
 
 
-class _Standing(NamedTuple):
-    """What is left of the first step that is not over. With neither, the search is."""
+class _OpenStep(NamedTuple):
+    """The untried points and running trials of the first step that is not over. With neither, the search is over."""
 
     free: list[Claim]
     running: list[FrozenTrial]
@@ -52,11 +53,8 @@ class LineSearchSampler(BaseSampler):
         refine: Mapping[str, float] | None = None,
         patience: float = 300.0,
     ) -> None:
-        if (
-            isinstance(stages, Mapping)
-            or not stages
-            or not all(isinstance(each, Mapping) and each for each in stages)
-        ):
+        is_a_list = bool(stages) and not isinstance(stages, Mapping)
+        if not is_a_list or not all(isinstance(each, Mapping) and each for each in stages):
             raise ValueError("`stages` must be a list of grids, such as [{'lr': [1e-3, 1e-4]}]")
         self._stages = [{name: _values(name, values) for name, values in stage.items()} for stage in stages]
         self._start = {name: _values(name, [value])[0] for name, value in (start or {}).items()}
@@ -68,11 +66,8 @@ class LineSearchSampler(BaseSampler):
             )
         for name, step in self._refine.items():
             values = [value for stage in self._stages for value in stage.get(name, ())]
-            if (
-                not values
-                or not all(type(value) in (int, float) for value in values)
-                or not 0 < step < math.inf
-            ):
+            are_numbers = bool(values) and all(type(value) in (int, float) for value in values)
+            if not are_numbers or not 0 < step < math.inf:
                 raise ValueError(
                     f"`refine`: {name!r} must be a stage's parameter with numbers, and its step above 0"
                 )
@@ -84,7 +79,7 @@ class LineSearchSampler(BaseSampler):
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         if len(study.directions) > 1:
             raise ValueError("LineSearchSampler needs a study with one objective")
-        self._heartbeats[trial._trial_id] = claims.announce(study, trial, self._patience)
+        self._heartbeats[trial._trial_id] = claims.start_heartbeat(study, trial, self._patience)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         return {}
@@ -118,33 +113,26 @@ class LineSearchSampler(BaseSampler):
         # The storage does not know yet how this trial ended.
         trials = study.get_trials(deepcopy=False)
         own = next(each for each in trials if each.number == trial.number)
-        ended = create_trial(
-            state=state,
-            values=values if state == TrialState.COMPLETE else None,
-            params=own.params,
-            distributions=own.distributions,
-            system_attrs=own.system_attrs,
-            intermediate_values=own.intermediate_values,
-        )
-        ended.number = trial.number
-        if not any(self._standing(study, [ended if each is own else each for each in trials])):
+        ended = copy(own)
+        ended.state, ended.values = state, values
+        if not any(self._open_step(study, [ended if each is own else each for each in trials])):
             _stop(study)
 
     def _claim(self, study: Study, trial: FrozenTrial) -> Claim:
         """Trials choose in the order of their numbers, so no two take one point."""
         pause = _POLL_SECONDS
         while True:
-            claims.fail_the_dead(study, self._patience)
+            claims.fail_stale_trials(study, self._patience)
             trials = study.get_trials(deepcopy=False)
             others = [
                 each for each in trials if each.number < trial.number and not claims.is_of_this_thread(each)
             ]
-            free, running = self._standing(study, trials)
+            free, running = self._open_step(study, trials)
             if not free and not running:
                 _stop(study)
                 raise TrialPruned("The line search has ended.")
             if free and not any(map(claims.may_yet_claim, others)):
-                claims.stake(study, trial, free[0])
+                claims.save(study, trial, free[0])
                 return free[0]
             if not free and any(map(claims.is_of_this_thread, running)):
                 raise RuntimeError(
@@ -153,7 +141,7 @@ class LineSearchSampler(BaseSampler):
             time.sleep(pause)
             pause = _POLL_SECONDS if free else min(1.2 * pause, _LONGEST_POLL_SECONDS)
 
-    def _standing(self, study: Study, trials: Sequence[FrozenTrial]) -> _Standing:
+    def _open_step(self, study: Study, trials: Sequence[FrozenTrial]) -> _OpenStep:
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         tries: dict[frozenset[tuple[str, Any]], list[FrozenTrial]] = {}
         for trial in trials:
@@ -176,18 +164,20 @@ class LineSearchSampler(BaseSampler):
             ]
             running = [trial for each in by_point for trial in each if trial.state == TrialState.RUNNING]
             if free or running:
-                return _Standing(free, running)
-            rivals = [*([winner] if winner else []), *(trial for each in by_point for trial in each)]
-            scores = {i: sign * t.values[0] for i, t in enumerate(rivals) if t.state == TrialState.COMPLETE}
-            winner = rivals[min(scores, key=scores.__getitem__)] if scores else None
-        return _Standing([], [])
+                return _OpenStep(free, running)
+            candidates = [*([winner] if winner else []), *(trial for each in by_point for trial in each)]
+            scores = {
+                i: sign * t.values[0] for i, t in enumerate(candidates) if t.state == TrialState.COMPLETE
+            }
+            winner = candidates[min(scores, key=scores.__getitem__)] if scores else None
+        return _OpenStep([], [])
 
     def _finer(
         self, stage: Mapping[str, list[Any]], centre: Point, winner: FrozenTrial
     ) -> dict[str, list[Any]]:
         def around(name: str) -> Iterator[float]:
             grid, bounds = stage[name], winner.distributions.get(name)
-            # Temperatures stay above 0. A grid that does not is moved up until that makes no difference.
+            # The refinement keeps values above 0, as for temperatures. Other grids are shifted up for it.
             shift = 0 if min(*grid, centre[name]) > 0 else 2 * max(map(abs, [*grid, centre[name], 1]))
             finer = refined_temperatures(
                 [each + shift for each in grid], centre[name] + shift, self._refine[name]
@@ -202,9 +192,8 @@ class LineSearchSampler(BaseSampler):
 def _values(name: str, values: Sequence[Any]) -> list[Any]:
     listed = [] if isinstance(values, str) or not hasattr(values, "__iter__") else list(values)
     listed = [value.item() if hasattr(value, "item") else value for value in listed]
-    if not listed or not all(
-        isinstance(value, int | float | str | None) and value == value for value in listed
-    ):
+    are_plain = all(isinstance(value, int | float | str | None) and value == value for value in listed)
+    if not listed or not are_plain:
         raise ValueError(f"{name!r} needs a list of numbers, text, booleans or None, found {values!r}")
     return list(dict.fromkeys(listed))
 
@@ -212,9 +201,8 @@ def _values(name: str, values: Sequence[Any]) -> list[Any]:
 def _needs_a_try(trials: Sequence[FrozenTrial]) -> bool:
     if any(trial.state != TrialState.FAIL for trial in trials):
         return False
-    has_diverged = any(
-        not math.isfinite(value) for each in trials for value in each.intermediate_values.values()
-    )
+    reported = (value for trial in trials for value in trial.intermediate_values.values())
+    has_diverged = not all(map(math.isfinite, reported))
     return not has_diverged and sum(not claims.was_interrupted(trial) for trial in trials) < _TRIES
 
 

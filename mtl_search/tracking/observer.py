@@ -17,9 +17,9 @@ class Tracked:
     """Another observer, with the trackers added."""
 
     def __init__(
-        self, shown: Observer, folder: SearchFolder, tensorboard: bool, on_epoch: OnEpoch | None
+        self, observer: Observer, folder: SearchFolder, tensorboard: bool, on_epoch: OnEpoch | None
     ) -> None:
-        self._shown, self._on_epoch = shown, on_epoch
+        self._observer, self._on_epoch = observer, on_epoch
         self._streams: dict[str, Stream] = {}
         self._failed: set[str] = set()
         if tensorboard:
@@ -41,18 +41,18 @@ class Tracked:
             self._streams["on_epoch"] = Stream(folder.record_file, cursor, self._call, repeats_rescored=False)
 
     def note(self, message: str) -> None:
-        self._shown.note(message)
+        self._observer.note(message)
 
     def warn(self, message: str) -> None:
-        self._shown.warn(message)
+        self._observer.warn(message)
 
     def update(self, state: SearchState, workers: int) -> None:
-        self._shown.update(state, workers)
+        self._observer.update(state, workers)
         for name, stream in self._streams.items():
             try:
                 stream.update(state)
             except OSError:
-                self._say_once(name)
+                self._warn_once(name)
 
     def _call(self, reports: list[EpochReport], sent: int) -> None:
         assert self._on_epoch is not None
@@ -62,9 +62,9 @@ class Tracked:
             except Interrupted:
                 raise
             except (Exception, SystemExit):
-                self._say_once("on_epoch")
+                self._warn_once("on_epoch")
 
-    def _say_once(self, name: str) -> None:
+    def _warn_once(self, name: str) -> None:
         if name not in self._failed:
             self._failed.add(name)
             self.warn(

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ Sink = Callable[[list[EpochReport], int], None]
 
 
 class Stream:
-    """Gives a sink each epoch once, over all sittings: the file `cursor` remembers how far it has got.
+    """Gives a sink each epoch once, also across resumes: the file `cursor` remembers how far it has got.
 
     A multi-task run waits for the references. With `repeats_rescored`, new references send it again.
     """
@@ -62,13 +63,15 @@ class Stream:
     def __init__(self, record_file: Path, cursor: Path, sink: Sink, *, repeats_rescored: bool) -> None:
         self._record_file, self._cursor, self._sink = record_file, cursor, sink
         self._repeats_rescored = repeats_rescored
-        self._sent: dict[str, Any] | None = None
+
+    @cached_property
+    def _sent(self) -> dict[str, Any]:
+        """Run key -> the epochs sent, and a digest of their references. Read late, once the folder is locked."""
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(self._cursor.read_bytes()))
+        return {}
 
     def update(self, state: SearchState) -> None:
-        if self._sent is None:
-            self._sent = {}
-            with suppress(OSError, ValueError, TypeError):
-                self._sent = dict(json.loads(self._cursor.read_bytes()))
         deadline = math.inf if state.finished else time.monotonic() + _SECONDS_AT_A_TIME
         has_news = False
         for key, record in state.records.items():

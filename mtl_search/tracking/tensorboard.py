@@ -17,7 +17,7 @@ _LONGEST_NAME = 100
 
 
 class EventFiles:
-    """One file for each run. The first write of a sitting replaces it, so that a kill doubles no point."""
+    """One file for each run. The first write after a resume replaces it, so that a kill doubles no point."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -50,6 +50,6 @@ class EventFiles:
 
 
 def _plain(text: str) -> str:
-    """One folder's name, whatever the user's names hold."""
+    """A safe name for one folder, whatever characters the user's names hold."""
     name = re.sub(r"[^\w.=+,-]", "_", text.strip().replace(" ", ",")).lstrip(".") or "_"
     return name.encode()[:_LONGEST_NAME].decode(errors="ignore")

@@ -3,8 +3,8 @@
 import copy
 import io
 import random
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 import torch
@@ -22,7 +22,9 @@ _STEPS = 2
 
 def check_method(run: RunConfig, tasks: Sequence[str]) -> None:
     """Raise `InputError` unless the run's method can be built, trains a network and resumes exactly."""
-    with _generators_restored(), torch.enable_grad():
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), ExitStack() as restore:
+        restore.callback(np.random.set_state, np.random.get_state())
+        restore.callback(random.setstate, random.getstate())
         first, second = _build(run, tasks), _build(run, tasks)
         try:
             _rehearse(first, second, len(tasks))
@@ -131,14 +133,3 @@ def _seed(seed: int) -> None:
     torch.default_generator.manual_seed(seed)
     np.random.seed(seed)
     random.seed(seed)
-
-
-@contextmanager
-def _generators_restored() -> Iterator[None]:
-    for_torch, for_numpy, for_python = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    try:
-        yield
-    finally:
-        torch.set_rng_state(for_torch)
-        np.random.set_state(for_numpy)
-        random.setstate(for_python)

@@ -73,7 +73,7 @@ def test_tensorboard_has_each_point_once_after_a_kill_and_after_new_references(t
     ) and "val/a/error" in scalars
 
 
-def test_on_epoch_gets_each_epoch_once_over_all_sittings_and_its_errors_do_no_harm(tmp_path, capfd):
+def test_on_epoch_gets_each_epoch_once_across_resumes_and_its_errors_do_no_harm(tmp_path, capfd):
     reports = []
 
     def on_epoch(report):

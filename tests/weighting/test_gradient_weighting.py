@@ -130,12 +130,12 @@ def test_state_finds_its_parameters_again_though_layers_take_turns():
         return gradients(layers)
 
     first, second = weighting.DBMTL(), weighting.DBMTL()
-    layers, twins = (nn.ModuleList(nn.Linear(3, 3) for _ in range(3)) for _ in range(2))
+    layers, copies = (nn.ModuleList(nn.Linear(3, 3) for _ in range(3)) for _ in range(2))
     train(first, layers, [[1], [0, 1, 2]])
     second.load_state_dict(through_a_file(first.state_dict()))
-    twins.load_state_dict(layers.state_dict())
+    copies.load_state_dict(layers.state_dict())
     later = [[2], [2, 1, 0]]
-    torch.testing.assert_close(train(second, twins, later), train(first, layers, later), rtol=0, atol=0)
+    torch.testing.assert_close(train(second, copies, later), train(first, layers, later), rtol=0, atol=0)
 
 
 def test_a_call_without_backward_leaves_no_trace():

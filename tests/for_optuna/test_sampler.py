@@ -86,10 +86,11 @@ import os, signal, sys, optuna
 from tests.for_optuna.test_sampler import CohortPruner, objective, paper_sampler
 
 def dying(trial):
-    value = objective(trial)
-    if trial.number == int(sys.argv[2]):
-        os.kill(os.getpid(), signal.SIGKILL)
-    return value
+    try:
+        return objective(trial)
+    finally:  # also if faster processes have got it pruned
+        if trial.number == int(sys.argv[2]):
+            os.kill(os.getpid(), signal.SIGKILL)
 
 study = optuna.load_study(study_name="s", storage=sys.argv[1], sampler=paper_sampler(), pruner=CohortPruner(epochs=8))
 study.optimize(dying)

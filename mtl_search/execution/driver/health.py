@@ -112,9 +112,9 @@ class Health:
         self._retire(worker)
 
     def scale_down(self, worker: Worker, since: float) -> bool:
-        """Suspend a worker that ran out of memory on a shared device, unless one there has been suspended `since`.
+        """Suspend a worker that ran out of memory, unless its device was scaled down after the time `since`.
 
-        False if it had the device to itself, so that the crash counts.
+        Returns False if the worker had the device to itself, so that the crash counts.
         """
         if self._scaled_down_at.get(worker.device, -math.inf) > since:
             return True
@@ -131,7 +131,7 @@ class Health:
         return True
 
     def scale_up(self, *, everywhere: bool) -> None:
-        """Undo `scale_down` for one worker of each device that has none left, or else `everywhere`."""
+        """Undo `scale_down`: `everywhere`, or else for one worker of each device that has none left."""
         if not self._scaled_down_at:
             return
         used = {worker.device for worker in self.in_service()}

@@ -135,9 +135,8 @@ class Driver:
         """A run to hand out, or a worker to check before a run can be called failed."""
         if self._can_dispatch():
             return True
-        return bool(
-            self._failures.out_of_retries and self._workers_to_check() and run_that_trains(self.state)
-        )
+        needs_a_check = self._failures.out_of_retries and self._workers_to_check()
+        return bool(needs_a_check and run_that_trains(self.state))
 
     def _dispatch(self) -> None:
         health = self._health
@@ -156,7 +155,7 @@ class Driver:
                 self._check(worker)
 
     def _check(self, worker: Worker) -> bool:
-        """Start a check of the worker. Says False, and starts none, while no run is known to train."""
+        """Start a check of the worker. Returns False, and starts none, while no run is known to train."""
         if run := run_that_trains(self.state):
             self._checks.start(worker, run, self.state)
         return run is not None
@@ -234,7 +233,7 @@ class Driver:
             self._queue.appendleft(need)
 
     def _resolve_crashes(self) -> bool:
-        """Queue again, or mark as failed, the runs that are out of retries. Says whether any was."""
+        """Queue again, or mark as failed, the runs that are out of retries. Returns whether any was."""
         nothing_else = self._has_nothing_else()
         retries = list(self._failures.take_retries(nothing_else_to_try=nothing_else))
         self._queue.extendleft(retries)

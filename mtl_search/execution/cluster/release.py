@@ -4,7 +4,17 @@ import hashlib
 from importlib import metadata
 from pathlib import Path
 
-_RUN_ON_WORKERS = ("core", "execution", "models", "problems", "store", "training", "weighting")
+_RUN_ON_WORKERS = (
+    "core",
+    "execution",
+    "models",
+    "probes",
+    "problems",
+    "store",
+    "tabular",
+    "training",
+    "weighting",
+)
 
 
 def _version() -> str:

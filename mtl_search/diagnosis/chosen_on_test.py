@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
-from mtl_search.diagnosis import shared_samples
 from mtl_search.diagnosis.observed import named_outcomes
+from mtl_search.diagnosis.splits import validates_on_test
 from mtl_search.search.state import Outcome, SearchState
 
 
@@ -25,4 +25,4 @@ def was_chosen_on_test(state: SearchState, outcome: Outcome) -> bool:
     """Where validation holds test samples, even a lone candidate's epoch is."""
     if state.study.protocol == "fixed":
         return outcome.candidates > 1
-    return shared_samples.validates_on_test(state.facts)
+    return validates_on_test(state.facts)

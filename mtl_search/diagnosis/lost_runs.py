@@ -9,7 +9,7 @@ from mtl_search.core.finding import Finding
 from mtl_search.core.records import RunRecord
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.words import listed
-from mtl_search.diagnosis import negative_loss
+from mtl_search.diagnosis import losses
 from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes, records_of
 from mtl_search.search.state import SearchState
 
@@ -41,9 +41,11 @@ def what_went_first(record: RunRecord, scoring: Scoring) -> dict[str, Any]:
     """Of a diverged run: the `losses`, or else the `metrics`, that were first not finite, and when."""
     tasks, steps = scoring.tasks(record.run.task), record.batches.get("first_nan", {})
     step = min(steps.values(), default=None)
-    losses = [task for task, loss in zip(tasks, record.losses()[-1], strict=True) if not np.isfinite(loss)]
-    if losses:
-        first = [task for task in steps if steps[task] == step] or losses
+    not_finite = [
+        task for task, loss in zip(tasks, record.losses()[-1], strict=True) if not np.isfinite(loss)
+    ]
+    if not_finite:
+        first = [task for task in steps if steps[task] == step] or not_finite
         return {"losses": first, "metrics": [], "epoch": record.epochs - 1, "step": step and int(step)}
     is_missing = ~np.isfinite(record.val())
     epoch = int(np.flatnonzero(~is_missing.any(axis=1)).max(initial=-1)) + 1
@@ -79,15 +81,15 @@ def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) 
     """A lower learning rate is advised only where the evidence points to it."""
     run, firsts = diverged[0].run, [what_went_first(record, state.scoring) for record in diverged]
     method = state.study.declared_methods().get(run.method)
-    if method and method.needs_positive_losses and any(negative_loss.check(Observed.of(state))):
+    if method and method.needs_positive_losses and any(losses.negative(Observed.of(state))):
         return "It needs positive losses, and one is negative: add a constant to that loss."
     if all(first["metrics"] and first["epoch"] == 0 for first in firsts):
         return (
             "The losses stayed finite, so look at how that metric is worked out, and at the validation data."
         )
     rates = {record.run.lr for record in diverged}
-    culprits = {task for first in firsts for task in first["losses"]}
-    is_one_task = run.task is None and len(culprits) == 1 < len(state.scoring.directions)
+    first_tasks = {task for first in firsts for task in first["losses"]}
+    is_one_task = run.task is None and len(first_tasks) == 1 < len(state.scoring.directions)
     at_once = all(first["epoch"] == 0 for first in firsts) and min(state.study.search.lr) in rates
     if at_once and (is_one_task or not has_winner):
         return (

@@ -1,4 +1,4 @@
-"""A metric that is NaN or infinite in some epochs of runs that did not diverge."""
+"""Metrics that are worked out wrongly, or cannot be worked out."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,23 @@ from mtl_search.core.words import count
 from mtl_search.diagnosis.observed import Observed
 
 
-def check(observed: Observed) -> Iterator[Finding]:
+def misused(observed: Observed) -> Iterator[Finding]:
+    """A metric that gets its arguments swapped, or a metric or loss that broadcasts them."""
+    for each in observed.evidence.misused_metrics:
+        name, detail = each.name, each.detail
+        if each.kind == "swapped":
+            evidence = f"{name} gives its predictions to {detail} as the truth, so its values are wrong."
+            fix = f"A metric gets (predictions, targets): write `lambda p, t: {detail}(t, p)`."
+        else:
+            evidence = (
+                f"{name} broadcasts the shapes {detail}, and so compares each prediction with every target."
+            )
+            fix = "Give them one shape, as with `prediction.squeeze(-1)`."
+        yield Finding(f"metric-{each.kind}", "", evidence, fix)
+
+
+def not_finite(observed: Observed) -> Iterator[Finding]:
+    """In some epochs of runs that did not diverge."""
     found: dict[tuple[str, str], list[tuple[RunRecord, int]]] = {}
     for record in observed.runs:
         # In a run under way, a last epoch with no metric at all may yet turn out to be divergence.

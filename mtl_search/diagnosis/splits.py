@@ -1,4 +1,4 @@
-"""Samples that two splits share."""
+"""Splits that share samples, or that change along a line."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from mtl_search.diagnosis.observed import Observed
 _NAMES = {"train": "training", "val": "validation", "test": "test"}
 
 
-def check(observed: Observed) -> Iterator[Finding]:
+def shared_samples(observed: Observed) -> Iterator[Finding]:
     for each in observed.evidence.shared_samples:
         first, second = each.splits
         if "val" in each.splits and observed.study.protocol == "fixed":
@@ -31,3 +31,16 @@ def check(observed: Observed) -> Iterator[Finding]:
 def validates_on_test(evidence: Evidence) -> bool:
     """A stray copy is named, but does not make validation a test set."""
     return any(e.splits == ("val", "test") and e.shared >= e.of / 10 for e in evidence.shared_samples)
+
+
+def line_resplit(observed: Observed) -> Iterator[Finding]:
+    """Such a line's runs are scored on other samples than the references."""
+    for each in observed.evidence.resplit:
+        yield Finding(
+            "line-resplit",
+            "",
+            f"With {each.line}={each.value}, {each.split} has other samples, so scores along that line "
+            "cannot be compared.",
+            "Give the split a generator of its own, as in `random_split(..., generator=torch.Generator()"
+            ".manual_seed(0))`, or remove the line.",
+        )

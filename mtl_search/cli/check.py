@@ -12,8 +12,6 @@ def check(
     from mtl_search.execution.rehearsal.check import check_study
 
     loaded = load_with_notes(study, overrides)
-    placement = place_study(loaded, devices, None, lambda message: print(f"warning: {message}", flush=True))[
-        0
-    ]
-    for finding in check_study(loaded, placement):
+    placements = place_study(loaded, devices, None, lambda text: print(f"warning: {text}", flush=True))
+    for finding in check_study(loaded, placements[0]):
         print(finding, flush=True)

@@ -20,21 +20,21 @@ def check(observed: Observed) -> Iterator[Finding]:
     runs = {record.run: record for record in observed.runs if not record.stopped}
     warm_ups = {name: method.warm_up for name, method in study.declared_methods().items()}
     ignored: dict[str, list[list[RunRecord]]] = {}
-    heeded: set[str] = set()
+    effective: set[str] = set()
     for (name, _), group in _groups(observed).items():
         # Two neighbours, such as weight decays of 0 and 1e-6, may well round alike.
         records = [runs[run] for run in group if run in runs]
         is_whole = len(records) == len(group) and (name != "weight_decay" or _can_decay(group))
         if len(records) > 1 and not _are_identical(records):
-            heeded.add(name)
+            effective.add(name)
         elif (
             len(records) > 1
             and is_whole
-            and _outlast(records, 0 if name in _READS else warm_ups.get(group[0].method, 0))
+            and _past_warm_up(records, 0 if name in _READS else warm_ups.get(group[0].method, 0))
         ):
             ignored.setdefault(name, []).append(records)
     for name, [records, *_] in ignored.items():
-        if name not in heeded:
+        if name not in effective:
             yield Finding(
                 "identical-runs",
                 "",
@@ -69,7 +69,7 @@ def _can_decay(runs: list[RunConfig]) -> bool:
     return runs[0].lr * max(run.weight_decay for run in runs) > 1e-7
 
 
-def _outlast(records: list[RunRecord], warm_up: int) -> bool:
+def _past_warm_up(records: list[RunRecord], warm_up: int) -> bool:
     return min(record.epochs for record in records) > warm_up
 
 
@@ -89,10 +89,10 @@ def _identical_methods(records: list[RunRecord], warm_ups: dict[str, int]) -> li
     for by_method in longest.values():
         for pair in combinations(sorted(by_method), 2):
             both = [by_method[name] for name in pair]
-            if verdicts.get(pair, True) and _outlast(both, max(warm_ups[name] for name in pair)):
+            if verdicts.get(pair, True) and _past_warm_up(both, max(warm_ups[name] for name in pair)):
                 verdicts[pair] = _are_identical(both)
-    twins = (
+    alike = (
         [name for name in warm_ups if name == one or verdicts.get((min(one, name), max(one, name)))]
         for one in warm_ups
     )
-    return [list(names) for names in dict.fromkeys(map(tuple, twins)) if len(names) > 1]
+    return [list(names) for names in dict.fromkeys(map(tuple, alike)) if len(names) > 1]

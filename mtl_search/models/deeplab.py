@@ -7,6 +7,7 @@ from torch import Size, Tensor, nn
 from torch.nn.functional import batch_norm, interpolate
 from torchvision.models import get_model
 from torchvision.models.segmentation.deeplabv3 import ASPP
+from torchvision.ops import Conv2dNormActivation
 
 _RATES = (12, 24, 36)
 
@@ -41,9 +42,9 @@ class _Head(nn.Module):
         self.aspp = ASPP(2048, _RATES)
         self.aspp.convs[-1][2] = _PooledBatchNorm(256)
         self.aspp.project[-1] = nn.Dropout(0.1 if plus else 0.5)
-        self.detail = _unit(256, 48, kernel=1) if plus else None
+        self.detail = Conv2dNormActivation(256, 48, 1) if plus else None
         self.output = nn.Sequential(
-            _unit(256 + 48 if plus else 256, 256, kernel=3), nn.Conv2d(256, channels, 1)
+            Conv2dNormActivation(256 + 48 if plus else 256, 256, 3), nn.Conv2d(256, channels, 1)
         )
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
@@ -61,11 +62,6 @@ class _PooledBatchNorm(nn.BatchNorm2d):
         if len(input) > 1:
             return super().forward(input)
         return batch_norm(input, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps)
-
-
-def _unit(inputs: int, outputs: int, kernel: int) -> nn.Module:
-    convolution = nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
 def _resize(features: Tensor, like: Size) -> Tensor:

@@ -29,7 +29,7 @@ _NAMES_OF_THE_TRUTH = ("y_true", "labels_true")
 
 def misused_metrics(prepared: PreparedProblem) -> list[MisusedMetric]:
     problem, found = prepared.problem, []
-    for task, prediction, target in _made_up(prepared):
+    for task, prediction, target in _random_predictions(prepared):
         own = problem.tasks[task]
         functions = {
             f"{task}.{name}": _as_function(each) for name, each in {**own.minimize, **own.maximize}.items()
@@ -49,7 +49,7 @@ def misused_metrics(prepared: PreparedProblem) -> list[MisusedMetric]:
     return found
 
 
-def _made_up(prepared: PreparedProblem) -> Iterator[tuple[str, Tensor, Tensor]]:
+def _random_predictions(prepared: PreparedProblem) -> Iterator[tuple[str, Tensor, Tensor]]:
     """Real targets, with random predictions of the network's shape."""
     problem, device = prepared.problem, prepared.device
     network = prepared.network(list(problem.tasks), 0).eval()
@@ -130,7 +130,7 @@ def _gets_them_swapped(function: Function, prediction: Tensor, target: Tensor) -
         sys.setprofile(earlier)
     for callee, name, arguments in calls:
         (first, truth), (second, guess), *_ = arguments.items()
-        if _is_the(target, guess) and not _is_the(target, truth):
+        if _equal(target, guess) and not _equal(target, truth):
             given, swapped = (
                 _value(callee, **arguments),
                 _value(callee, **arguments | {first: guess, second: truth}),
@@ -140,7 +140,7 @@ def _gets_them_swapped(function: Function, prediction: Tensor, target: Tensor) -
     return None
 
 
-def _is_the(target: Tensor, value: Any) -> bool:
+def _equal(target: Tensor, value: Any) -> bool:
     try:
         return np.array_equal(np.asarray(value).ravel(), target.numpy().ravel())
     except (TypeError, ValueError, RuntimeError):

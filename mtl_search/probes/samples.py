@@ -15,7 +15,7 @@ from mtl_search.training.data.source import Source
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.nested import map_tensors, tensors
 from mtl_search.training.problem import SPLITS, is_stream, stated_length
-from mtl_search.training.seeding import CPU, draws_undone, reseed
+from mtl_search.training.seeding import CPU, reseed, rng_restored
 
 _MOST_SAMPLES = 50_000
 _MOST_SECONDS = 5.0
@@ -43,10 +43,12 @@ def shared_samples(splits: Splits) -> list[SharedSamples]:
     for first, second in combinations(sources, 2):
         if first.place.task != second.place.task:
             continue
-        by_place = _overlap(_places(first.data), _places(second.data))
+        by_origin = _overlap(_origins(first.data), _origins(second.data))
         ours, theirs = contents[first], contents[second]
-        pairs, compared = (by_place, len(second.data)) if by_place else (_overlap(ours, theirs), len(theirs))
-        if by_place or (pairs and not _recur_by_chance(ours, theirs, len(pairs))):
+        pairs, compared = (
+            (by_origin, len(second.data)) if by_origin else (_overlap(ours, theirs), len(theirs))
+        )
+        if by_origin or (pairs and not _recur_by_chance(ours, theirs, len(pairs))):
             names = first.place.split, second.place.split
             found.append(SharedSamples(names, first.place.task, len(pairs), compared, pairs[:_EXAMPLES]))
     return found
@@ -93,10 +95,10 @@ def _overlap(first: list[Any], second: list[Any]) -> list[tuple[int, int]]:
     return [(places[each], index) for index, each in enumerate(second) if each in places]
 
 
-def _places(data: Any) -> list[tuple[int, int]]:
-    """Where its samples lie in the data set that it was cut from. That shows a leak under any augmentation."""
+def _origins(data: Any) -> list[tuple[int, int]]:
+    """Each sample's index in the data set that it was cut from. That shows a leak under any augmentation."""
     if isinstance(data, Subset):
-        whole = _places(data.dataset)
+        whole = _origins(data.dataset)
         return [whole[int(index)] for index in data.indices]
     return (
         [(id(data), index) for index in range(stated_length(data) or 0)]
@@ -107,7 +109,7 @@ def _places(data: Any) -> list[tuple[int, int]]:
 
 def _samples(source: Source, most: int) -> list[Sample]:
     samples, deadline = [], time.process_time() + _MOST_SECONDS
-    with draws_undone():
+    with rng_restored():
         # By the split, or two that draw their samples afresh would seem to hold the same ones.
         reseed("examination", source.place.split)
         for inputs, targets in islice(_items(source, most), most):

@@ -23,13 +23,13 @@ from mtl_search.tabular.features import (
     why_not_a_feature,
 )
 from mtl_search.tabular.files.cells import Cells, Mask, name_key
-from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, has_value
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.files.reading import Table, read_cells
 from mtl_search.tabular.metric_choice import describe_metric, suitable_metric, why_not_measurable
 from mtl_search.tabular.options import TableOptions
 from mtl_search.tabular.splitting import SPLITS, TRAIN, assign_splits
-from mtl_search.tabular.targets import Target, describe_target, fit_target, has_value, read_target
+from mtl_search.tabular.targets import Target, describe_target, fit_target, read_target
 
 FEWEST_ROWS = 20
 PREPROCESSING_FORMAT = 1
@@ -118,10 +118,9 @@ def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False
     if options.ignore:
         notes.append(f"Ignored: {listing(options.ignore, 40)}.")
     features, columns = _fit_features(reader, candidates, types, options, row_splits == TRAIN, notes)
+    feature_values = {feature.column: values for feature, values in zip(features, columns, strict=True)}
     content = [(task, target_values[task]) for task in sorted(target_values)]
-    content += [(name_key(feature.column), values) for feature, values in zip(features, columns, strict=True)]
-    values_read = {target_columns[task]: values for task, values in target_values.items()}
-    values_read |= {feature.column: values for feature, values in zip(features, columns, strict=True)}
+    content += [(name_key(name), values) for name, values in feature_values.items()]
     return TableData(
         options=options,
         used=used,
@@ -133,7 +132,7 @@ def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False
         fingerprint=_fingerprint(content, row_splits),
         notes=tuple(notes),
         reader=reader,
-        columns=values_read,
+        columns={target_columns[task]: values for task, values in target_values.items()} | feature_values,
     )
 
 
@@ -212,9 +211,8 @@ def _fit_features(
         elif feature := fit_feature(name, values, training):
             kept.append((feature, values))
         else:
-            dropped.setdefault("constant in training" if has_value(values).any() else "empty", []).append(
-                name
-            )
+            reason = "constant in training" if has_value(values).any() else "empty"
+            dropped.setdefault(reason, []).append(name)
 
     for kind, title in (("number", "Numeric"), ("category", "Categorical")):
         if described := [describe_feature(*pair) for pair in kept if pair[0].type == kind]:

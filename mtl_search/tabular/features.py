@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mtl_search.core.table_words import quoted
 from mtl_search.tabular.files.cells import Mask, name_key
-from mtl_search.tabular.files.columns import Labels
+from mtl_search.tabular.files.columns import Labels, has_value
 from mtl_search.tabular.files.numerals import Floats
 
 MOST_CATEGORIES = 100
@@ -106,9 +106,9 @@ def describe_feature(feature: Feature, values: Floats | Labels) -> str:
         details.append(f"{len(values.names):,} labels")
         if len(values.names) > MOST_CATEGORIES:
             details.append(f"all but the {MOST_CATEGORIES} commonest pooled")
-        if twins := values.twins():
-            details.append(f"{quoted(twins[0])} and {quoted(twins[1])} kept apart")
-    if missing := int((values.codes < 0 if isinstance(values, Labels) else np.isnan(values)).sum()):
+        if alike := values.near_duplicates():
+            details.append(f"{quoted(alike[0])} and {quoted(alike[1])} kept apart")
+    if missing := int((~has_value(values)).sum()):
         details.append(f"{missing:,} missing")
     return feature.column + (f" ({', '.join(details)})" if details else "")
 

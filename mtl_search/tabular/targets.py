@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from mtl_search.core.table_words import listing, number_label, percent, quoted
 from mtl_search.core.words import count
-from mtl_search.tabular.files.cells import Cells, Mask
-from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
+from mtl_search.tabular.files.cells import Cells
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, has_value
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.splitting import SPLITS, TRAIN
 
@@ -115,12 +115,12 @@ def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str |
     values = reader.read(name, declared_type)
     if not isinstance(values, Labels):
         return _numbered_classes(values, reader.labels(name))
-    if declared_type is None and (twins := values.twins()):
+    if declared_type is None and (alike := values.near_duplicates()):
         raise reader.cells.error(
             name,
-            f"the classes {quoted(twins[0])} and {quoted(twins[1])} differ only in case or punctuation. "
+            f"the classes {quoted(alike[0])} and {quoted(alike[1])} differ only in case or punctuation. "
             f"Spell them alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
-            int((values.codes == values.names.index(twins[1])).argmax()),
+            int((values.codes == values.names.index(alike[1])).argmax()),
         )
     return values
 
@@ -135,11 +135,6 @@ def _numbered_classes(values: Floats, as_written: Labels) -> Labels:
         for label, value in zip(written, distinct.tolist(), strict=True)
     ]
     return Labels(np.where(present, np.searchsorted(distinct, values), -1), names)
-
-
-def has_value(values: Floats | Labels) -> Mask:
-    present: Mask = values.codes >= 0 if isinstance(values, Labels) else ~np.isnan(values)
-    return present
 
 
 def fit_target(

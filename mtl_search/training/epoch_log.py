@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from mtl_search.core.scoring import Floats
-from mtl_search.training.step import Taken
+from mtl_search.training.step import StepResult
 
 _GAP = 100
 
 
 def batch_log(
-    steps: Sequence[Taken], tasks: Sequence[str], *, is_first_epoch: bool
+    steps: Sequence[StepResult], tasks: Sequence[str], *, is_first_epoch: bool
 ) -> dict[str, dict[str, float]]:
     log: dict[str, dict[str, float]] = {}
     if not steps:
@@ -50,7 +50,7 @@ class EpochMeans(NamedTuple):
     weighted_losses: dict[str, float]
 
 
-def epoch_means(steps: Sequence[Taken], tasks: Sequence[str]) -> EpochMeans:
+def epoch_means(steps: Sequence[StepResult], tasks: Sequence[str]) -> EpochMeans:
     """Means over the samples, leaving out a task's batches that had no target."""
     losses = torch.stack([each.losses for each in steps]).cpu().double()
     sizes = torch.tensor([each.sizes.get(task, 0) for each in steps for task in tasks]).view_as(losses)

@@ -1,7 +1,7 @@
 """Tensors inside the dicts, lists and tuples that batches and outputs are made of."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any
 
 import torch
@@ -14,8 +14,14 @@ def tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, Mapping | list | tuple):
-        for part in value.values() if isinstance(value, Mapping) else value:
+        for part in members(value):
             yield from tensors(part)
+
+
+def members(value: Any) -> Iterable[Any]:
+    """What a container holds, or else an object's attributes."""
+    parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
+    return parts.values() if isinstance(parts, Mapping) else parts
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:

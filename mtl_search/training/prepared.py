@@ -20,7 +20,7 @@ from mtl_search.training.network.building import make_network, shared_parameters
 from mtl_search.training.network.forward import Forward, Traits
 from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.problem import Problem
-from mtl_search.training.seeding import draws_undone, reseed
+from mtl_search.training.seeding import reseed, rng_restored
 from mtl_search.weighting.gradients.tasks import leaves_of
 
 
@@ -84,7 +84,7 @@ def _dry_run(
     forward = Forward(problem, network, device, traits)
     network.train()
     _check_names(problem, forward, part)
-    with draws_undone(device):
+    with rng_restored(device):
         losses = _checked_losses(problem, forward, part)
     notes = list(_parameter_notes(problem, network, losses))
     values = torch.stack(losses).detach()
@@ -155,7 +155,7 @@ def _checked_losses(problem: Problem, forward: Forward, part: Part) -> list[Tens
 
 
 def _shares_parameters(problem: Problem, network: nn.Module, losses: list[Tensor]) -> bool:
-    """True also where two samples cannot tell, as a task has no target in them."""
+    """Assumed where the two samples cannot tell, because a task has no target in them."""
     reach = Counter(leaf for loss in losses for leaf in leaves_of(loss) if isinstance(leaf, nn.Parameter))
     if problem.shared is None:
         is_shared = any(count > 1 for count in reach.values())

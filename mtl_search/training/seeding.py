@@ -33,16 +33,14 @@ def _digest(name: tuple[object, ...]) -> bytes:
     return hashlib.sha256("/".join(map(str, name)).encode()).digest()
 
 
-class Draws:
+class RngState:
     """The global generators as they are now, to go back to."""
 
     def __init__(self, device: torch.device = CPU) -> None:
         self._device = device
-        self._torch, self._numpy, self._python = (
-            torch.get_rng_state(),
-            np.random.get_state(),
-            random.getstate(),
-        )
+        self._torch = torch.get_rng_state()
+        self._numpy = np.random.get_state()
+        self._python = random.getstate()
         if device.type not in ("cpu", "meta"):
             self._on_device = torch.get_device_module(device).get_rng_state(device)
 
@@ -55,8 +53,8 @@ class Draws:
 
 
 @contextmanager
-def draws_undone(device: torch.device = CPU) -> Iterator[None]:
-    before = Draws(device)
+def rng_restored(device: torch.device = CPU) -> Iterator[None]:
+    before = RngState(device)
     try:
         yield
     finally:
@@ -74,7 +72,7 @@ def side_effects_undone(modules: Sequence[nn.Module], device: torch.device) -> I
         # Others are constants or caches, which may be large or grow with the input.
         if name not in owner._non_persistent_buffers_set
     ]
-    with draws_undone(device):
+    with rng_restored(device):
         yield
     with torch.no_grad():
         for owner, name, buffer, before in buffers:

@@ -13,7 +13,7 @@ from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.optimisers import Optimiser
 from mtl_search.training.optimisers.gradients import clip_norm
 from mtl_search.training.problem import Problem
-from mtl_search.training.seeding import Draws, side_effects_undone
+from mtl_search.training.seeding import RngState, side_effects_undone
 from mtl_search.weighting import GradientWeighting, Weighting
 from mtl_search.weighting.methods.ew import EW
 from mtl_search.weighting.methods.scalarization import Scalarization
@@ -21,7 +21,7 @@ from mtl_search.weighting.methods.scalarization import Scalarization
 _IGNORE_INDEX = -100
 
 
-class Taken(NamedTuple):
+class StepResult(NamedTuple):
     """A step's losses, the weights that they got if the method has any, and each task's number of samples."""
 
     losses: Tensor
@@ -48,13 +48,13 @@ class Step:
         self._modules = [forward.network, *modules_of(problem, tasks).values()]
         self.latest_losses: Tensor | None = None
 
-    def take(self, parts: Sequence[Part], optimiser: Optimiser) -> Taken:
+    def take(self, parts: Sequence[Part], optimiser: Optimiser) -> StepResult:
         """Train on the parts, without waiting for the device."""
         shares = None if len(parts) == 1 else self._shares(parts)
         replay = None
         if self._weighting.needs_second_pass:
-            replay = [part.copy() for part in parts], Draws(self._forward.device)
-        taken = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
+            replay = [part.copy() for part in parts], RngState(self._forward.device)
+        result = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
         if self._clip_grad_norm is not None:
             clip_norm(
                 (each for each in optimiser.parameters if each not in self._unclipped), self._clip_grad_norm
@@ -62,7 +62,7 @@ class Step:
         optimiser.step()
         if replay is not None:
             self._weighting.after_step(self._values(replay[0], shares, replay[1]))
-        return taken
+        return result
 
     def _losses(self, part: Part) -> Tensor:
         """The vector that the weighting gets."""
@@ -72,10 +72,10 @@ class Step:
         self.latest_losses = losses.detach()
         return losses
 
-    def _backward(self, part: Part) -> Taken:
+    def _backward(self, part: Part) -> StepResult:
         losses = self._losses(part)
         assert self.latest_losses is not None
-        return Taken(self.latest_losses, self._weigh(losses), part.sizes)
+        return StepResult(self.latest_losses, self._weigh(losses), part.sizes)
 
     def _weigh(self, losses: Tensor) -> Tensor | None:
         """Call the method and pass its total backward. Returns the weights."""
@@ -88,7 +88,7 @@ class Step:
         self._weighting(losses).backward()
         return losses.grad
 
-    def _accumulate(self, parts: Sequence[Part], shares: Tensor) -> Taken:
+    def _accumulate(self, parts: Sequence[Part], shares: Tensor) -> StepResult:
         sizes = sum((Counter(part.sizes) for part in parts), Counter[str]())
         weighting = self._weighting
         if isinstance(weighting, GradientWeighting) or type(weighting) in (EW, Scalarization):
@@ -102,7 +102,7 @@ class Step:
                     weighting.accumulate(losses)
                 else:
                     weights = self._weigh(losses)
-            return Taken(torch.stack(each_part).sum(0), weights, sizes)
+            return StepResult(torch.stack(each_part).sum(0), weights, sizes)
         # The weights may depend on the whole batch's losses, so those come first.
         whole = self._values([part.copy() for part in parts], shares)
         weights = self._weigh(whole)
@@ -110,14 +110,14 @@ class Step:
             losses = self._losses(part)
             if weights is not None and losses.requires_grad:
                 losses.backward(weights * share.to(weights))  # type: ignore[no-untyped-call]
-        return Taken(whole.detach(), weights, sizes)
+        return StepResult(whole.detach(), weights, sizes)
 
-    def _values(self, parts: Sequence[Part], shares: Tensor | None, draws: Draws | None = None) -> Tensor:
+    def _values(self, parts: Sequence[Part], shares: Tensor | None, rng: RngState | None = None) -> Tensor:
         """The batch's losses, from a pass that leaves no trace. It draws what the pass with gradients draws."""
         needs_autograd = self._forward.traits.losses_need_autograd
         with side_effects_undone(self._modules, self._forward.device), torch.set_grad_enabled(needs_autograd):
-            if draws is not None:
-                draws.restore()
+            if rng is not None:
+                rng.restore()
             values = torch.stack([self._losses(part).detach() for part in parts])
         return values[0] if shares is None else (values * shares.to(values)).sum(0)
 

@@ -26,7 +26,7 @@ from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Guarantees
 from mtl_search.training.seeding import reseed
 from mtl_search.training.settings import Settings
-from mtl_search.training.step import Step, Taken
+from mtl_search.training.step import Step, StepResult
 from mtl_search.training.tensor_files import copied_to_cpu, portable_state, read_tensors, write_tensors
 
 MODEL_FILE = "model.pt"
@@ -36,6 +36,8 @@ PREPROCESSING_FILE = "preprocessing.json"
 
 # The product of two such parameters is near the end of float32.
 _DIVERGED = 1e18
+# Some losses and metrics, such as binary cross-entropy, raise on the outputs of a diverged network.
+_RAISED_ON_DIVERGENCE = (RuntimeError, ValueError, AssertionError, IndexError)
 
 
 class TorchTrainer:
@@ -87,12 +89,11 @@ class TorchTrainer:
         reseed(self._run.seed, "epoch", epoch, device=self._device)
         self._network.train()
         self._optimiser.begin_epoch(epoch)
-        steps: list[Taken] = []
+        steps: list[StepResult] = []
         with self._loss_modules.in_use(training=True):
             try:
                 steps.extend(self._step.take(parts, self._optimiser) for parts in self._feed.epoch(epoch))
-            except (RuntimeError, ValueError, AssertionError, IndexError):
-                # Some losses, such as binary cross-entropy, raise on the outputs of a diverged network.
+            except _RAISED_ON_DIVERGENCE:
                 if not self._has_diverged():
                     raise
                 self._batch_log = batch_log(steps, self._tasks, is_first_epoch=not epoch)
@@ -123,7 +124,7 @@ class TorchTrainer:
         with self._loss_modules.in_use(training=False):
             try:
                 return evaluator.score(self._forward, split, self._scored, self._settings)
-            except (RuntimeError, ValueError, AssertionError, IndexError):
+            except _RAISED_ON_DIVERGENCE:
                 if not self._has_diverged():
                     raise
                 return evaluator.all_nan(self._scored)

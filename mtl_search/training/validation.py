@@ -1,4 +1,4 @@
-"""Likely mistakes in a factory's options and in the problem that it returns."""
+"""Refuses a factory's options, or a `Problem`, that no trainer could be built from."""
 
 import inspect
 import json
@@ -13,6 +13,12 @@ from mtl_search.training.batches import BatchSource, TensorSource
 from mtl_search.training.evaluation.scorer import is_meter
 from mtl_search.training.problem import Problem, Task, is_stream, stated_length
 from mtl_search.training.settings import Settings, StepSchedule
+
+_EXAMPLES = {
+    "optimizer": "lambda parameters, run: SGD(parameters, lr=run.lr)",
+    "schedule": "lambda optimizer, run: CosineAnnealingLR(optimizer, run.epochs)",
+    "step_schedule": "lambda optimizer, run, total_steps: OneCycleLR(optimizer, run.lr, total_steps)",
+}
 
 
 def check_options(factory: Callable[..., Any], options: Mapping[str, Any]) -> None:
@@ -47,15 +53,8 @@ def check_problem(problem: object) -> None:
         raise InputError("No task has a metric. Give at least one a metric in `minimize` or `maximize`.")
     for split in ("train", "test") if problem.val is None else ("train", "val", "test"):
         _check_split(split, problem)
-    _check_maker("optimizer", problem.optimizer, "lambda parameters, run: SGD(parameters, lr=run.lr)")
-    _check_maker(
-        "schedule", problem.schedule, "lambda optimizer, run: CosineAnnealingLR(optimizer, run.epochs)"
-    )
-    _check_maker(
-        "step_schedule",
-        problem.step_schedule,
-        "lambda optimizer, run, total_steps: OneCycleLR(optimizer, run.lr, total_steps)",
-    )
+    for field in _EXAMPLES:
+        _check_maker(field, getattr(problem, field))
     if problem.schedule is not None and problem.step_schedule is not None:
         raise InputError(
             "Problem has both `schedule` and `step_schedule`, and each sets the rate. Remove one."
@@ -87,11 +86,13 @@ def _check_arguments(field: str, function: Any, *names: str) -> None:
         raise InputError(f"Problem.{field} must be a function of ({', '.join(names)}): {error}.") from None
 
 
-def _check_maker(field: str, maker: object, example: str) -> None:
+def _check_maker(field: str, maker: object) -> None:
     # torch's own classes would take the run for their first setting.
     from_torch = inspect.isclass(maker) and maker.__module__.startswith("torch.")
     if maker is not None and (from_torch or not callable(maker)):
-        raise InputError(f"Problem.{field} must be a function that makes one for each run: `{example}`.")
+        raise InputError(
+            f"Problem.{field} must be a function that makes one for each run: `{_EXAMPLES[field]}`."
+        )
 
 
 def _check_task(name: object, task: object, problem: Problem) -> None:

@@ -38,7 +38,7 @@ class _Worker:
             signal.signal(number, self._on_signal)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         problem = LoadedProblem(source, heartbeat=lambda: self.driver.send(READY))
-        # What the imports made stays, and walking it after every run would take longer than a small run.
+        # Objects made by imports live on. Collecting garbage among them would take longer than a small run.
         gc.freeze()
         self.driver.send(READY)
         cost = SavingCost()

@@ -17,7 +17,7 @@ class SavingCost:
 
 
 class Pace:
-    """With no `seconds`, a checkpoint waits until training has earned it, and all else that was saved."""
+    """With no fixed `seconds`, checkpoints are spaced so that all saving takes `SHARE` of the training time."""
 
     def __init__(self, seconds: float | None, cost: SavingCost) -> None:
         self._seconds, self._cost = seconds, cost
@@ -32,10 +32,10 @@ class Pace:
         if self._seconds is not None:
             return now - self._last_checkpoint >= self._seconds
         trained, waited = now - self._started - self._spent, now - self._last_checkpoint
-        still_to_pay = max(0.0, self._cost.seconds - self._spent_this_epoch)
+        expected = max(0.0, self._cost.seconds - self._spent_this_epoch)
         # Best epochs can use up the share by themselves, and a run must not go without checkpoints for that.
-        is_earned = self._spent + still_to_pay <= SHARE * trained or still_to_pay <= SHARE / 10 * waited
-        return waited >= SHORTEST_SECONDS and is_earned
+        is_affordable = self._spent + expected <= SHARE * trained or expected <= SHARE / 10 * waited
+        return waited >= SHORTEST_SECONDS and is_affordable
 
     @contextmanager
     def saving(self) -> Iterator[None]:

@@ -1,7 +1,8 @@
 """Trains one segment, wherever the worker is."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,28 @@ from mtl_search.core.errors import MtlSearchError
 from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.scoring import Floats
 from mtl_search.core.trainer import Trainer
-from mtl_search.execution.messages import Began, Crashed, Ended, Segment, Trained
-from mtl_search.execution.worker.call_log import CallLog
+from mtl_search.execution.messages import Began, Call, Crashed, Ended, Segment, Trained
 from mtl_search.execution.worker.command.trainer import CommandTrainer
 from mtl_search.execution.worker.epochs import evaluate, has_diverged, train_one_epoch
 from mtl_search.execution.worker.pace import Pace, SavingCost
 from mtl_search.execution.worker.problem import LoadedProblem, user_traceback
 from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
 from mtl_search.store.files import disk_full, is_disk_full
+
+
+class _CallLog:
+    """Which of a trainer's calls have worked, and which one raised."""
+
+    def __init__(self) -> None:
+        self.passed: set[Call] = set()
+        self.current: Call | None = None
+
+    @contextmanager
+    def during(self, call: Call) -> Iterator[None]:
+        self.current = call
+        yield
+        self.current = None
+        self.passed.add(call)
 
 
 def train_segment(
@@ -32,7 +47,7 @@ def train_segment(
 ) -> Ended | Crashed:
     """Raises only `MtlSearchError`, which stops the whole search."""
     checkpoint = Checkpoint(Path(segment.folder))
-    calls, trainer = CallLog(), None
+    calls, trainer = _CallLog(), None
     try:
         progress, notice = _restore(segment, checkpoint)
         report(Began(segment.key, worker, list(progress.history), notice))
@@ -71,28 +86,21 @@ def _restore(segment: Segment, checkpoint: Checkpoint) -> tuple[Progress, str | 
     return Progress(selector), notice
 
 
+@dataclass
 class _Training:
-    def __init__(
-        self,
-        segment: Segment,
-        trainer: Trainer,
-        checkpoint: Checkpoint,
-        progress: Progress,
-        calls: CallLog,
-        pace: Pace,
-    ) -> None:
-        self._calls, self._pace = calls, pace
+    _segment: Segment
+    _trainer: Trainer
+    _checkpoint: Checkpoint
+    _progress: Progress
+    _calls: _CallLog
+    _pace: Pace
+
+    def __post_init__(self) -> None:
         self._unwritten_best: tuple[int, Callable[[Path], None]] | None = None
-        self._segment, self._trainer, self._checkpoint, self._progress = (
-            segment,
-            trainer,
-            checkpoint,
-            progress,
-        )
-        self._tracks_best = segment.tested and not segment.scoring.average_last
+        self._tracks_best = self._segment.tested and not self._segment.scoring.average_last
         self._best_score = np.inf
-        if self._tracks_best and progress.history:
-            self._best_score = np.fmin.reduce(self._curve(progress.history), initial=np.inf)
+        if self._tracks_best and self._progress.history:
+            self._best_score = np.fmin.reduce(self._curve(self._progress.history), initial=np.inf)
 
     def run(self, report: Callable[[Trained], None], should_pause: Callable[[], bool]) -> Ended:
         segment, history = self._segment, self._progress.history

@@ -35,7 +35,7 @@ def predict_file(
     if not rows.all():
         notes.append(f"No prediction for {cells.place(-1)}, which sums up the rows above.")
     for feature, column in zip(predictor.features, values, strict=True):
-        notes.extend(_doubts(feature, column, cells))
+        notes.extend(_unlike_training(feature, column, cells))
 
     found: list[tuple[str, Any]] = []
     for task, outputs in predictor.outputs(values, int(rows.sum())).items():
@@ -105,7 +105,7 @@ def _data_rows(cells: Cells, features: list[Feature]) -> Mask:
     return rows
 
 
-def _doubts(feature: Feature, values: Floats | Labels, cells: Cells) -> Iterator[str]:
+def _unlike_training(feature: Feature, values: Floats | Labels, cells: Cells) -> Iterator[str]:
     """Where new rows are unlike all that the network was trained on."""
 
     def where(rows: Mask) -> str:

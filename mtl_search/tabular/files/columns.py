@@ -62,14 +62,19 @@ class Labels:
         found, first, counts = np.unique(codes[codes >= 0], return_index=True, return_counts=True)
         return [self.names[code] for code in found[np.lexsort((first, -counts))]]
 
-    def twins(self) -> tuple[str, str] | None:
+    def near_duplicates(self) -> tuple[str, str] | None:
         """Two labels that are probably one, typed in two ways."""
         seen: dict[str, str] = {}
         for name in self.names:
             plain = unicodedata.normalize("NFKC", name).casefold().translate(_PLAIN_PUNCTUATION).rstrip(".")
-            if (twin := seen.setdefault(plain, name)) != name:
-                return twin, name
+            if (earlier := seen.setdefault(plain, name)) != name:
+                return earlier, name
         return None
+
+
+def has_value(values: Floats | Labels) -> Mask:
+    present: Mask = values.codes >= 0 if isinstance(values, Labels) else ~np.isnan(values)
+    return present
 
 
 def _canonical_label(label: str) -> str:

@@ -141,10 +141,10 @@ def _choose(
             f"{source}: none of the sheets {titles} has a header with {listing(map(quoted, expected))}. "
             "Check the names, or set `sheet` to see a sheet's columns."
         )
-    chosen, *rivals = (sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == best)
-    others = listing(quoted(sheet.title) for sheet in rivals)
+    chosen, *equals = (sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == best)
+    others = listing(quoted(sheet.title) for sheet in equals)
     note = f"Read only the sheet {quoted(chosen.title)}. The columns are also on {others}; `sheet` chooses."
-    return chosen, [note] if rivals else []
+    return chosen, [note] if equals else []
 
 
 def _text(value: Any) -> str:

@@ -1,13 +1,13 @@
 """Digests of a data set's items, whatever they are made of."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from mtl_search.training.nested import raw_bytes
+from mtl_search.training.nested import members, raw_bytes
 
 
 def digest_of(items: list[Any]) -> bytes:
@@ -24,6 +24,5 @@ def _content(value: Any, depth: int) -> Iterator[bytes]:
     elif hasattr(value, "tobytes"):  # an array or an image
         yield value.tobytes()
     elif depth:
-        parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
-        for part in parts.values() if isinstance(parts, Mapping) else parts:
+        for part in members(value):
             yield from _content(part, depth - 1)

@@ -106,7 +106,7 @@ class _Passes(Reader):
             yield [Part(*next(batches), dict.fromkeys(self.tasks, each.numel())) for each in step]
 
 
-class EpochPasses(_Passes):
+class OnePassPerEpoch(_Passes):
     """Where an epoch is one pass over one data set, its order comes from the generator that the epoch seeds."""
 
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:

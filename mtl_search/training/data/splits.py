@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mtl_search.training.data.batching import Batching
-from mtl_search.training.data.indexed import EpochPasses, IndexedSource
+from mtl_search.training.data.indexed import IndexedSource, OnePassPerEpoch
 from mtl_search.training.data.items import Part, Place
 from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.data.streams import StreamSource
@@ -88,7 +88,7 @@ class Feed:
         for source in splits.sources("train", tasks):
             task, own = source.place.task, _tasks_of(source, tasks)
             if isinstance(source, IndexedSource) and task is None and settings.steps_per_epoch is None:
-                self._readers[task] = EpochPasses(source, seed, batching, own, device)
+                self._readers[task] = OnePassPerEpoch(source, seed, batching, own, device)
             else:
                 self._readers[task] = source.reader(seed, batching, own, device)
 

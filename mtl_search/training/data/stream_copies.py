@@ -1,11 +1,12 @@
 """Copies of a stream, so that no run moves the position or the generator that the next one starts from."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from mtl_search.training.nested import members
 
 _LARGE_BYTES = 2**26
 _LONG_LIST = 1000
@@ -28,17 +29,16 @@ def fresh_copy(stream: Any) -> Any:
 
 def _deep_copy(value: Any) -> Any:
     memo: dict[int, Any] = {}
-    _spare_bulk(value, memo, _DEPTH)
+    _share_large_parts(value, memo, _DEPTH)
     return copy.deepcopy(value, memo)
 
 
-def _spare_bulk(value: Any, memo: dict[int, Any], depth: int) -> None:
+def _share_large_parts(value: Any, memo: dict[int, Any], depth: int) -> None:
     if isinstance(value, Tensor | np.ndarray):
         if isinstance(value, np.memmap) or np.prod(value.shape) * value.itemsize > _LARGE_BYTES:
             memo[id(value)] = value
     elif isinstance(value, list | dict | tuple) and len(value) > _LONG_LIST:
         memo[id(value)] = copy.copy(value)
     elif depth:
-        parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
-        for part in parts.values() if isinstance(parts, Mapping) else parts:
-            _spare_bulk(part, memo, depth - 1)
+        for part in members(value):
+            _share_large_parts(part, memo, depth - 1)

@@ -14,7 +14,7 @@ from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Part, Place
 from mtl_search.training.data.source import Reader
 from mtl_search.training.data.stream_copies import fresh_copy
-from mtl_search.training.seeding import draws_undone, reseed
+from mtl_search.training.seeding import reseed, rng_restored
 from mtl_search.training.tensor_files import without_numpy
 
 Collated = list[tuple[Any, int]]
@@ -30,7 +30,7 @@ class Stream:
     workers: int
     uses_state: bool = False
     """Whether to resume through its `state_dict`, and not by skipping ahead."""
-    carries_on: bool = False
+    changes_when_read: bool = False
     """Reading changes it, as with a generator of its own, so one copy has to serve all passes of a run."""
 
 
@@ -74,9 +74,9 @@ class _Shards(IterableDataset[_Step | _Leftover | None]):
         shard, size = 0 if worker is None else worker.id, self.batching.step_size
         if shard <= self.start.last_shard:
             yield None  # a loader begins with its first worker, but it is a later one's turn
-        items, keeper = self._open(shard)
+        items, stateful = self._open(shard)
         done = self.start.steps.get(shard, 0)
-        for number in itertools.count(done if keeper is not None else 0):
+        for number in itertools.count(done if stateful is not None else 0):
             # So that what a stream draws from the global generators depends on its position alone.
             reseed(*self.name, shard, number)
             step = list(itertools.islice(items, size))
@@ -84,22 +84,22 @@ class _Shards(IterableDataset[_Step | _Leftover | None]):
                 yield _Leftover(shard, step)
                 return
             if number >= done:
-                state = None if keeper is None else without_numpy(copy.deepcopy(keeper.state_dict()))
+                state = None if stateful is None else without_numpy(copy.deepcopy(stateful.state_dict()))
                 yield _Step(shard, self.collated(step), state)
 
     def _open(self, shard: int) -> tuple[Iterator[Any], Any]:
         """The shard's items, and whichever of the stream and its iterator keeps their position."""
         reseed(*self.name, shard)
-        data = self.stream.data if self.stream.carries_on else fresh_copy(self.stream.data)
+        data = self.stream.data if self.stream.changes_when_read else fresh_copy(self.stream.data)
         if callable(getattr(data, "set_epoch", None)):
             data.set_epoch(self.start.passes)
         if not self.stream.uses_state:
             return iter(data), None
         items = None if has_state(data) else iter(data)
-        keeper = data if items is None else items
+        stateful = data if items is None else items
         if shard in self.start.states:
-            keeper.load_state_dict(copy.deepcopy(self.start.states[shard]))
-        return iter(data) if items is None else items, keeper
+            stateful.load_state_dict(copy.deepcopy(self.start.states[shard]))
+        return iter(data) if items is None else items, stateful
 
     def collated(self, items: list[Any]) -> Collated:
         rest = iter(items)
@@ -121,12 +121,12 @@ def read_pass(
     """The steps from `position` to the end of its pass. `position` follows them."""
     shards = _Shards(stream, batching, (*name, position.passes), copy.deepcopy(position))
     loader = DataLoader(shards, None, collate_fn=unchanged, num_workers=stream.workers, pin_memory=pinned)
-    with draws_undone():
+    with rng_restored():
         reseed(*shards.name)
         arrivals = iter(loader)
     leftovers: dict[int, list[Any]] = {}
     while True:
-        with draws_undone():
+        with rng_restored():
             arrival = next(arrivals, StopIteration)
         if arrival is StopIteration:
             break
@@ -141,7 +141,7 @@ def read_pass(
     size, before = batching.step_size, sum(position.steps.values()) * batching.step_size
     items = items[: batching.usable(before + len(items)) - before]
     for start in range(position.leftover_steps * size, len(items), size):
-        with draws_undone():
+        with rng_restored():
             reseed(*shards.name, "leftover", start)
             parts = shards.collated(items[start : start + size])
         position.leftover_steps += 1
@@ -181,7 +181,7 @@ class StreamReader(Reader):
     def _next(self) -> Collated:
         while (step := next(self._pass, None)) is None:
             if not self._position.progress()[1]:
-                if self._copy_is_new or not self._stream.carries_on:
+                if self._copy_is_new or not self._stream.changes_when_read:
                     raise InputError(
                         f"{self._place} gave no item in pass {self._position.passes + 1}. "
                         "Open its files or generators inside __iter__, so that it can begin again."
@@ -192,14 +192,14 @@ class StreamReader(Reader):
         return step
 
     def _start_at(self, position: Position) -> None:
-        # One that carries on has to be read from the run's start, which waits until a step is asked for.
-        self._resumes_at = position if self._stream.carries_on else None
+        # A stream that reading changes is read again from the run's start, once a step is asked for.
+        self._resumes_at = position if self._stream.changes_when_read else None
         self._copy()
-        self._open(Position() if self._stream.carries_on else position)
+        self._open(Position() if self._stream.changes_when_read else position)
 
     def _copy(self) -> None:
         stream = self._stream
-        self._own = replace(stream, data=fresh_copy(stream.data)) if stream.carries_on else stream
+        self._own = replace(stream, data=fresh_copy(stream.data)) if stream.changes_when_read else stream
         self._copy_is_new = True
 
     def _open(self, position: Position) -> None:

@@ -20,7 +20,7 @@ from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.data.stream_copies import fresh_copy
 from mtl_search.training.data.stream_reader import Position, Stream, StreamReader, has_state, read_pass
 from mtl_search.training.problem import stated_length
-from mtl_search.training.seeding import CPU, draws_undone, reseed
+from mtl_search.training.seeding import CPU, reseed, rng_restored
 
 COUNTING_SECONDS = 20.0
 """How long a stream with no `__len__` is read before it is taken to be endless."""
@@ -36,8 +36,8 @@ class StreamSource(Source):
         self._stream = Stream(data, self.collate, place.problem.loader_workers)
         # Its items may be whole batches, of which `collate` takes the only one.
         self._one_at_a_time = place.problem.batch_size == 1 and place.problem.collate is not None
-        with draws_undone():
-            self._survey()
+        with rng_restored():
+            self._choose_how_to_read()
         # So that an endless one is refused before any training.
         if place.split != "train" and self._samples is None:
             self.samples()
@@ -85,7 +85,7 @@ class StreamSource(Source):
     def _read(self, seconds: float, most: float = math.inf) -> tuple[int, bool]:
         """Count items for a while. Also tells whether the stream has ended."""
         count, processor, clock = 0, time.process_time(), time.monotonic()
-        with draws_undone():
+        with rng_restored():
             reseed("counting")
             for size in self._batches(64, len):
                 count += size
@@ -112,7 +112,7 @@ class StreamSource(Source):
             "Evaluation reads it to its end, so let __iter__ stop there."
         )
 
-    def _survey(self) -> None:
+    def _choose_how_to_read(self) -> None:
         first, again = self._first_items(), self._first_items()
         if not first or not again:
             raise InputError(
@@ -144,7 +144,7 @@ class StreamSource(Source):
                 )
         elif not workers:
             # In a loader worker, what reading changes is lost after each pass in any loop.
-            self._stream = replace(self._stream, carries_on=_is_changed_by_reading(self.data))
+            self._stream = replace(self._stream, changes_when_read=_is_changed_by_reading(self.data))
 
     def _first_items(self) -> list[bytes]:
         """Their digests, with all workers seeded alike: these then differ only if they ask who they are."""

@@ -19,7 +19,7 @@ Batches = Iterable[tuple[Any, Any, Sequence[str]]]
 
 
 class _Autograd(IntEnum):
-    """What needs it."""
+    """How much of an evaluation needs autograd."""
 
     NOTHING = 0
     NETWORK = 1
@@ -65,8 +65,8 @@ class Evaluator:
                 self._scorers[task].reset()
             try:
                 with torch.set_grad_enabled(autograd > _Autograd.NOTHING):
-                    for inputs, targets, at_hand in batches():
-                        self._update(forward.outputs(inputs), targets, at_hand, autograd)
+                    for inputs, targets, present in batches():
+                        self._update(forward.outputs(inputs), targets, present, autograd)
             except RuntimeError as error:
                 if autograd is _Autograd.METRICS or "grad" not in str(error):
                     raise

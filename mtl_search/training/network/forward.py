@@ -95,8 +95,8 @@ class Forward:
                 output = output_of(outputs, task)
                 yield self._checked(task, loss(output, target), target, output, loss)
 
-    def _checked(self, task: str, value: Tensor, *evidence: Any) -> Tensor:
-        return value if self._unlabelled is None else self._unlabelled.checked(task, value, *evidence)
+    def _checked(self, task: str, value: Tensor, *batch: Any) -> Tensor:
+        return value if self._unlabelled is None else self._unlabelled.checked(task, value, *batch)
 
     def _call(self, call: Callable[[], Any], inputs: Any) -> Any:
         try:

@@ -11,7 +11,7 @@ from torch import nn
 from mtl_search.training.problem import Problem
 from mtl_search.training.tensor_files import portable_state
 
-_AS_MADE: WeakKeyDictionary[nn.Module, dict[str, Any]] = WeakKeyDictionary()
+_INITIAL_STATES: WeakKeyDictionary[nn.Module, dict[str, Any]] = WeakKeyDictionary()
 """By module, since a factory that is called again may return one that a run has trained."""
 
 
@@ -35,9 +35,9 @@ class LossModules:
             if any(each.requires_grad for each in module.parameters())
         }
         for module in self._modules.values():
-            if module not in _AS_MADE:
-                _AS_MADE[module] = _snapshot(module)
-        self.states = {name: _AS_MADE[module] for name, module in self._modules.items()}
+            if module not in _INITIAL_STATES:
+                _INITIAL_STATES[module] = _snapshot(module)
+        self.states = {name: _INITIAL_STATES[module] for name, module in self._modules.items()}
 
     def parameters(self) -> list[nn.Parameter]:
         return list(nn.ModuleList(self._modules.values()).parameters()) if self._modules else []
@@ -54,7 +54,7 @@ class LossModules:
     def restore(self, states: Mapping[str, dict[str, Any]] | None) -> None:
         """None is a run from before losses were trained. It goes on with them as they were made."""
         self.states = {
-            name: _AS_MADE[module] if states is None else states[name]
+            name: _INITIAL_STATES[module] if states is None else states[name]
             for name, module in self._modules.items()
         }
 

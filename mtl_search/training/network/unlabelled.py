@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.training.nested import map_tensors, tensors
-from mtl_search.training.seeding import draws_undone
+from mtl_search.training.seeding import rng_restored
 
 
 class UnlabelledBatches:
@@ -45,7 +45,7 @@ def _has_no_label(target: Any, output: Any, loss: Callable[..., Tensor] | None) 
         )
     if not markers or not all(each.isfinite().all() for each in tensors(output)):
         return False
-    with draws_undone(markers[0].device), torch.enable_grad():
+    with rng_restored(markers[0].device), torch.enable_grad():
         try:
             return bool(loss(map_tensors(_harmless, output), target).isnan())
         except RuntimeError:  # it differentiates its input

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.training.optimisers.gradients import fit_gradients, like
+from mtl_search.training.optimisers.gradients import fit_gradients, laid_out_like
 from mtl_search.training.settings import StepSchedule
+
+_DEFAULTS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "amsgrad": False, "maximize": False}
 
 
 def are_float32(parameters: Sequence[Tensor]) -> bool:
@@ -32,30 +34,10 @@ def _has_kernel() -> bool:
     return abs(float(parameter) - 0.75) < 1e-4
 
 
-def _kernel(
-    parameters: list[Tensor],
-    gradients: list[Tensor],
-    means: list[Tensor],
-    squares: list[Tensor],
-    steps: list[Tensor],
-    *,
-    lr: float,
-    weight_decay: float,
-) -> None:
+def _kernel(*columns: list[Tensor], lr: float, weight_decay: float) -> None:
+    parameters, gradients, means, squares, steps = columns
     torch._fused_adam_(
-        parameters,
-        gradients,
-        means,
-        squares,
-        [],
-        steps,
-        lr=lr,
-        beta1=0.9,
-        beta2=0.999,
-        weight_decay=weight_decay,
-        eps=1e-8,
-        amsgrad=False,
-        maximize=False,
+        parameters, gradients, means, squares, [], steps, lr=lr, weight_decay=weight_decay, **_DEFAULTS
     )
 
 
@@ -81,8 +63,9 @@ class FusedAdam:
         self._lr = self._run.lr * self._schedule.multiplier(epoch, self._run.epochs)
 
     def step(self) -> None:
+        # A sparse gradient's strides are 0, so it is made dense too.
         gradients = [
-            grad if grad.stride() == stride else like(each, grad)  # a sparse one's strides are 0
+            grad if grad.stride() == stride else laid_out_like(each, grad)
             for each, stride in self._strides
             if (grad := each.grad) is not None
         ]

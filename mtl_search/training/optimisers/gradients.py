@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def like(parameter: Tensor, values: Tensor) -> Tensor:
+def laid_out_like(parameter: Tensor, values: Tensor) -> Tensor:
     """`values`, dense and laid out as the parameter is.
 
     Fused kernels walk through memory and not through indices, and would pair the wrong entries in silence.
@@ -40,7 +40,7 @@ def fit_gradients(optimizer: torch.optim.Optimizer) -> None:
             if isinstance(optimizer, torch.optim.SparseAdam):
                 each.grad = _rows_with_decay(each, each.grad, group.get("weight_decay", 0))
             elif not (each.grad.is_sparse and _takes_sparse(optimizer, group)):
-                each.grad = like(each, each.grad)
+                each.grad = laid_out_like(each, each.grad)
 
 
 def _rows_with_decay(parameter: Tensor, gradient: Tensor, weight_decay: float) -> Tensor:

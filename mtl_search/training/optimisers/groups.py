@@ -52,7 +52,7 @@ def make_optimizers(
             "Problem.optimizer has no parameter of the run's network. Build it from its argument "
             "`parameters`, or from `network`: `lambda parameters, run, network: ...`."
         )
-    # A network's parameter may be left out on purpose. The others have no name to be picked by.
+    # A network's parameter may be left out on purpose. Those of the weighting and the losses are only overlooked.
     if left_out := [each for each in parameters if each not in placed and each not in of_network]:
         _place(left_out, optimizers, run)
     return optimizers
@@ -70,7 +70,10 @@ def _adams(parameters: Sequence[nn.Parameter], sparse: set[nn.Parameter], run: R
 
 
 def _place(parameters: list[nn.Parameter], optimizers: list[Optimizer], run: RunConfig) -> None:
-    """In the group most like the run. A new group would break schedulers that have a setting for each."""
+    """Add them to the group whose rate and decay are nearest the run's.
+
+    A new group would break schedulers that have a setting for each.
+    """
 
     def distance(group: dict[str, Any]) -> tuple[float, float]:
         ratio = float(group.get("lr") or 0) / run.lr

@@ -10,7 +10,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
-from mtl_search.training.optimisers.gradients import fit_gradients, like
+from mtl_search.training.optimisers.gradients import fit_gradients, laid_out_like
 from mtl_search.training.problem import Problem
 from mtl_search.training.settings import StepSchedule
 from mtl_search.training.tensor_files import without_numpy
@@ -94,7 +94,7 @@ def _lay_out_state(optimizer: Optimizer) -> None:
         if isinstance(parameter, Tensor) and parameter.ndim > 1:
             for name, value in state.items():
                 if isinstance(value, Tensor) and value.shape == parameter.shape and not value.is_sparse:
-                    state[name] = like(parameter, value).to(value.dtype)
+                    state[name] = laid_out_like(parameter, value).to(value.dtype)
 
 
 def _checked(field: str, scheduler: LRScheduler) -> LRScheduler:

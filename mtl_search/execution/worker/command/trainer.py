@@ -38,12 +38,8 @@ class CommandHost(Host):
 class CommandTrainer:
     def __init__(self, run: RunConfig, source: ProblemSource, heartbeat: Callable[[], None]) -> None:
         assert source.command is not None and source.metrics is not None
-        self._run, self._command, self._metrics, self._heartbeat = (
-            run,
-            source.command,
-            source.metrics,
-            heartbeat,
-        )
+        self._run, self._heartbeat = run, heartbeat
+        self._command, self._metrics = source.command, source.metrics
         self._options = {**source.options, **run.options}
         self._keeps_state = "checkpoint" in self._command.placeholders
         self._scratch = Path(tempfile.mkdtemp(prefix="mtl-search-")).resolve()

@@ -50,7 +50,7 @@ class Watch:
             self._new, self._is_paired = set(), True
         if has_exited and line is None and not self.has_ended:
             self.has_ended = True
-            # It had not gone back, then: its lines do not change from epoch to epoch.
+            # The first line looked like a repeat, but one is now missing. So it was a new epoch with the same numbers.
             if lines[-1:] == self._repeated and self.script.status() == 0 and len(lines) < self._epochs:
                 lines += self._repeated
         return bool(changes)

@@ -6,10 +6,8 @@ from mtl_search.diagnosis import (
     chosen_on_test,
     close_cut,
     constant_winner,
-    endless_warm_up,
     grid_edge,
     identical_runs,
-    left_out,
     losses,
     lost_runs,
     lost_seeds,
@@ -20,6 +18,7 @@ from mtl_search.diagnosis import (
     splits,
     table,
     unequal_candidates,
+    untried_methods,
     untuned_baseline,
     winner_in_doubt,
 )
@@ -38,8 +37,8 @@ _OF_ANY_RUNS = (
     losses.near_zero,
     metrics.not_finite,
     identical_runs.check,
-    endless_warm_up.check,
-    left_out.check,
+    untried_methods.endless_warm_up,
+    untried_methods.left_out,
 )
 _OF_WINNERS = (
     constant_winner.check,

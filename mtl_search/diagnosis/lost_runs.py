@@ -10,13 +10,13 @@ from mtl_search.core.records import RunRecord
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.words import listed
 from mtl_search.diagnosis import losses
-from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes, records_of
+from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes
 from mtl_search.search.state import SearchState
 
 
 def check(state: SearchState) -> Iterator[Finding]:
     for name, outcome in named_outcomes(state):
-        records = records_of(state, outcome)
+        records = [record for key in outcome.needs if (record := state.records.get(key))]
         diverged = [record for record in records if record.diverged]
         failed = [record for record in records if record.failure is not None]
         if outcome.done and outcome.winner is None:

@@ -48,7 +48,3 @@ class Observed:
 def named_outcomes(state: SearchState) -> Iterator[tuple[str, Outcome]]:
     yield from ((f"{SINGLE_TASK} {task}", outcome) for task, outcome in state.baselines.items())
     yield from state.methods.items()
-
-
-def records_of(state: SearchState, outcome: Outcome) -> list[RunRecord]:
-    return [record for key in outcome.needs if (record := state.records.get(key))]

@@ -10,10 +10,9 @@ from torch.utils.data import Subset
 
 from mtl_search.core.evidence import SharedSamples
 from mtl_search.training.batches import BatchSource
-from mtl_search.training.data.digests import digest_of
 from mtl_search.training.data.source import Source
 from mtl_search.training.data.splits import Splits
-from mtl_search.training.nested import map_tensors, tensors
+from mtl_search.training.nested import digest_of, map_tensors, tensors
 from mtl_search.training.problem import SPLITS, is_stream, stated_length
 from mtl_search.training.seeding import CPU, reseed, rng_restored
 

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile
-from mtl_search.probes.far_off_values import far_off_values
+from mtl_search.core.evidence import ClassCounts, FarOffValue, IdColumn, IdKind, TableProfile
+from mtl_search.core.table_words import number_label
 from mtl_search.tabular.dataset import TableData
+from mtl_search.tabular.files.columns import Labels
+from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.splitting import SPLITS, TEST, TRAIN
 from mtl_search.tabular.targets import Classification, class_counts
 
@@ -22,9 +24,17 @@ _NAMES_AN_IDENTIFIER = re.compile(r"(.* )?(id|identifier|[psu]id|[ug]uid)|id .*"
 _NAMES_A_CATEGORY = re.compile(r"\b(type|class|category|status|kind|level|year|month|week|day|hour)\b")
 _SERIAL = re.compile(r"([^\W\d]+[ _#-]?)\d+|[0-9a-f]{8}[0-9a-f-]{8,}")
 
+_NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535")
+_ROUND = re.compile(r"-[1-9]0*")
+_MOST_MARKERS = 3
+"""At one end of a column, as in 97, 98 and 99."""
+_FEWEST_REPEATS, _FREQUENT = 3, 10
+_CONTINUOUS = 10
+"""Different values. Fewer may be the levels of a design, such as 1, 10 and 1000."""
+
 
 def profile_table(data: TableData) -> TableProfile:
-    far_off = [each for name, values in data.columns.items() for each in far_off_values(name, values)]
+    far_off = [each for name, values in data.columns.items() for each in _far_off_values(name, values)]
     is_random = data.options.split.column is None and data.options.split.group is None
     id_columns = list(_id_columns(data)) if is_random else []
     return TableProfile(list(map(str, data.options.missing)), far_off, id_columns, list(_class_counts(data)))
@@ -72,3 +82,64 @@ def _id_kind(name: str, first_cells: list[str | float]) -> IdKind | None:
         return "identifier"
     prefixes = {serial.group(1) if (serial := _SERIAL.fullmatch(cell)) else False for cell in cells}
     return "serial" if len(prefixes) == 1 and False not in prefixes else None
+
+
+def _far_off_values(column: str, read: Floats | Labels) -> Iterator[FarOffValue]:
+    """Values such as -999 at either end of a column, which may be markers of a missing one."""
+    values = _numbers(read)
+    markers = _markers(values)
+    for marker in markers:
+        rows, others = int((values == marker).sum()), values[~np.isin(values, markers)]
+        yield FarOffValue(
+            column, marker, rows, rows / len(values), (float(others.min()), float(others.max()))
+        )
+
+
+def _numbers(values: Floats | Labels) -> Floats:
+    if not isinstance(values, Labels):
+        return values[~np.isnan(values)]
+    if not all(re.fullmatch(r"-?\d{1,15}", name) for name in values.names):
+        return np.empty(0)
+    return np.array(values.names, np.float64)[values.codes[values.codes >= 0]]
+
+
+def _markers(values: Floats) -> list[float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    markers = []
+    for inwards in (slice(None), slice(None, None, -1)):
+        ordered, repeats = distinct[inwards], counts[inwards]
+        found: list[float] = []
+        for outer in range(1, min(_MOST_MARKERS, len(ordered) - 2) + 1):
+            far = [
+                value
+                for value, rows in zip(ordered[:outer].tolist(), repeats.tolist(), strict=False)
+                if _is_marker(value, rows, ordered[outer:])
+            ]
+            # Only a gap behind a marker counts: a cap has the tail of the data close by.
+            if ordered[outer - 1] in far:
+                found = far
+        markers += found
+    return markers
+
+
+def _is_marker(value: float, rows: int, others: Floats) -> bool:
+    """`others` are the column's other values, each once, from the nearest on."""
+    label = number_label(value)
+    nines = _NINES.fullmatch(label) is not None
+    if value == 0 or rows < (1 if nines and abs(value) >= 999 else 2 if nines else _FEWEST_REPEATS):
+        return False
+    gap = abs(others[0] - value)
+    # The far end is trimmed, as it may have markers of its own.
+    reach = abs(others[-1 - min(_MOST_MARKERS, len(others) // 4)] - others[0])
+    only_negative = value < 0 <= others[0]
+    round_negative = value < 0 and (nines or _ROUND.fullmatch(label) is not None)
+    if only_negative and nines and value <= -99:
+        return True
+    if len(others) < _CONTINUOUS:
+        is_a_code = nines or (only_negative and round_negative)
+        return bool(is_a_code and (others == others.round()).all() and gap >= (2 if value < 0 else 5) * reach)
+    if only_negative and round_negative:
+        spacing = abs(others[_CONTINUOUS - 1] - others[0]) / (_CONTINUOUS - 1)
+        return bool(gap >= max(10 * spacing, abs(others[len(others) // 2] - others[0]) / 4))
+    # A long tail leaves wide gaps by chance, but seldom before a value that is frequent or looks like a code.
+    return bool(gap >= (1 if round_negative else 2 if nines or rows >= _FREQUENT else 4) * reach)

@@ -1,7 +1,6 @@
 """What an epoch's steps add up to, and what its single batches show that the means hide."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +9,14 @@ from torch import Tensor
 from mtl_search.core.scoring import Floats
 from mtl_search.training.step import StepResult
 
+Log = dict[str, dict[str, float]]
+"""By kind, and then by task."""
+
 _GAP = 100
 
 
-def batch_log(
-    steps: Sequence[StepResult], tasks: Sequence[str], *, is_first_epoch: bool
-) -> dict[str, dict[str, float]]:
-    log: dict[str, dict[str, float]] = {}
+def batch_log(steps: Sequence[StepResult], tasks: Sequence[str], *, is_first_epoch: bool) -> Log:
+    log: Log = {}
     if not steps:
         return log
     by_task = torch.stack([each.losses for each in steps]).cpu().double().numpy().T
@@ -42,16 +42,8 @@ def _nearly_zero(losses: Floats) -> int:
     return int(is_tiny.sum())
 
 
-class EpochMeans(NamedTuple):
-    """By task. The last two are empty for a method that gives the tasks no weights."""
-
-    losses: dict[str, float]
-    weights: dict[str, float]
-    weighted_losses: dict[str, float]
-
-
-def epoch_means(steps: Sequence[StepResult], tasks: Sequence[str]) -> EpochMeans:
-    """Means over the samples, leaving out a task's batches that had no target."""
+def epoch_means(steps: Sequence[StepResult], tasks: Sequence[str]) -> tuple[dict[str, float], Log]:
+    """The losses and the weighting's log, as means over the samples. Batches with no target are left out."""
     losses = torch.stack([each.losses for each in steps]).cpu().double()
     sizes = torch.tensor([each.sizes.get(task, 0) for each in steps for task in tasks]).view_as(losses)
     sizes = sizes * (losses != 0)
@@ -63,9 +55,9 @@ def epoch_means(steps: Sequence[StepResult], tasks: Sequence[str]) -> EpochMeans
     overall = mean(losses, sizes)
     known = [each.weights for each in steps if each.weights is not None]
     if not known:
-        return EpochMeans(overall, {}, {})
+        return overall, {"weights": {}, "weighted_losses": {}}
     if len(known) < len(steps):
         rows = [index for index, each in enumerate(steps) if each.weights is not None]
         losses, sizes = losses[rows], sizes[rows]
     weights = torch.stack(known).cpu().double()
-    return EpochMeans(overall, mean(weights, sizes), mean(weights * losses, sizes))
+    return overall, {"weights": mean(weights, sizes), "weighted_losses": mean(weights * losses, sizes)}

@@ -1,5 +1,6 @@
 """A worker's loaded PyTorch problem."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,15 +8,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import nn
 
+from mtl_search.core.digest import json_digest
 from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, Host, ProblemInfo
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.devices import selected
-from mtl_search.training.fingerprints import outline, sample_digest
+from mtl_search.training.nested import raw_bytes, tensors
+from mtl_search.training.network.building import make_network
 from mtl_search.training.prepared import PreparedProblem
-from mtl_search.training.problem import Guarantees, Problem, Task
+from mtl_search.training.problem import SPLITS, Guarantees, Problem, Task, stated_length
 from mtl_search.training.seeding import CPU, reseed
 from mtl_search.training.settings import LINES, Settings
 from mtl_search.training.trainer import TorchTrainer
@@ -23,6 +27,7 @@ from mtl_search.training.validation import check_options, check_problem, check_s
 
 CACHED_PROBLEMS = 2
 """Each may hold a copy of the data: the study's own options, and one value of a line."""
+_SAMPLES_OF_A_DATA_SET = 64
 
 
 @dataclass
@@ -51,8 +56,8 @@ class TorchHost(Host):
         if not (self._guarantees.tested_code and _has_gpu()):
             notes += self._prepare_anywhere(loaded, settings).notes
         with self._naming_the_factory():
-            fingerprint = problem.fingerprint or outline(problem)
-            sample = None if problem.fingerprint else sample_digest(loaded.splits)
+            fingerprint = problem.fingerprint or _shapes_digest(problem)
+            sample = None if problem.fingerprint else _sample_digest(loaded.splits)
         return ProblemInfo(
             metrics={name: _directions(task) for name, task in problem.tasks.items()},
             fingerprint=fingerprint,
@@ -139,3 +144,28 @@ def _has_gpu() -> bool:
 
 def _directions(task: Task) -> dict[str, Direction]:
     return {name: "min" if name in task.minimize else "max" for name in (*task.minimize, *task.maximize)}
+
+
+def _shapes_digest(problem: Problem) -> str:
+    """The fingerprint of a problem that gives none: its splits' sizes and its network's shapes."""
+    sizes = [
+        {task: stated_length(data) for task, data in problem.data_sets(split).items()}
+        if problem.has_data_by_task
+        else problem.samples(split)
+        for split in SPLITS
+    ]
+    parameters = make_network(problem, list(problem.tasks)).parameters()
+    shapes = sorted(list(each.shape) for each in parameters if not nn.parameter.is_lazy(each))
+    return json_digest([sizes, shapes])[:16]
+
+
+def _sample_digest(splits: Splits) -> str:
+    """Of a few samples, as all could take hours. It only warns: computed data can differ between processors."""
+    digest = hashlib.sha256()
+    for split in SPLITS:
+        for source in splits.sources(split):
+            reseed("fingerprint")
+            for sample in source.few(_SAMPLES_OF_A_DATA_SET):
+                for tensor in tensors(sample):
+                    digest.update(raw_bytes(tensor))
+    return digest.hexdigest()[:16]

@@ -1,9 +1,11 @@
-"""Tensors inside the dicts, lists and tuples that batches and outputs are made of."""
+"""Walks the dicts, lists and objects that items, batches and outputs are made of."""
 
 import copy
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,3 +72,21 @@ def rebuilt(mapping: Mapping[Any, Any], entries: dict[Any, Any]) -> Mapping[Any,
 
 def _like(sequence: Any, parts: list[Any]) -> Any:
     return type(sequence)(*parts) if hasattr(sequence, "_fields") else type(sequence)(parts)
+
+
+def digest_of(items: list[Any]) -> bytes:
+    return hashlib.sha256(b"/".join(_content(items, depth=8))).digest()
+
+
+def _content(value: Any, depth: int) -> Iterator[bytes]:
+    if isinstance(value, Tensor):
+        yield raw_bytes(value.cpu())
+    elif isinstance(value, str | bytes | int | float | np.generic):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        yield from _content(value.tolist(), depth)
+    elif hasattr(value, "tobytes"):  # an array or an image
+        yield value.tobytes()
+    elif depth:
+        for part in members(value):
+            yield from _content(part, depth - 1)

@@ -16,7 +16,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
 from mtl_search.training.data.splits import Feed
 from mtl_search.training.devices import start_afresh
-from mtl_search.training.epoch_log import EpochMeans, batch_log, epoch_means
+from mtl_search.training.epoch_log import Log, batch_log, epoch_means
 from mtl_search.training.network.building import shared_parameters
 from mtl_search.training.network.forward import Forward
 from mtl_search.training.network.loss_modules import LossModules
@@ -61,7 +61,7 @@ class TorchTrainer:
         start_afresh(compiles=settings.compile)
         self._network = prepared.network(tasks, run.seed)
         self._unlabelled = UnlabelledBatches()
-        self._batch_log: dict[str, dict[str, float]] = {}
+        self._batch_log: Log = {}
         self._forward = Forward(
             problem,
             self._network,
@@ -83,7 +83,7 @@ class TorchTrainer:
         self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings.clip_grad_norm)
         self._loss_parameters = self._loss_modules.parameters()
         self._optimiser = self._new_optimiser()
-        self._means = EpochMeans({}, {}, {})
+        self._weighting_log: Log = {"weights": {}, "weighted_losses": {}}
 
     def train_epoch(self, epoch: int) -> dict[str, float]:
         reseed(self._run.seed, "epoch", epoch, device=self._device)
@@ -100,8 +100,8 @@ class TorchTrainer:
                 return dict.fromkeys(self._tasks, math.nan)
         self._batch_log = batch_log(steps, self._tasks, is_first_epoch=not epoch)
         self._weighting.end_epoch()
-        self._means = epoch_means(steps, self._tasks)
-        return self._means.losses
+        losses, self._weighting_log = epoch_means(steps, self._tasks)
+        return losses
 
     def _has_diverged(self) -> bool:
         losses = self._step.latest_losses
@@ -109,10 +109,10 @@ class TorchTrainer:
             return True
         return not all((each.abs() < _DIVERGED).all() for each in self._optimiser.parameters)
 
-    def weighting_log(self) -> dict[str, dict[str, float]]:
-        return {"weights": self._means.weights, "weighted_losses": self._means.weighted_losses}
+    def weighting_log(self) -> Log:
+        return self._weighting_log
 
-    def batch_log(self) -> dict[str, dict[str, float]]:
+    def batch_log(self) -> Log:
         if unlabelled := self._unlabelled.take_shares():
             self._batch_log["unlabelled"] = unlabelled
         return self._batch_log

@@ -8,6 +8,7 @@ import ctypes
 import gc
 import os
 import signal
+import socket
 import sys
 import threading
 import time
@@ -16,10 +17,10 @@ from multiprocessing.connection import Connection
 
 from mtl_search.core.errors import MtlSearchError, SearchError
 from mtl_search.core.trainer import ProblemSource
+from mtl_search.execution.devices import DEVICES_PER_RUN
 from mtl_search.execution.messages import DESCRIBE, PAUSE, READY, Segment
 from mtl_search.execution.worker.pace import SavingCost
 from mtl_search.execution.worker.problem import LoadedProblem, user_traceback
-from mtl_search.execution.worker.rendezvous import prepare_rendezvous
 from mtl_search.execution.worker.segment import train_segment
 
 _PR_SET_PDEATHSIG = 1
@@ -47,7 +48,7 @@ class _Worker:
             if message == DESCRIBE:
                 self.driver.send(problem.describe())
             elif isinstance(message, Segment):
-                prepare_rendezvous()
+                _prepare_rendezvous()
                 outcome = train_segment(
                     message,
                     problem,
@@ -67,6 +68,18 @@ class _Worker:
 
     def _should_pause(self) -> bool:
         return self.was_signalled or (self.driver.poll() and self.driver.recv() == PAUSE)
+
+
+def _prepare_rendezvous() -> None:
+    """Give a run on several devices its own port. `init_process_group` reads it, and torchrun as PET_*."""
+    processes = os.environ.get(DEVICES_PER_RUN, "1")
+    if processes == "1":
+        return
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address, port = map(str, free.getsockname())
+    for prefix in ("", "PET_"):
+        os.environ.update({f"{prefix}MASTER_ADDR": address, f"{prefix}MASTER_PORT": port})
+    os.environ["PET_NPROC_PER_NODE"] = processes
 
 
 def _die_with(driver_pid: int) -> None:

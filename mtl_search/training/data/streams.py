@@ -14,11 +14,11 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.batching import Batching
-from mtl_search.training.data.digests import digest_of
 from mtl_search.training.data.items import Place
 from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.data.stream_copies import fresh_copy
 from mtl_search.training.data.stream_reader import Position, Stream, StreamReader, has_state, read_pass
+from mtl_search.training.nested import digest_of
 from mtl_search.training.problem import stated_length
 from mtl_search.training.seeding import CPU, reseed, rng_restored
 

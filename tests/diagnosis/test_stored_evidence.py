@@ -44,7 +44,7 @@ def test_it_gives_its_warnings_and_is_written_back_as_it_was(tmp_path):
     assert said["shared-samples"].startswith(
         "5 of 9 test samples are validation samples too (test[0] is val[3])"
     )
-    assert results["other_network"] == "epochs: 4 -> 8"
+    assert results["baseline"]["other_network"] == "epochs: 4 -> 8"
     folder.write(folder.read())
     assert json.loads(folder.manifest_file.read_text())["problem"]["facts"] == FACTS
 

@@ -1,7 +1,7 @@
 """Each built-in problem on a few made-up samples."""
 
+from mtl_search.probes.factory import ProbedHost
 from mtl_search.problems import celeba, digits, multimnist, scenes, table
-from mtl_search.training.host import TorchHost
 from tests.support.image_data import make_celeba, make_mnist, make_scenes
 from tests.support.tables import TARGETS, as_text, made_rows
 
@@ -12,7 +12,7 @@ def built_in_host(name, folder, training=None, **options):
     """An epoch has at least two steps."""
     folder.mkdir(exist_ok=True)
     factory, own, batch_size = _recipe(name, folder)
-    return TorchHost(factory, own | options, {"batch_size": batch_size, **(training or {})})
+    return ProbedHost(factory, own | options, {"batch_size": batch_size, **(training or {})})
 
 
 def _recipe(name, folder):

@@ -10,6 +10,7 @@ from torchmetrics import MeanAbsoluteError, R2Score
 from mtl_search.core.errors import InputError
 from mtl_search.training import TensorSource
 from mtl_search.training.host import TorchHost
+from tests.support.built_in import PROBLEMS, built_in_host
 from tests.support.toy_problem import KIND, SIZE, Items, Net, probed, samples, toy_host, toy_problem, toy_run
 
 
@@ -162,6 +163,15 @@ def test_describe_tries_the_network_on_the_workers_gpu(monkeypatch):
     monkeypatch.setattr("mtl_search.training.host.selected", {"cuda": torch.device("meta")}.get)
     assert list(toy_host(model=Watched, fingerprint="made up").describe().metrics) == ["kind", "size"]
     assert seen == {"meta"}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_describing_and_probing_a_built_in_problem_leave_the_gpu_alone(name, tmp_path, monkeypatch):
+    host = built_in_host(name, tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("mtl_search.training.host.selected", pytest.fail)
+    assert host.describe().metrics
+    assert list(probed(host).to_json()) == (["table_profile", "constant"] if name == "table" else [])
 
 
 def test_a_missing_validation_split_is_named_when_it_is_needed():

@@ -6,6 +6,7 @@ from pydantic import ConfigDict, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict  # Before Python 3.12, pydantic cannot read typing's.
 
 from mtl_search.core.trainer import Directions, MetricValues
+from mtl_search.spec.strategies import StrategyName
 
 Untested = Literal["too-few-seeds", "ahead-on-more-seeds", "leader-lost-seeds", "no-spread"]
 Role = Literal["baseline", "search", "final"]
@@ -149,7 +150,7 @@ class Results(TypedDict):
 
     name: Annotated[str, _doc("The study's name.")]
     finished: Annotated[bool, _doc("Whether the search has ended.")]
-    strategy: Annotated[str, _doc("The study's `search.strategy`.")]
+    strategy: Annotated[StrategyName, _doc("The study's `search.strategy`.")]
     protocol: Annotated[Literal["tuned", "fixed"], _doc("Under `fixed`, test data stands in for validation.")]
     final_seeds: Annotated[int, _doc("How many fresh seeds each winner is to be tested on.")]
     epochs: Annotated[dict[Role, int], Field(min_length=3), _doc("The epochs trained, by kind of run.")]

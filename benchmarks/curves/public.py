@@ -10,7 +10,7 @@ import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.decision import run_baseline
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.study import Study
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "lr-curves"
@@ -20,7 +20,7 @@ _DENSE = 20
 
 @dataclass(frozen=True)
 class RateCurves:
-    """One seed's errors, rate × epoch, as the search's `Evidence`. A rate off the table's ends diverges."""
+    """One seed's errors, rate × epoch, as the search's `History`. A rate off the table's ends diverges."""
 
     name: str
     lr: Floats
@@ -71,7 +71,7 @@ class RateCurves:
         study = Study.model_validate(
             {"name": self.name, "problem": problem, "epochs": epochs, "final_seeds": 0, "search": fields}
         )
-        outcome = run_baseline(study, "task", self)
+        outcome = strategy_of(study).run_baseline("task", self)
         assert outcome.winner is not None
         lost = 100 * (self.score(outcome.winner, epochs) / self._best_so_far[:, -1].min() - 1)
         return lost, sum(need.until for need in outcome.needs.values()) / epochs

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.decision import run_method
+from mtl_search.search.strategy import Baselines, strategy_of
 from mtl_search.spec.study import Study
 
 RECORDED = Path(__file__).parent
@@ -82,7 +81,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Replay:
-    """One seed of a table as the search's `Evidence`, with every loss multiplied by `scale`."""
+    """One seed of a table as the search's `History`, with every loss multiplied by `scale`."""
 
     table: Table
     seed: int
@@ -130,7 +129,8 @@ def study_for(table: Table, **search: Any) -> Study:
 
 
 def replay_search(replay: Replay, **search: Any) -> Found:
-    outcome = run_method(study_for(replay.table, **search), BUILT_IN["uw-so"], replay.table.tasks, replay)
+    strategy = strategy_of(study_for(replay.table, **search))
+    outcome = strategy.run_methods(replay.table.tasks, replay, Baselines())["uw-so"]
     assert outcome.winner is not None
     return Found(replay.cell(outcome.winner), sum(need.until for need in outcome.needs.values()))
 

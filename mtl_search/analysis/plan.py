@@ -1,6 +1,5 @@
 """What a study would train and cost, as JSON."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,9 +8,8 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.measurement import Measurement
 from mtl_search.core.methods import BASELINE
 from mtl_search.core.trainer import Directions
-from mtl_search.search.axes import axes_of
-from mtl_search.search.cost import StageCost, epochs_by_role, most_cost
-from mtl_search.search.stages import over_line, over_weight_decays
+from mtl_search.search.cost import StageCost, epochs_by_role
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.methods import declaration
 from mtl_search.spec.study import Study
@@ -26,14 +24,14 @@ _SNAPSHOTS_OF_A_RUNNING_RUN = 3
 def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     """`unpruned` and `full_grid` are None where their weight grid could not be trained."""
     study = loaded.study
-    costs = most_cost(study, directions)
+    costs = strategy_of(study).cost(directions)
     unpruned = _unpruned_costs(loaded, directions)
     by_name = {
         name: {
             "epochs": _epochs(costs, name),
             "unpruned": None if unpruned is None else _epochs(unpruned, name),
             "full_grid": None
-            if unpruned is None or study.search.strategy == "optuna"
+            if unpruned is None or study.rules.samples
             else _full_grid_epochs(study, name, directions),
         }
         for name in dict.fromkeys(map(_group, costs))
@@ -81,31 +79,22 @@ def _epochs(costs: Sequence[StageCost], name: str) -> int:
 
 
 def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
-    search = loaded.study.search
-    if search.strategy == "optuna":
-        search = search.model_copy(update={"prune": search.prune.model_copy(update={"methods": []})})
-    else:
-        search = search.model_copy(update={"strategy": "exhaustive", "widen": False})
     active = loaded.study.active_methods()
     methods = [each for each in loaded.study.methods if declaration(each).name in active]
-    study = loaded.study.model_copy(update={"search": search, "methods": methods})
+    study = loaded.study.model_copy(
+        update={"search": strategy_of(loaded.study).unpruned(), "methods": methods}
+    )
     try:
         check_tasks(replace(loaded, study=study), directions)
     except InputError:
         return None
-    return most_cost(study, directions)
+    return strategy_of(study).cost(directions)
 
 
 def _full_grid_epochs(study: Study, name: str, directions: Directions) -> int:
     """Every combination of the study's grids, with no refinement, and then the fresh seeds."""
     method = study.declared_methods().get(name, BASELINE)
-    start = study.starting_run(method, name if method is BASELINE else None)
-    runs = (
-        len(study.search.lr)
-        * len(over_weight_decays(study, start))
-        * axes_of(study, method, list(directions)).size
-    )
-    runs *= math.prod(len(over_line(study, line, start)) for line in study.lines_of(start))
+    runs = strategy_of(study).space(method, list(directions), name if method is BASELINE else None).size
     if method is BASELINE:
         return len(study.baseline_tasks(directions)) * (runs + study.reference_seeds) * study.epochs
     return (runs + study.final_seeds) * study.epochs

@@ -3,7 +3,7 @@
 import sqlite3
 
 from mtl_search.core.errors import InputError
-from mtl_search.search import format_1
+from mtl_search.migration import format_1
 from mtl_search.search.decision import decide
 from mtl_search.search.state import SearchState
 from mtl_search.store.folder import Manifest, SearchFolder

@@ -16,7 +16,7 @@ from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.words import printable
 from mtl_search.diagnosis.table import table_findings
 from mtl_search.probes.table import profile_table
-from mtl_search.search.cost import most_cost
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import validate
 from mtl_search.spec.places import Places
 from mtl_search.spec.problems.table import TableSpec, metric_named
@@ -105,7 +105,7 @@ def draft_study(
     longest = validate(read_yaml(render(_MOST_EPOCHS), name)[0], Places(f"the study for {table}"))
     rows = int((data.splits == TRAIN).sum())
     steps_per_epoch = math.ceil(rows / (spec.batch_size or default_batch_size(rows)))
-    steps = steps_per_epoch * sum(cost.epochs for cost in most_cost(longest, spec.directions()))
+    steps = steps_per_epoch * sum(cost.epochs for cost in strategy_of(longest).cost(spec.directions()))
     epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
     choices = [

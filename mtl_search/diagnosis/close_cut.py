@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
 from mtl_search.core.records import RunRecord
-from mtl_search.search import paper, stages
-from mtl_search.search.outlook import noise_of
+from mtl_search.search import stages
+from mtl_search.search.race.extrapolation import noise_of
 from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import strategy_of
 
 _DEVIATIONS = 2
 _ROUNDING = 1e-6
@@ -16,7 +17,7 @@ def check(state: SearchState) -> Iterator[Finding]:
     """Only the first grid at the winner's learning rate counts: a refinement's runs are alike by design."""
     for name, method in state.study.active_methods().items():
         outcome = state.methods[name]
-        if outcome.winner is None or not paper.is_cut(state.study, method):
+        if outcome.winner is None or not strategy_of(state.study).cuts_grid(method):
             continue
         cohort = [
             (state.records[key], need.stages[stages.GRID])

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from mtl_search.core.finding import Finding
 from mtl_search.core.methods import BASELINE
 from mtl_search.diagnosis.observed import named_outcomes
-from mtl_search.search.joint_space import Space
 from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.ranges import Range
 
 _EDGE = 0.02
@@ -15,10 +15,13 @@ _EDGE = 0.02
 
 def check(state: SearchState) -> Iterator[Finding]:
     study = state.study
-    for name, outcome in named_outcomes(state) if study.search.strategy == "optuna" else ():
+    for name, outcome in named_outcomes(state) if study.rules.samples else ():
         if (winner := outcome.winner) is None:
             continue
-        space = Space(study, study.declared_methods().get(winner.method, BASELINE), winner, [])
+        # With no tasks there are no task weights, of which the heaviest is always at the end of its range.
+        space = strategy_of(study).space(
+            study.declared_methods().get(winner.method, BASELINE), [], winner.task
+        )
         for setting, span in space.dimensions().items():
             if not isinstance(span, Range):
                 continue

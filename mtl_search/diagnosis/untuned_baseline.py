@@ -8,7 +8,7 @@ from mtl_search.diagnosis.observed import Observed
 
 def check(observed: Observed) -> Iterator[Finding]:
     study = observed.study
-    is_searched = study.search.strategy != "given" and study.baseline_tasks(observed.scoring.directions)
+    is_searched = study.rules.searches and study.baseline_tasks(observed.scoring.directions)
     if study.search.lines and is_searched and not study.baseline_lines:
         yield Finding(
             "untuned-baseline",

@@ -9,8 +9,9 @@ from rich.text import Text
 
 from mtl_search.analysis.status import Status, search_status
 from mtl_search.report.status_text import status_table, time_left
-from mtl_search.search.cost import StageCost, most_cost
+from mtl_search.search.cost import StageCost
 from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import strategy_of
 
 _LINE_SECONDS = 30.0
 
@@ -33,7 +34,7 @@ class Progress:
 
     def update(self, state: SearchState, workers: int) -> None:
         if self._costs is None:
-            self._costs = most_cost(state.study, state.scoring.directions)
+            self._costs = strategy_of(state.study).cost(state.scoring.directions)
         status = search_status(state, self._costs)
         if not self._console.is_terminal or self._console.is_dumb_terminal:
             self._print_line(status, workers)

@@ -7,7 +7,7 @@ from rich.text import Text
 from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.status import Status, search_status
 from mtl_search.report import wording
-from mtl_search.search.cost import most_cost
+from mtl_search.search.strategy import strategy_of
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder
 
@@ -18,7 +18,7 @@ def print_status(folder: SearchFolder) -> None:
         print(f"A driver is running and loading the problem: {holder}.")
         return
     _, state = read_search(folder)
-    status = search_status(state, most_cost(state.study, state.scoring.directions))
+    status = search_status(state, strategy_of(state.study).cost(state.scoring.directions))
     if holder is not None:
         headline = f"running on {holder.workers} workers, {time_left(status, holder.workers)}\nDriver alive: {holder}"
     elif state.finished:

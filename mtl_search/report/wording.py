@@ -9,6 +9,7 @@ from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import count, listed
 from mtl_search.diagnosis import winner_in_doubt
 from mtl_search.result_types import Results, Summary
+from mtl_search.spec.strategies import strategy_class
 
 MISSING = "-"
 
@@ -265,7 +266,7 @@ def caveats(results: Results) -> Iterator[str]:
         yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured here."
     if baseline["source"] == "search":
         yield "The single-task values are those of another search."
-    if results["strategy"] == "given":
+    if not strategy_class(results["strategy"]).searches:
         yield "The settings are given in the study, and were not searched."
     if results["protocol"] == "fixed":
         yield "Fixed protocol: each score is a mean over the last epochs, on test data."

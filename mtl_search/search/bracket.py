@@ -9,29 +9,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 from mtl_search.core.records import Decision
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.evidence import Evidence
+from mtl_search.search.history import History
+from mtl_search.search.race.budget import Budget
 
 FINAL = "final"
 """The stage of the fresh seeds."""
 
-_SURVIVORS = "survivors of "
-
 
 class Waiting(Exception):
     """The next decision needs results that have not arrived."""
-
-
-class Unfinished(Waiting):
-    """An earlier release began this stage, and cut all of its runs but `survivors`."""
-
-    def __init__(self, survivors: Sequence[RunConfig]) -> None:
-        self.survivors = survivors
 
 
 class NoWinner(Exception):
@@ -55,54 +46,33 @@ class Need:
     continued: bool = False
 
 
-class Allowance(NamedTuple):
-    """The most runs that a stage starts and the most epochs it trains, where those depend on the results.
-
-    `rungs` are the epochs at which its runs may pause or end, ascending.
-    """
-
-    runs: int
-    epochs: int
-    rungs: Sequence[int]
-    usual: int
-    """The epochs that it trains on ordinary results."""
-
-    def with_restarts(self) -> "Allowance":
-        """Where a run that goes on from a pause starts again. Usually about half of the epochs are such runs'."""
-        factor = max(total / rung for total, rung in zip(accumulate(self.rungs), self.rungs, strict=True))
-        return self._replace(epochs=math.ceil(factor * self.epochs), usual=round(factor**0.75 * self.usual))
-
-
 class Bracket:
     """Collects what one strategy asks for, and shows it no result that it has not asked for."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, history: History) -> None:
         self.needs: dict[str, Need] = {}
-        self.allowances: dict[str, Allowance] = {}
+        self.budgets: dict[str, Budget] = {}
+        """By stage, where what it trains depends on the results. `plan` counts these in place of the runs."""
         self.decisions: dict[str, Decision] = {}
         self.resumed: Counter[str] = Counter()
         """By stage, the epochs that runs had behind them when they went on from a pause."""
         self.stage = ""
         self.leader: RunConfig | None = None
         """The winner of the latest stage."""
-        self._evidence = evidence
+        self._history = history
         self._waiting = False
 
-    def decide(self, question: str, strategy: Callable[[], RunConfig]) -> RunConfig:
-        """The winner of a stage: from the record if it has one, and only otherwise from the strategy."""
-        if (decision := self._evidence.decision(question)) is not None:
+    def decide(self, question: str, find: Callable[[], RunConfig]) -> RunConfig:
+        """The winner of a stage: from the record if it has one, and only otherwise from `find`."""
+        if (decision := self._history.decision(question)) is not None:
             for run, stages in decision.runs:
                 for stage, until in stages.items():
                     self.request([run], until, stage)
             self.wait()
         else:
             earlier, winner = len(self.needs), None
-            try:
-                with suppress(NoWinner):
-                    winner = strategy()
-            except Unfinished as left:
-                self.decisions[_SURVIVORS + question] = Decision(None, [(run, {}) for run in left.survivors])
-                raise
+            with suppress(NoWinner):
+                winner = find()
             begun = [(need.run, dict(need.stages)) for need in list(self.needs.values())[earlier:]]
             decision = self.decisions[question] = Decision(winner, begun)
         self.prune_all_but([])
@@ -111,15 +81,15 @@ class Bracket:
         self.leader = decision.winner
         return decision.winner
 
-    def survivors(self, question: str) -> list[RunConfig]:
-        """Those of a stage that was `Unfinished`."""
-        decision = self._evidence.decision(_SURVIVORS + question)
+    def recorded(self, question: str) -> list[RunConfig]:
+        """The runs that the record lists under a question."""
+        decision = self._history.decision(question)
         return [run for run, _ in decision.runs] if decision else []
 
     def proposed(self, question: str, request: Any, stage: str) -> list[RunConfig]:
         """A sampler's runs. They are recorded at once, as it need not give the same ones twice."""
-        if (decision := self._evidence.decision(question)) is None:
-            if (runs := self._evidence.propose(request)) is None:
+        if (decision := self._history.decision(question)) is None:
+            if (runs := self._history.propose(request)) is None:
                 self.stage = stage
                 raise Waiting
             decision = self.decisions[question] = Decision(None, [(run, {}) for run in runs])
@@ -138,8 +108,8 @@ class Bracket:
                 # A baseline is scored on test while its weights are at hand.
                 need.tested = run.task is not None or stage == FINAL
                 need.stages[stage] = until
-                need.met = self._evidence.has(run, until, need.tested and until == run.epochs)
-            arrived &= need.met and self._evidence.can_rank(run)
+                need.met = self._history.has(run, until, need.tested and until == run.epochs)
+            arrived &= need.met and self._history.can_rank(run)
         self._waiting |= not arrived
         return arrived
 
@@ -166,10 +136,6 @@ class Bracket:
         """All that have been asked for, in that order."""
         return [need.run for need in self.needs.values()]
 
-    def allow(self, stage: str, allowance: Allowance) -> None:
-        """Declare a stage's limit, for the cost estimate. Do so whether or not the results call for the stage."""
-        self.allowances[stage] = allowance
-
     def cost(self, run: RunConfig, until: int) -> int | None:
         """The epochs that asking for `run` would add. None for one that was pruned, diverged or failed.
 
@@ -183,19 +149,19 @@ class Bracket:
 
     def score(self, run: RunConfig, until: int) -> float:
         assert until <= self.needs[run.key].until
-        return self._evidence.score(run, until)
+        return self._history.score(run, until)
 
     def percent(self, run: RunConfig, until: int) -> float:
         """The change in a run's score that stands for one percent in its metrics."""
-        return self._evidence.percent(run, until)
+        return self._history.percent(run, until)
 
     def curve(self, run: RunConfig, until: int) -> Floats:
         assert until <= self.needs[run.key].until
-        return self._evidence.curve(run, until)
+        return self._history.curve(run, until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         assert until <= self.needs[run.key].until
-        return self._evidence.losses(run, until)
+        return self._history.losses(run, until)
 
     def ranked(self, runs: Sequence[RunConfig], until: int) -> list[RunConfig]:
         """The runs that did not diverge or fail, best first. A tie goes to the earlier of `runs`."""

@@ -1,26 +1,22 @@
-"""The most that a search can train, found by running it on the dearest results it could get.
+"""An upper bound on what a search trains, found by running it on the results that would cost most.
 
-A stage whose work depends on the results in more intricate ways counts with the allowance that it keeps to.
+A stage whose work depends on the results in more intricate ways counts with the budget that it keeps to.
 """
 
+import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mtl_search.core.methods import Method
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.core.trainer import Directions
 from mtl_search.search import stages
-from mtl_search.search.axes import axes_of
-from mtl_search.search.axes.ladder import LadderAxis
 from mtl_search.search.bracket import FINAL
-from mtl_search.search.decision import run_baseline, run_method
-from mtl_search.search.sampled import Request, placeholders
+from mtl_search.search.sampling import Request
 from mtl_search.search.state import ROLES, Outcome, Role
-from mtl_search.spec.study import Study
+from mtl_search.spec.ranges import Range
 
 
 @dataclass(frozen=True)
@@ -38,15 +34,6 @@ class StageCost:
     usual: int
 
 
-def most_cost(study: Study, directions: Directions) -> list[StageCost]:
-    tasks, costs = list(directions), []
-    for task in study.baseline_tasks(directions):
-        costs += _by_stage(study, task, run_baseline(study, task, _Dearest(len(tasks))), is_baseline=True)
-    for name, method in study.active_methods().items():
-        costs += _by_stage(study, name, run_method(study, method, tasks, _dearest_for(study, method, tasks)))
-    return costs
-
-
 def epochs_by_role(costs: Sequence[StageCost], *, usual: bool = False) -> dict[Role, int]:
     return {
         role: sum(cost.usual if usual else cost.epochs for cost in costs if cost.role == role)
@@ -55,11 +42,11 @@ def epochs_by_role(costs: Sequence[StageCost], *, usual: bool = False) -> dict[R
 
 
 @dataclass(frozen=True)
-class _Dearest:
-    """Stage 1 is won by the run with the largest refinement, and every later run beats it."""
+class WorstCase:
+    """A `History` in which every run that is not in `scores` beats those that are."""
 
     tasks: int
-    first_stage: dict[str, float] = field(default_factory=dict)
+    scores: Mapping[str, float]
 
     def can_rank(self, run: RunConfig) -> bool:
         return True
@@ -68,7 +55,7 @@ class _Dearest:
         return True
 
     def score(self, run: RunConfig, until: int) -> float:
-        return self.first_stage.get(run.key, -1.0)
+        return self.scores.get(run.key, -1.0)
 
     def percent(self, run: RunConfig, until: int) -> float:
         return 1.0
@@ -80,28 +67,17 @@ class _Dearest:
         return np.tile(np.arange(1.0, self.tasks + 1), (until, 1))
 
     def propose(self, request: Request) -> list[RunConfig]:
-        return placeholders(request)
+        """Placeholders for as many runs as a sampler could propose."""
+        space, first = request.space, len(request.history)
+        sizes = (math.inf if isinstance(each, Range) else len(each) for each in space.dimensions().values())
+        last = int(min(math.prod(sizes), first + space.study.search.optuna.cohort))
+        return [replace(space.start, lr=1.0 + number) for number in range(first, last)]
 
     def decision(self, question: str) -> None:
         return None
 
 
-def _dearest_for(study: Study, method: Method, tasks: Sequence[str]) -> _Dearest:
-    axes = axes_of(study, method, tasks)
-    if study.search.strategy == "optuna":
-        return _Dearest(len(tasks))
-    is_placed = isinstance(axes, LadderAxis) and axes.is_placed
-    if is_placed or (method.axis and study.search.strategy in ("given", "fast")):
-        return _Dearest(len(tasks))
-    cohorts = [axes.grid(run) for run in stages.over_learning_rates(study, study.starting_run(method))]
-    # All refinements on a simplex are of one size.
-    candidates = cohorts[0] if method.axis == "ladder" else cohorts[0][:1]
-    dearest = max(candidates, key=lambda run: len(axes.refinement(run)))
-    scores = {run.key: 1.0 + place for cohort in cohorts for place, run in enumerate(cohort)}
-    return _Dearest(len(tasks), scores | {dearest.key: 0.0})
-
-
-def _by_stage(study: Study, name: str, outcome: Outcome, *, is_baseline: bool = False) -> list[StageCost]:
+def by_stage(name: str, outcome: Outcome, *, is_baseline: bool, restarts: bool) -> list[StageCost]:
     runs = Counter(need.stage for need in outcome.needs.values())
     epochs: Counter[str] = Counter()
     for need in outcome.needs.values():
@@ -109,11 +85,11 @@ def _by_stage(study: Study, name: str, outcome: Outcome, *, is_baseline: bool = 
         for stage, until in need.stages.items():
             epochs[stage] += until - reached
             reached = until
-    restarts = study.problem.restarts
     epochs.update(+outcome.resumed if restarts else {})
     usual = epochs.copy()
-    for stage, allowance in outcome.allowances.items():
-        runs[stage], epochs[stage], _, usual[stage] = allowance.with_restarts() if restarts else allowance
+    for stage, budget in outcome.budgets.items():
+        most = budget.with_restarts() if restarts else budget
+        runs[stage], epochs[stage], usual[stage] = most.runs, most.epochs, most.usual
 
     def role(stage: str) -> Role:
         return "baseline" if is_baseline else "final" if stage == FINAL else "search"

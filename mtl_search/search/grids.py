@@ -15,6 +15,11 @@ def cut_epoch(at: float, epochs: int) -> int:
     return max(1, math.ceil(at * epochs - _TOLERANCE))
 
 
+def cut_after(warm_up: int, at: float, epochs: int) -> int:
+    """The same, where `at` is a share of the epochs that follow a warm-up."""
+    return min(epochs, warm_up + cut_epoch(at, max(1, epochs - warm_up)))
+
+
 def steps_within(distance: float, step: float) -> int:
     """How many steps fit strictly inside `distance`."""
     return math.ceil(distance / step - _TOLERANCE) - 1

@@ -12,7 +12,8 @@ from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import MetricValues
-from mtl_search.search.bracket import FINAL, Allowance, Need
+from mtl_search.search.bracket import FINAL, Need
+from mtl_search.search.race.budget import Budget
 from mtl_search.spec.study import Study
 
 RunStatus = Literal["running", "complete", "pruned", "diverged", "failed"]
@@ -34,7 +35,7 @@ class Outcome:
     """
 
     needs: dict[str, Need]
-    allowances: dict[str, Allowance]
+    budgets: dict[str, Budget]
     decisions: dict[str, Decision]
     resumed: Counter[str]
     stage: str = ""

@@ -62,9 +62,9 @@ def _varied(study: Study, problem: CommandSpec) -> dict[str, str]:
     varied = dict.fromkeys(search.lines, "remove the line")
     if problem.loss_scales:
         varied["loss_scales"] = "remove them"
-    if len(search.lr) > 1 or search.strategy == "given":
+    if len(search.lr) > 1 or not study.rules.searches:
         varied["lr"] = "give `search.lr` the script's one value"
-    if len({search.weight_decay.start, *search.weight_decay.grid}) > 1 and search.strategy != "given":
+    if len({search.weight_decay.start, *search.weight_decay.grid}) > 1 and study.rules.searches:
         varied["weight_decay"] = "give `search.weight_decay` the script's one value"
     if study.final_seeds or study.reference_seeds:
         varied["seed"] = "set `final_seeds: 0`"

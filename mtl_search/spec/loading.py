@@ -43,8 +43,11 @@ class LoadedStudy:
         command = source.command and replace(
             source.command, spare=spare, silence_seconds=silence, splits=splits
         )
-        lines = {name: self.study.line_values(name) for name in self.study.search.lines}
-        lines = {} if self.study.search.strategy == "given" else lines
+        lines = {
+            name: self.study.line_values(name)
+            for name in self.study.search.lines
+            if self.study.rules.searches
+        }
         return replace(source, methods=tuple(runs), command=command, lines=lines)
 
     def entries(self) -> dict[FieldPath, str]:
@@ -56,7 +59,7 @@ class LoadedStudy:
             if name in vars(problem)
         }
         own = ((index, each.entry) for index, each in enumerate(methods) if each.name not in BUILT_IN)
-        if self.study.search.strategy == "optuna" and ":" in self.study.search.optuna.sampler:
+        if self.study.rules.samples and ":" in self.study.search.optuna.sampler:
             entries["search", "optuna", "sampler"] = self.study.search.optuna.sampler
         return entries | {("methods", index, "class"): entry for index, entry in own if entry}
 

@@ -22,6 +22,7 @@ from mtl_search.spec.section import (
     error_at,
     normalise_word,
 )
+from mtl_search.spec.strategies import StrategyName
 
 SAMPLERS = {
     name: f"optuna.samplers:{kind}Sampler"
@@ -66,10 +67,6 @@ class Scalarization(Section):
         if self.refine_step and self.refine_step >= self.step:
             raise error_at("refine_step", message=f"must be smaller than `step` ({self.step:g}), or null")
         return self
-
-    def points(self, tasks: int) -> int:
-        """The size of the weight grid."""
-        return math.comb(round(1 / self.step) - 1, tasks - 1)
 
 
 class Prune(Section):
@@ -143,7 +140,7 @@ class Settings(Section):
 class Search(Section):
     """What is searched, and how."""
 
-    strategy: Literal["paper", "exhaustive", "fast", "given", "optuna"] = "paper"
+    strategy: StrategyName = "paper"
     lr: Numbers[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
     weight_decay: WeightDecay = WeightDecay()
     temperature: Temperature | Literal["auto"] = Temperature()
@@ -165,10 +162,6 @@ class Search(Section):
     given: dict[str, Settings] = Field(
         {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
     )
-
-    @property
-    def widens(self) -> bool:
-        return self.strategy == "fast" if self.widen is None else self.widen
 
     @field_validator(
         "weight_decay", mode="before", json_schema_input_type=WeightDecay | Range | list[float] | float

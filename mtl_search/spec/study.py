@@ -29,6 +29,7 @@ from mtl_search.spec.section import (
     normalise_word,
     suggest,
 )
+from mtl_search.spec.strategies import StrategyRules, strategy_class
 
 BaselineValues = dict[str, dict[str, Number]]
 Seeds = Annotated[Natural, Field(le=limits.SEEDS)]
@@ -116,33 +117,6 @@ class Study(Section):
         return self
 
     @model_validator(mode="after")
-    def _ranges_fit_the_strategy(self) -> Self:
-        search = self.search
-        if search.strategy == "optuna":
-            if any(
-                each.axis == "ladder" and self.temperatures(each) == "auto"
-                for each in self.declared_methods().values()
-            ):
-                message = (
-                    "a sampler needs a range in place of `auto`, such as {low: 0.1, high: 100, log: true}"
-                )
-                raise error_at("search", "temperature", message=message)
-            return self
-        lists: dict[tuple[str | int, ...], Any] = {
-            ("search", "lr"): search.lr,
-            ("search", "weight_decay"): search.weight_decay.grid,
-            ("search", "temperature"): getattr(search.temperature, "grid", None),
-            **{("search", "lines", name): values for name, values in search.lines.items()},
-        }
-        for index, method in enumerate(self.declared_methods().values()):
-            lists |= {("methods", index, "grid", name): values for name, values in method.grid.items()}
-        for path, values in lists.items() if search.strategy != "given" else ():
-            if isinstance(values, Spread) and values.range.points is None:
-                message = f"`strategy: {search.strategy}` tries a grid. Add `points: 5` to the range, or use `optuna`."
-                raise error_at(*path, message=message)
-        return self
-
-    @model_validator(mode="after")
     def _given_settings_fit_their_method(self) -> Self:
         known = BUILT_IN | self.declared_methods()
         for name, settings in self.search.given.items():
@@ -157,9 +131,16 @@ class Study(Section):
             for field in takes:
                 if field not in named and (method.axis or len(method.grid[field]) > 1):
                     raise error_at("search", "given", name, message=f"{name} needs `{field}`")
-        if not self.active_methods():
-            raise error_at("search", "given", message="`strategy: given` needs settings for one of `methods`")
         return self
+
+    @model_validator(mode="after")
+    def _suits_its_strategy(self) -> Self:
+        self.rules.validate()
+        return self
+
+    @property
+    def rules(self) -> StrategyRules:
+        return strategy_class(self.search.strategy)(self)
 
     def _options(self) -> Mapping[str, Any]:
         return self.problem.options if isinstance(self.problem, FactorySpec | OwnLoopSpec) else {}
@@ -203,9 +184,7 @@ class Study(Section):
         return {method.name: method for method in map(declaration, self.methods)}
 
     def active_methods(self) -> dict[str, Method]:
-        """The methods that are run: under `strategy: given`, only those with settings."""
-        given = self.search.strategy == "given"
-        return {n: each for n, each in self.declared_methods().items() if not given or n in self.search.given}
+        return self.rules.methods()
 
     def temperatures(self, method: Method) -> Temperature | Literal["auto"]:
         """Those of a method on a ladder. A `grid` beside its name outranks `search.temperature`."""
@@ -229,18 +208,6 @@ class Study(Section):
             return run
         # Workers are told where the file lies.
         return replace(run, method_class=PurePath(method.entry).name)
-
-    def given_run(self, method: Method, task: str | None = None) -> RunConfig | None:
-        """The run whose settings `strategy: given` takes from the study, if it has them."""
-        given = self.search.given if self.search.strategy == "given" else {}
-        if (settings := given.get(f"{method.name}/{task}", given.get(method.name))) is None:
-            return None
-        fields = settings.model_dump()
-        if method.grid and not method.axis:
-            only = {name: values[0] for name, values in method.grid.items() if len(values) == 1}
-            named = {"temperature": fields.pop("temperature")} if settings.temperature is not None else {}
-            fields["params"] = only | named | settings.params
-        return replace(self.starting_run(method, task), **fields)
 
     @property
     def reference_seeds(self) -> int:

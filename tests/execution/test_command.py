@@ -15,7 +15,8 @@ from mtl_search import InputError
 from mtl_search.execution.cluster.user_code import gather
 from mtl_search.execution.devices import place_workers
 from mtl_search.execution.local.executor import LocalExecutor
-from mtl_search.search.cost import epochs_by_role, most_cost
+from mtl_search.search.cost import epochs_by_role
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import load_study
 from mtl_search.spec.task_checks import check_without_loading
 from tests.support.faults import driver, is_gone
@@ -72,7 +73,7 @@ def test_a_script_with_no_checkpoint_starts_again_and_the_plan_counts_that(tmp_p
     assert trained(tmp_path).count(0) == 3 + 1
     for command, epochs in ((COMMAND, 3 * 2 + 8), (KEEPING, 3 * 2 + 6)):
         study = load_study(study_in(tmp_path, command)).study
-        assert epochs_by_role(most_cost(study, METRICS))["search"] == epochs
+        assert epochs_by_role(strategy_of(study).cost(METRICS))["search"] == epochs
 
 
 def test_a_value_is_one_argument_whatever_it_holds(tmp_path):

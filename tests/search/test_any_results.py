@@ -7,8 +7,9 @@ from dataclasses import replace
 import pytest
 
 from mtl_search.diagnosis.grid_edge import edges_of
-from mtl_search.search.cost import epochs_by_role, most_cost
+from mtl_search.search.cost import epochs_by_role
 from mtl_search.search.state import role
+from mtl_search.search.strategy import strategy_of
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
 
 
@@ -54,7 +55,7 @@ def random_case(seed):
 def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(first_seed):
     for seed in range(first_seed, first_seed + 50):
         study, method, evidence = random_case(seed)
-        outcome, costs = search(study, method, evidence), most_cost(study, study.problem.metrics)
+        outcome, costs = search(study, method, evidence), strategy_of(study).cost(study.problem.metrics)
         needs = outcome.needs.values()
         for name, most in epochs_by_role(costs).items():
             assert sum(need.until for need in needs if role(study, need.run) == name) <= most, seed
@@ -80,7 +81,7 @@ def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(fir
 )
 def test_the_plans_usual_cost_is_near_that_of_an_ordinary_search(method, search_fields):
     study = make_study(methods=[method], baseline={"from": "elsewhere"}, **search_fields)
-    usual = epochs_by_role(most_cost(study, study.problem.metrics), usual=True)["search"]
+    usual = epochs_by_role(strategy_of(study).cost(study.problem.metrics), usual=True)["search"]
     assert usual == pytest.approx(epochs_trained(search(study, method)), rel=0.35)
 
 

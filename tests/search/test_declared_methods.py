@@ -8,7 +8,8 @@ import pytest
 
 import mtl_search
 from mtl_search.analysis.results import build_results
-from mtl_search.search.cost import epochs_by_role, most_cost
+from mtl_search.search.cost import epochs_by_role
+from mtl_search.search.strategy import strategy_of
 from tests.support.bowl import distance
 from tests.support.searches import bowl_study
 from tests.support.simulation import simulate
@@ -39,7 +40,7 @@ def test_a_grid_is_searched_with_the_learning_rate_and_cut_as_temperatures_are()
     found = build_results(state)
     assert found["methods"]["mine"]["best"] == {"lr": 1e-4, "weight_decay": 1e-4, "alpha": 3, "mode": "y"}
     assert found["epochs"] == {"baseline": 0, "search": 3 * (8 * 4 + 2 * 12) + 16, "final": 2 * 16}
-    assert epochs_by_role(most_cost(state.study, state.scoring.directions)) == found["epochs"]
+    assert epochs_by_role(strategy_of(state.study).cost(state.scoring.directions)) == found["epochs"]
     assert pruned_at(search(MINE, prune={"methods": []})) == set()
 
 
@@ -53,7 +54,10 @@ def test_no_cut_is_made_between_runs_that_are_still_identical(strategy, options)
 def test_stch_is_cut_after_its_warm_up_and_its_plan_counts_that():
     state = search("stch")
     assert pruned_at(state) == {5 + math.ceil(11 / 4)}
-    assert epochs_by_role(most_cost(state.study, state.scoring.directions)) == build_results(state)["epochs"]
+    assert (
+        epochs_by_role(strategy_of(state.study).cost(state.scoring.directions))
+        == build_results(state)["epochs"]
+    )
 
 
 def test_a_grid_beside_a_ladders_name_is_its_temperatures():

@@ -6,8 +6,8 @@ import pytest
 from mtl_search.core.methods import DEFAULT_METHODS
 from mtl_search.core.records import Record
 from mtl_search.diagnosis.grid_edge import edges_of
-from mtl_search.search.cost import epochs_by_role, most_cost
-from mtl_search.search.decision import run_baseline
+from mtl_search.search.cost import epochs_by_role
+from mtl_search.search.strategy import strategy_of
 from tests.support.assumed import Assumed, bowl_score, draw, epochs_trained, make_study, search
 from tests.support.searches import bowl_study
 from tests.support.simulation import noise, simulate
@@ -36,7 +36,7 @@ def test_the_bowls_temperature_is_found_far_from_the_first_guess(epochs, tasks):
 def test_the_papers_study_can_cost_no_more_than_two_fifths_of_exhaustive(epochs):
     def most(strategy):
         study = make_study(tasks=3, epochs=epochs, strategy=strategy)
-        return sum(epochs_by_role(most_cost(study, study.problem.metrics)).values())
+        return sum(epochs_by_role(strategy_of(study).cost(study.problem.metrics)).values())
 
     assert most("fast") <= 0.4 * most("exhaustive")
 
@@ -90,7 +90,7 @@ def test_lines_follow_and_are_trained_in_full():
 
 
 def test_a_baseline_is_raced_to_the_winner_of_exhaustive():
-    raced, full = (run_baseline(study, "t0", Assumed()) for study in (fast(), make_study()))
+    raced, full = (strategy_of(study).run_baseline("t0", Assumed()) for study in (fast(), make_study()))
     assert raced.winner == full.winner and epochs_trained(raced) < 0.6 * epochs_trained(full)
 
 
@@ -282,7 +282,9 @@ def test_the_plan_bounds_a_command_that_starts_again_after_a_pause(method, seed)
     outcome = search(study, method, Assumed(scores=lambda run, until: 9 * draw(seed, run.key) - until))
     trained = epochs_trained(outcome) + outcome.resumed.total()
     assert (
-        epochs_trained(outcome) < trained <= epochs_by_role(most_cost(study, study.problem.metrics))["search"]
+        epochs_trained(outcome)
+        < trained
+        <= epochs_by_role(strategy_of(study).cost(study.problem.metrics))["search"]
     )
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import mtl_search
 from mtl_search.analysis.reading import read_search
-from mtl_search.search import format_1
+from mtl_search.migration import format_1
 from mtl_search.search.decision import decide
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.record import read_record

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from mtl_search import InputError
 from mtl_search.analysis.results import build_results
-from mtl_search.search.cost import epochs_by_role, most_cost
+from mtl_search.search.cost import epochs_by_role
+from mtl_search.search.strategy import strategy_of
 from tests.support.bowl import distance
 from tests.support.searches import bowl_study
 from tests.support.simulation import noise, simulate
@@ -161,10 +162,13 @@ def test_the_order_in_which_results_arrive_changes_no_decision(study, salt, seed
 @given(studies, st.integers())
 def test_no_search_trains_more_than_its_plan(study, salt):
     state = simulate(study, noise(salt))
-    planned = epochs_by_role(most_cost(state.study, state.scoring.directions))
+    planned = epochs_by_role(strategy_of(state.study).cost(state.scoring.directions))
     assert all(epochs <= planned[role] for role, epochs in build_results(state)["epochs"].items())
 
 
 def test_the_plan_is_what_the_dearest_search_trains():
     state = simulate(bowl_study(), bowl)
-    assert epochs_by_role(most_cost(state.study, state.scoring.directions)) == build_results(state)["epochs"]
+    assert (
+        epochs_by_role(strategy_of(state.study).cost(state.scoring.directions))
+        == build_results(state)["epochs"]
+    )

@@ -4,8 +4,7 @@ from dataclasses import replace
 import pytest
 
 from mtl_search.diagnosis.grid_edge import edges_of
-from mtl_search.search.lines import decay_line, rate_line
-from tests.support.assumed import Assumed, bowl_score, make_study, search
+from tests.support.assumed import Assumed, bowl_score, make_study, search, space_of
 
 STRATEGIES = pytest.mark.parametrize("strategy", ["fast", "paper", "exhaustive"])
 
@@ -16,8 +15,8 @@ def warned_of(study, method, outcome):
 
 def test_steps_go_on_at_the_grids_ratio_and_decays_end_at_zero():
     study = make_study(widen=True, lr=[1e-3, 1e-2], weight_decay=[1e-5, 1e-4])
-    assert rate_line(study).values == [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10]
-    assert decay_line(study).values == [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1]
+    assert space_of(study, "ew").rates.values == [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10]
+    assert space_of(study, "ew").decays.values == [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1]
 
 
 @STRATEGIES

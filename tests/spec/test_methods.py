@@ -2,6 +2,7 @@ import pytest
 
 from mtl_search import InputError, RunConfig
 from mtl_search.core.methods import BUILT_IN
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import load_study, with_overrides
 from tests.support.searches import bowl_study
 
@@ -74,7 +75,7 @@ def test_a_winners_settings_can_be_given_as_the_results_show_them():
     def given(**settings):
         search = {"strategy": "given", "given": {"mine": {"lr": 0.1, "weight_decay": 0, **settings}}}
         study = load([MINE | {"grid": {"alpha": [1, 2], "temperature": [1, 2]}}], search=search).study
-        return study.given_run(study.active_methods()["mine"])
+        return strategy_of(study).given_run(strategy_of(study).space(study.active_methods()["mine"], []))
 
     run = given(alpha=2, temperature=3)
     assert (run.params, run.temperature) == ({"alpha": 2, "temperature": 3}, None)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtl_search.search.decision import run_method
+from mtl_search.search.strategy import Baselines, strategy_of
 from mtl_search.spec.study import Study
 from tests.support.bowl import distance
 
@@ -40,7 +40,7 @@ def bowl_score(run, until):
 
 @dataclass
 class Assumed:
-    """`Evidence` from functions. With `arrived` (key -> epochs), only those results are in."""
+    """A `History` from functions. With `arrived` (key -> epochs), only those results are in."""
 
     first_losses: tuple = (1.0, 2.0)
     scores: Callable = bowl_score
@@ -71,11 +71,13 @@ class Assumed:
         return None
 
 
-def search(study, method, evidence=None):
-    tasks = tasks_of(study)
-    return run_method(
-        study, study.declared_methods()[method], tasks, evidence or Assumed(tuple(range(1, len(tasks) + 1)))
-    )
+def space_of(study, method):
+    return strategy_of(study).space(study.declared_methods()[method], tasks_of(study))
+
+
+def search(study, method, history=None):
+    history = history or Assumed(tuple(range(1, len(tasks_of(study)) + 1)))
+    return strategy_of(study).run(space_of(study, method), history, Baselines())
 
 
 def epochs_trained(outcome):

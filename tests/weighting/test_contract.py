@@ -11,9 +11,8 @@ import torch
 
 from mtl_search import weighting
 from mtl_search.core.methods import BUILT_IN
-from mtl_search.search.lines import keyword_lines
+from mtl_search.search.axes.keywords import Keywords
 from mtl_search.weighting.rehearse import check_method
-from tests.support.assumed import make_study
 from tests.support.methods import GRADIENT_METHODS, TASKS, Loop, built_in, built_in_run
 
 every_method = pytest.mark.parametrize("name", BUILT_IN)
@@ -38,7 +37,7 @@ def test_it_learns_and_not_as_equal_weights_do(name):
 
 @pytest.mark.parametrize("name", [name for name, method in BUILT_IN.items() if method.ceilings])
 def test_it_trains_at_the_furthest_steps_past_its_grid(name):
-    [line] = keyword_lines(make_study(widen=True), BUILT_IN[name])
+    [line] = Keywords(BUILT_IN[name], widens=True).lines
     assert line.values[-1] > line.grid[-1]
     for value in (line.values[0], line.values[-1]):
         assert Loop(built_in(name, params={line.setting: value})).train(STEPS).weights.isfinite().all()

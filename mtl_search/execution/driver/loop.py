@@ -47,7 +47,7 @@ class Driver:
         self._checks = WorkerChecks(executor, self._health, folder)
         self._failures = Failures(self._study.execution.retries, writer.record.runs, self._health)
         self._proposer = None
-        if self._study.search.strategy == "optuna":
+        if self._study.rules.samples:
             # Optuna takes a second to import, which the workers' own start-up hides.
             from mtl_search.execution.driver.proposer import OptunaProposer
 

@@ -12,7 +12,7 @@ from mtl_search.core.trainer import ProblemInfo
 from mtl_search.diagnosis.checks import refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.executor import Log
-from mtl_search.search import format_1
+from mtl_search.migration import format_1
 from mtl_search.search.decision import decide
 from mtl_search.spec.comparison import incomparable
 from mtl_search.spec.loading import LoadedStudy

@@ -15,8 +15,8 @@ from optuna.trial import TrialState
 from mtl_search.core.entries import import_entry
 from mtl_search.core.errors import InputError, SearchError
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.joint_space import Dimension
-from mtl_search.search.sampled import Request
+from mtl_search.search.axes.base import Dimension
+from mtl_search.search.sampling import Request
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.problems.base import absolute_entry
 from mtl_search.spec.ranges import Range

@@ -18,7 +18,7 @@ from mtl_search.execution.devices import Placement
 from mtl_search.execution.messages import Ended
 from mtl_search.execution.rehearsal.runs import Rehearsal, rehearsing
 from mtl_search.search import stages
-from mtl_search.search.axes import axes_of
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 
 _BUDGET_SECONDS = 60.0
@@ -62,13 +62,7 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
 def _variants(rehearsal: Rehearsal, run: RunConfig, *, is_first: bool) -> list[RunConfig]:
     """Runs that differ in one setting each, and show whether the trainer reads it."""
     study, search = rehearsal.study, rehearsal.study.search
-    variants = []
-    if (
-        run.task is None
-        and search.strategy != "given"
-        and (method := study.declared_methods()[run.method]).has_settings
-    ):
-        variants += axes_of(study, method, list(rehearsal.info.metrics)).extremes(run)
+    variants = strategy_of(study).space_of(run).own.extremes(run) if study.rules.searches else []
     if is_first:
         decays = (min(search.weight_decay.grid), max(search.weight_decay.grid))
         variants += [replace(run, lr=min(search.lr)), replace(run, lr=max(search.lr))]
@@ -90,7 +84,7 @@ def _runs_to_try(rehearsal: Rehearsal) -> list[RunConfig]:
     runs = list(map(rehearsal.typical_run, study.active_methods().values()))
     runs.sort(key=lambda run: (run.method in BUILT_IN, run.method not in _MOST_STATE_FIRST))
     first = max(1, sum(run.method not in BUILT_IN for run in runs))
-    lines = [run for name in study.search.lines for run in stages.over_line(study, name, runs[0])[1:]]
+    lines = [run for line in strategy_of(study).space_of(runs[0]).lines for run in line.runs(runs[0])[1:]]
     return [*runs[:first], *baselines[:1], *runs[first:], *lines, *baselines[1:]]
 
 

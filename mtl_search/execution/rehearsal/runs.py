@@ -15,7 +15,7 @@ from mtl_search.execution.devices import Placement
 from mtl_search.execution.executor import Executor
 from mtl_search.execution.local.executor import LocalExecutor
 from mtl_search.execution.messages import Crashed, Ended, Segment
-from mtl_search.search.axes import axes_of
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.study import Study
 from mtl_search.spec.task_checks import check_tasks, check_without_loading
@@ -30,9 +30,11 @@ class Rehearsal:
 
     def typical_run(self, method: Method, task: str | None = None) -> RunConfig:
         """A run from the middle of the study's grids."""
-        study = self.study
-        start = replace(study.starting_run(method, task), lr=median_low(study.search.lr))
-        return study.given_run(method, task) or axes_of(study, method, list(self.info.metrics)).typical(start)
+        strategy = strategy_of(self.study)
+        space = strategy.space(method, list(self.info.metrics), task)
+        return strategy.given_run(space) or space.own.typical(
+            replace(space.start, lr=median_low(space.rates.grid))
+        )
 
     def baselines(self) -> list[RunConfig]:
         return [self.typical_run(BASELINE, task) for task in self.study.baseline_tasks(self.info.metrics)]

@@ -6,8 +6,9 @@ from mtl_search.report import wording
 from mtl_search.report.figures import parts
 from mtl_search.report.figures.parts import GREY, Figure, View, axis, colours
 from mtl_search.report.figures.trials import lost_note, markers, score_title, searched_trials
-from mtl_search.search.joint_space import Dimension, Space
+from mtl_search.search.axes.base import Dimension
 from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.ranges import Range
 
 
@@ -15,8 +16,7 @@ def sampled_scores(state: SearchState, ranking: Sequence[str]) -> Figure | None:
     study, views = state.study, []
     trials = {name: searched_trials(state, name) for name in ranking}
     for name in (name for name in ranking if any(each.score is not None for each in trials[name])):
-        method = study.declared_methods()[name]
-        space = Space(study, method, study.starting_run(method), list(state.scoring.directions))
+        space = strategy_of(study).space(study.declared_methods()[name], list(state.scoring.directions))
         for setting, dimension in space.dimensions().items():
             if isinstance(dimension, Range) or len(dimension) > 1:
                 views.append(_view(state, name, setting, dimension))

@@ -11,6 +11,7 @@ from mtl_search.report.page.markup import Html, prose, tag
 from mtl_search.report.tables.layout import shown_method
 from mtl_search.result_types import Results
 from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.store.record import Stint
 
@@ -94,7 +95,7 @@ def _savings(loaded: LoadedStudy, state: SearchState, epochs: int) -> Iterator[s
         yield f"Pruning {count(len(pruned), 'run')} saved {count(skipped, 'epoch')}."
     else:
         yield "No run was pruned."
-    if state.finished and state.study.search.strategy not in ("given", "exhaustive"):
+    if state.finished and strategy_of(state.study).prunes:
         unpruned = build_plan(loaded, state.scoring.directions)["unpruned_epochs"]
         if unpruned and (most := sum(unpruned.values())) > epochs:
             yield f"An exhaustive search trains up to {most:,}, {most / max(1, epochs):.2f}× as many."

@@ -85,7 +85,7 @@ def _page(folder: SearchFolder) -> str:
 
 
 def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | None]:
-    if state.study.search.strategy == "optuna":
+    if state.study.rules.samples:
         return [samples.sampled_scores(state, ranking)]
     return [
         temperature.temperature_scores(state),

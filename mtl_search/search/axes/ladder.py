@@ -1,18 +1,15 @@
-"""Temperatures: the study's grid, or a ladder that is placed from the task losses."""
+"""Ladders of temperatures, and where the task losses place them."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import median_low
-from typing import Any, Literal, Self
+from typing import Self
 
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.axes.base import Axes, Span
 from mtl_search.search.grids import steps_within, tidy
-from mtl_search.search.lines import Line
 from mtl_search.spec.search_space import Temperature
 
 EQUAL_WEIGHTS = 1e16
@@ -20,80 +17,11 @@ EQUAL_WEIGHTS = 1e16
 
 _STEP = 2 ** (1 / 3)
 _STEPS = range(-24, 31)
-_WARM_STEP = 18
+# Ten temperatures, as in the paper: close together near the collapse, far apart where weights are near equal.
+_GRID_STEPS = (-4, -2, -1, 0, 1, 2, 4, 7, 12, 18)
 _ANCHOR_SHARE = 0.5
 _NO_LOSS = 1e-30
 _LAST_EPOCHS = 3
-
-
-@dataclass(frozen=True)
-class LadderAxis(Axes):
-    """`RunConfig.temperature`."""
-
-    temperatures: Temperature | Literal["auto"]
-    is_raced: bool
-
-    @property
-    def written(self) -> Temperature:
-        """The study's grid; for `auto`, the default one, which is as large."""
-        return Temperature() if self.temperatures == "auto" else self.temperatures
-
-    @property
-    def is_placed(self) -> bool:
-        """Whether the search chooses the temperatures. A race takes the default grid for `auto`."""
-        written, default = self.written, Temperature()
-        is_default = (sorted(written.grid), written.refine_step) == (default.grid, default.refine_step)
-        return self.temperatures == "auto" or (is_default and self.is_raced)
-
-    def describe(self) -> Any:
-        return "auto" if self.is_placed else [sorted(self.written.grid), self.written.refine_step]
-
-    def grid(self, run: RunConfig) -> list[RunConfig]:
-        return at_temperatures(run, sorted(self.written.grid))
-
-    @property
-    def size(self) -> int:
-        return len(self.written.grid)
-
-    def refinement(self, centre: RunConfig) -> list[RunConfig]:
-        grid, step = self.written.grid, self.written.refine_step
-        assert centre.temperature is not None
-        return (
-            at_temperatures(centre, refined_temperatures(grid, centre.temperature, step))
-            if step
-            else [centre]
-        )
-
-    def line(self, widens: bool) -> Line:
-        return Line.of("temperature", self.written.grid, widens=widens)
-
-    def holds(self, run: RunConfig) -> bool:
-        return self.is_placed or run.temperature in Ladder.of_grid(self.written, self.written.grid).values
-
-    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        return () if self.is_placed else self.line(widens=True).onward(winner, tried)
-
-    def typical(self, run: RunConfig) -> RunConfig:
-        return replace(run, temperature=median_low(self.written.grid))
-
-    def extremes(self, run: RunConfig) -> list[RunConfig]:
-        return at_temperatures(
-            run, [EQUAL_WEIGHTS if self.is_placed else max(self.written.grid), min(self.written.grid)]
-        )
-
-    def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
-        values = [run.temperature for run in tried if run.temperature != EQUAL_WEIGHTS]
-        # At the ladder's warm step the weights are as good as equal, and nothing lies beyond that.
-        if self.is_placed and self.is_raced and winner.temperature == max(filter(None, values)):
-            return
-        values += [] if self.is_placed else self.written.grid
-        fix = "To look further, give `search.temperature` a grid around it."
-        fix = fix if self.is_placed else "Widen `search.temperature.grid`."
-        yield Span("temperature", winner.temperature, values, fix, is_grid=not self.is_placed)
-
-
-def at_temperatures(run: RunConfig, temperatures: Iterable[float]) -> list[RunConfig]:
-    return [replace(run, temperature=value) for value in temperatures]
 
 
 def refined_temperatures(grid: Sequence[float], centre: float, step: float) -> list[float]:
@@ -120,7 +48,7 @@ def anchor(losses: Floats) -> float:
 
 
 def spread_of(losses: Floats) -> float:
-    """That of 1 / loss over the tasks, in the last epochs of `losses` (epoch × task).
+    """The spread of 1 / loss over the tasks, in the last epochs of `losses` (epoch × task).
 
     Where the losses are alike, one of them may yet run away, so it is at least half the largest 1 / loss.
     """
@@ -131,17 +59,16 @@ def spread_of(losses: Floats) -> float:
 
 @dataclass(frozen=True)
 class Ladder:
-    """The temperatures that a search may try, ascending; those it tries first; one with near-equal weights."""
+    """The temperatures that a search may try, ascending, and the grid that it tries first."""
 
     values: Sequence[float]
-    first: Sequence[float]
-    warm: float
+    grid: Sequence[float]
 
     @classmethod
-    def around(cls, centre: float, first_steps: Sequence[int]) -> Self:
+    def around(cls, centre: float) -> Self:
         """Steps of 1.26x, from 1/256 of `centre` to 1024 times it."""
         values = {step: tidy(centre * _STEP**step) for step in _STEPS}
-        return cls(list(values.values()), [values[step] for step in first_steps], values[_WARM_STEP])
+        return cls(list(values.values()), [values[step] for step in _GRID_STEPS])
 
     @classmethod
     def of_grid(cls, temperature: Temperature, widened: Iterable[float]) -> Self:
@@ -150,7 +77,7 @@ class Ladder:
         if temperature.refine_step:
             for centre in grid:
                 values.update(refined_temperatures(grid, centre, temperature.refine_step))
-        return cls(sorted(values), grid, grid[-1])
+        return cls(sorted(values), grid)
 
     def nearest(self, temperature: float) -> float:
         return self.values[int(abs(np.log(self.values) - np.log(temperature)).argmin())]

@@ -1,92 +1,21 @@
 """Task weights that sum to 1: their grid, and moves between them that need not list it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise, product
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.axes.base import Axes, Span
 from mtl_search.search.grids import steps_within, tidy
-from mtl_search.search.lines import MOST_STEPS
+from mtl_search.search.race.constants import LOSS_POWERS, WEIGHT_FACTORS, WEIGHT_GROUPS
 from mtl_search.spec.search_space import Scalarization
 
-_MOST_GROUPS = 8
-_LOSS_POWERS = (0.5, 1.0, 1.5, -0.5)
 _LEVELS_PER_DOUBLING = 4
 _MOST_DOUBLINGS = 20
-_FACTORS = (2.0, 2**0.5, 2**0.25)
 _MOST_REPEATS = 8
-
-
-@dataclass(frozen=True)
-class SimplexAxis(Axes):
-    """`RunConfig.weights`."""
-
-    steps: Scalarization
-    tasks: Sequence[str]
-    is_raced: bool
-
-    def describe(self) -> Any:
-        return [self.steps.step, self.steps.refine_step]
-
-    def grid(self, run: RunConfig) -> list[RunConfig]:
-        return [replace(run, weights=weights) for weights in weight_grid(self.tasks, self.steps.step)]
-
-    @property
-    def size(self) -> int:
-        return self.steps.points(len(self.tasks))
-
-    def refinement(self, centre: RunConfig) -> list[RunConfig]:
-        assert centre.weights is not None
-        if not self.steps.refine_step:
-            return [centre]
-        grid = refined_weights(centre.weights, self.steps.step, self.steps.refine_step)
-        return [replace(centre, weights=weights) for weights in grid]
-
-    def holds(self, run: RunConfig) -> bool:
-        weights = np.array([(run.weights or {})[task] for task in self.tasks])
-        return WeightSpace.of(self.steps, self.tasks).nearest(run, weights) == run
-
-    def onward(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterable[RunConfig]:
-        """Halve each weight that is as small as the grid allows, and the smallest that its task has had."""
-        weights, units = winner.weights, WeightSpace.of(self.steps, self.tasks).units
-        assert weights is not None
-        light = [
-            task
-            for task, weight in weights.items()
-            if units
-            and 0.5**MOST_STEPS < round(weight * units, 6) <= 1
-            and weight == min(run.weights[task] for run in tried if run.weights)
-        ]
-        if not 0 < len(light) < len(weights):
-            return ()
-        taken = sum(weights[task] for task in light)
-        rest = (1 - taken / 2) / (1 - taken)
-        return [
-            replace(winner, weights={t: tidy(w * (0.5 if t in light else rest)) for t, w in weights.items()})
-        ]
-
-    def typical(self, run: RunConfig) -> RunConfig:
-        return replace(run, weights=dict.fromkeys(self.tasks, 1 / len(self.tasks)))
-
-    def extremes(self, run: RunConfig) -> list[RunConfig]:
-        return [WeightSpace(self.tasks, None).nearest(run, np.arange(1.0, len(self.tasks) + 1))]
-
-    def spans(self, winner: RunConfig, tried: Sequence[RunConfig]) -> Iterator[Span]:
-        assert winner.weights is not None
-        task = min(winner.weights, key=winner.weights.__getitem__)
-        shares = [run.weights[task] for run in tried if run.weights]
-        if self.is_raced:
-            # A race tries few of the grid's points, so the grid's own ends count too.
-            units = WeightSpace.of(self.steps, self.tasks).units
-            shares = [*shares, tidy(1 / units), tidy(1 - (len(self.tasks) - 1) / units)] if units else []
-        yield Span(
-            f"weight of {task}", winner.weights[task], shares, "Use finer `search.scalarization` steps."
-        )
 
 
 def weight_grid(tasks: Sequence[str], step: float) -> Iterator[dict[str, float]]:
@@ -109,7 +38,7 @@ def refined_weights(
 
 
 @dataclass(frozen=True)
-class WeightSpace:
+class Simplex:
     """Positive weights that sum to 1: multiples of 1 / `units`, or with no `units`, in ratios of 1.19^n."""
 
     tasks: Sequence[str]
@@ -123,7 +52,7 @@ class WeightSpace:
 
     @property
     def groups(self) -> int:
-        return min(len(self.tasks), _MOST_GROUPS)
+        return min(len(self.tasks), WEIGHT_GROUPS)
 
     def nearest(self, run: RunConfig, proportions: Floats) -> RunConfig:
         if self.units is None:
@@ -145,7 +74,7 @@ class WeightSpace:
             return []
         sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]))
         relative = (sizes / sizes.max()).clip(2.0**-_MOST_DOUBLINGS)
-        return [self.nearest(run, relative**-power) for power in _LOSS_POWERS]
+        return [self.nearest(run, relative**-power) for power in LOSS_POWERS]
 
     def moves(self, leader: RunConfig, tried: Sequence[RunConfig], losses: Floats) -> list[RunConfig]:
         """Each group of tasks made heavier and lighter, by the largest factor that gives an untried run.
@@ -153,7 +82,7 @@ class WeightSpace:
         A group is one task, or among many tasks, several whose losses are alike.
         """
         groups = np.array_split(np.argsort(losses, kind="stable"), self.groups)
-        for factor in _FACTORS:
+        for factor in WEIGHT_FACTORS:
             moved = (run for group in groups for run in self._both_ways(leader, group.tolist(), factor))
             if untried := [run for run in moved if run not in tried]:
                 return untried

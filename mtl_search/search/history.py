@@ -9,7 +9,7 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats, Scoring
 
 
-class Evidence(Protocol):
+class History(Protocol):
     """Recorded results, or assumed ones for a cost estimate."""
 
     def can_rank(self, run: RunConfig) -> bool:
@@ -31,10 +31,10 @@ class Evidence(Protocol):
         """Training losses, epoch × task, of a run whose score is finite."""
 
     def decision(self, question: str) -> Decision | None:
-        """The answer that an earlier sitting, perhaps of an earlier release, has recorded."""
+        """The recorded answer, which an earlier release may have given."""
 
     def propose(self, request: Any) -> list[RunConfig] | None:
-        """A sampler's answer to a `sampled.Request`. None where there is no sampler to ask."""
+        """A sampler's answer to a `sampling.Request`. None where there is no sampler to ask."""
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,18 @@ that time is gone, so its winners are read from the runs that it left: a stage v
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
-from mtl_search.core.methods import Method
 from mtl_search.core.records import Decision, Record, RunRecord
 from mtl_search.core.references import References
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions
 from mtl_search.search import stages
-from mtl_search.search.axes.base import Axes
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
-from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Unfinished, Waiting
+from mtl_search.search.axes.space import Space
+from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
 from mtl_search.search.decision import decide
 from mtl_search.search.grids import share_of
+from mtl_search.search.strategies.fast import Fast, survivors
+from mtl_search.search.strategy import Baselines
 from mtl_search.spec.study import Study
 
 _LATER_STAGES = (stages.WEIGHT_DECAY, stages.LINE, FINAL)
@@ -28,44 +29,60 @@ def decisions(
     study: Study, directions: Directions, record: Record, given: References | None, paused: Collection[str]
 ) -> dict[str, Decision]:
     """Those that `record` lacks. `paused` are the keys of the runs that have a checkpoint."""
-    if study.search.strategy != "fast":
+    if not isinstance(study.rules, Fast):
         return {}
-    state = decide(study, directions, record, given, strategy=_Reader(record, paused))
+    state = decide(study, directions, record, given, strategy=_Reader(study, record, paused))
     found = (each for outcome in state.outcomes() for each in outcome.decisions.items())
     return {question: decision for question, decision in found if question not in record.decisions}
 
 
-class _Reader:
-    """A strategy that asks for what the record shows, and for nothing else."""
+class _Unfinished(Waiting):
+    """The stage was interrupted after it had cut all of its runs but these."""
 
-    def __init__(self, record: Record, paused: Collection[str]) -> None:
+    def __init__(self, runs: Sequence[RunConfig]) -> None:
+        self.runs = runs
+
+
+class _Reader(Fast):
+    """Answers the questions of `fast` by asking for what the record shows, and for nothing else."""
+
+    def __init__(self, study: Study, record: Record, paused: Collection[str]) -> None:
+        super().__init__(study)
         self._paused = paused
         self._by_method: dict[str, list[RunRecord]] = {}
         for each in record.runs.values():
             if each.epochs or each.stopped:
                 self._by_method.setdefault(each.run.method, []).append(each)
 
-    def tune_settings(
-        self, bracket: Bracket, study: Study, method: Method, axes: Axes, start: RunConfig
-    ) -> RunConfig:
-        if start.task is not None:
-            return stages.line(bracket, stages.over_learning_rates(study, start), stages.GRID)
+    def decide(self, bracket: Bracket, question: str, find: Callable[[], RunConfig]) -> RunConfig:
+        try:
+            return super().decide(bracket, question, find)
+        except _Unfinished as left:
+            bracket.decisions[survivors.PREFIX + question] = Decision(None, [(run, {}) for run in left.runs])
+            raise
+
+    def first_run(self, space: Space, baselines: Baselines) -> RunConfig:
+        return space.start
+
+    def tune_settings(self, bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
+        if first.task is not None:
+            return stages.train_all(bracket, space.rates.runs(first), stages.GRID)
 
         def is_candidate(run: RunConfig) -> bool:
-            is_plain = replace(run, lr=start.lr, temperature=None, weights=None) == start
-            return is_plain and run.lr in study.search.lr and axes.holds(run)
+            is_plain = replace(run, lr=first.lr, temperature=None, weights=None) == first
+            return is_plain and run.lr in space.rates.grid and space.own.holds(run)
 
-        return self._winner(bracket, start, is_candidate, "lr", study.search.lr)
+        return self._read(bracket, first, is_candidate, "lr", space.rates.grid)
 
-    def tune_weight_decay(self, bracket: Bracket, study: Study, winner: RunConfig) -> RunConfig:
-        runs = stages.over_weight_decays(study, winner)
+    def tune_weight_decay(self, bracket: Bracket, space: Space, winner: RunConfig) -> RunConfig:
+        runs = space.decays.runs(winner)
         if winner.task is not None:
-            return stages.line(bracket, runs, stages.WEIGHT_DECAY)
-        return self._winner(
+            return stages.train_all(bracket, runs, stages.WEIGHT_DECAY)
+        return self._read(
             bracket, winner, runs.__contains__, "weight_decay", [run.weight_decay for run in runs]
         )
 
-    def _winner(
+    def _read(
         self,
         bracket: Bracket,
         start: RunConfig,
@@ -73,13 +90,13 @@ class _Reader:
         setting: str,
         values: Sequence[float],
     ) -> RunConfig:
-        """Of a stage that tried each of `values` for `setting`, among other things."""
+        """The winner of a stage that tried each of `values` for `setting`, among other things."""
         records = self._by_method.get(start.method, [])
-        field = [each for each in records if is_candidate(each.run)]
-        for each in field:
+        tried = [each for each in records if is_candidate(each.run)]
+        for each in tried:
             bracket.request([each.run], max(1, each.epochs), each.stage)
         bracket.wait()
-        stage = _Stage(bracket, [each for each in field if each.run.temperature != EQUAL_WEIGHTS])
+        stage = _Stage(bracket, [each for each in tried if each.run.temperature != EQUAL_WEIGHTS])
         followed = {
             each.run: times
             for each in stage.finished
@@ -87,7 +104,7 @@ class _Reader:
         }
         winner = max(followed, key=lambda run: max(followed[run]), default=None)
         since = max(followed[winner]) if winner else float("-inf")
-        is_begun = {getattr(each.run, setting) for each in field} >= set(values)
+        is_begun = {getattr(each.run, setting) for each in tried} >= set(values)
         if is_begun and stage.is_over(since):
             if winner is None and not stage.finished:
                 raise NoWinner
@@ -96,7 +113,7 @@ class _Reader:
         left = [each for each in stage.sound if each.run.key in self._paused or each in stage.finished]
         if len(left) == len(stage.sound) or not left:
             raise Waiting
-        raise Unfinished([each.run for each in stage.ranked(left, start)[:_MOST_SURVIVORS]])
+        raise _Unfinished([each.run for each in stage.ranked(left, start)[:_MOST_SURVIVORS]])
 
 
 def _follower_times(run: RunConfig, setting: str, records: Sequence[RunRecord]) -> list[float]:
@@ -117,9 +134,9 @@ def _follower_times(run: RunConfig, setting: str, records: Sequence[RunRecord]) 
 class _Stage:
     """The runs of one stage. Its last cut was halfway, and two or more runs went on from there."""
 
-    def __init__(self, bracket: Bracket, field: Sequence[RunRecord]) -> None:
-        self._bracket, self._field = bracket, field
-        self.sound = [each for each in field if not each.stopped]
+    def __init__(self, bracket: Bracket, records: Sequence[RunRecord]) -> None:
+        self._bracket, self._records = bracket, records
+        self.sound = [each for each in records if not each.stopped]
         self.finished = [each for each in self.sound if each.epochs == each.run.epochs]
 
     def ranked(self, records: Sequence[RunRecord], incumbent: RunConfig) -> list[RunRecord]:
@@ -141,10 +158,10 @@ class _Stage:
             return True
         half = share_of(0.5, waiting[0].run.epochs)
         if not self.finished:
-            return sum(each.stopped for each in self._field) > 2 and all(
+            return sum(each.stopped for each in self._records) > 2 and all(
                 each.epochs <= half for each in waiting
             )
-        finalists = [each for each in self._field if each.epochs > half or each.stopped]
+        finalists = [each for each in self._records if each.epochs > half or each.stopped]
         if any(each.epochs > half or (each.epochs == half and len(finalists) < 2) for each in waiting):
             return False
         return not any(map(self._leads, waiting))
@@ -152,5 +169,5 @@ class _Stage:
     def _leads(self, record: RunRecord) -> bool:
         """A rung's leader was never left behind."""
         until, score = record.epochs, self._bracket.score
-        rivals = (each.run for each in self._field if each.epochs >= until and each is not record)
+        rivals = (each.run for each in self._records if each.epochs >= until and each is not record)
         return all(score(record.run, until) < score(run, until) for run in rivals)

@@ -1,4 +1,4 @@
-"""What a finished run's curve says about its unfinished rivals."""
+"""What the whole curve of the winner so far says about its unfinished rivals."""
 
 import numpy as np
 
@@ -6,48 +6,45 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.bracket import Bracket
 from mtl_search.search.grids import share_of
-from mtl_search.search.outlook import NEGLIGIBLE, difference, gain, noise_of, scored
-
-_START = 0.05
-"""The share of training after which gains count, so that they mean the same for few epochs and for many."""
-_LEVEL, _REACH = 0.03, 0.5
-"""Shares of the finished run's gain."""
-_ALIKE = 1.5
-"""Percent."""
-_LAST_EPOCHS = 3
+from mtl_search.search.race import constants
+from mtl_search.search.race.extrapolation import difference, gain, noise_of, scored
 
 
-class Hindsight:
+class Incumbent:
     def __init__(self, bracket: Bracket, finished: RunConfig) -> None:
         self._bracket, self._finished, self._end = bracket, finished, finished.epochs
         self._last_score = bracket.score(finished, self._end)
         self._percent = bracket.percent(finished, self._end)
         self._gain, self._overfits = 0.0, False
         if len(curve := scored(bracket.curve(finished, self._end))):
-            self._gain = float(curve[: share_of(_START, len(curve))].min()) - self._last_score
-            self._overfits = bool(np.median(curve[-_LAST_EPOCHS:]) > curve.min() + self._margin(curve))
+            self._gain = float(curve[: share_of(constants.GAIN_FROM, len(curve))].min()) - self._last_score
+            self._overfits = bool(
+                np.median(curve[-constants.OVERFIT_EPOCHS :]) > curve.min() + self._margin(curve)
+            )
 
     def would_end_alike(self, run: RunConfig, until: int) -> bool:
         """Whether their difference would stay small if it grew in proportion to the epochs.
 
-        That shows nothing before the finished run has made half of its gain, or if it goes on to overfit.
+        That shows nothing before the incumbent has made half of its gain, or if it goes on to overfit.
         """
         if self._gain_after(until) > self._gain / 2 or self._overfits:
             return False
         return (
-            difference(self._bracket, run, self._finished, until) < _ALIKE * self._percent * until / self._end
+            difference(self._bracket, run, self._finished, until)
+            < constants.ALIKE * self._percent * until / self._end
         )
 
-    def is_within_reach(self, run: RunConfig, late: int) -> bool:
-        """Whether the finished run has levelled off by the epoch `late`, and `run` has learnt a good part as much."""
+    def is_within_reach_of(self, run: RunConfig, late: int) -> bool:
+        """Whether the incumbent has levelled off by the epoch `late`, and `run` has learnt a good part as much."""
         gap = self._gap(run, self._bracket.needs[run.key].until)
-        return self._gain_after(late) <= _LEVEL * self._gain and gap <= _REACH * self._gain
+        has_levelled_off = self._gain_after(late) <= constants.LEVELLED_OFF * self._gain
+        return has_levelled_off and gap <= constants.WITHIN_REACH * self._gain
 
-    def loses_ground(self, run: RunConfig, since: int, until: int) -> bool:
+    def pulls_away_from(self, run: RunConfig, since: int, until: int) -> bool:
         lost = self._gap(run, until) - self._gap(run, since)
         return lost > self._margin(self._bracket.curve(self._finished, until))
 
-    def is_on_course(self, run: RunConfig, since: int, until: int) -> bool:
+    def would_lose_to(self, run: RunConfig, since: int, until: int) -> bool:
         """Whether `run` is not behind at `until`, or would win at its pace between those epochs."""
         if self._bracket.needs[run.key].until < until:
             return False
@@ -56,8 +53,8 @@ class Hindsight:
         return self._gap(run, until) <= 0 or gained * (self._end - until) > needed * (until - since)
 
     def stood_still(self) -> bool:
-        """Whether the finished run gained next to nothing in its second half."""
-        return gain(self._bracket, self._finished, self._end) <= NEGLIGIBLE * self._percent
+        """Whether the incumbent gained next to nothing in its second half."""
+        return gain(self._bracket, self._finished, self._end) <= constants.NEGLIGIBLE * self._percent
 
     def _gap(self, run: RunConfig, until: int) -> float:
         return self._bracket.score(run, until) - self._bracket.score(self._finished, until)
@@ -66,4 +63,4 @@ class Hindsight:
         return self._bracket.score(self._finished, until) - self._last_score
 
     def _margin(self, curve: Floats) -> float:
-        return 2 * noise_of(curve) + NEGLIGIBLE * self._percent
+        return constants.CLEARLY * noise_of(curve) + constants.NEGLIGIBLE * self._percent

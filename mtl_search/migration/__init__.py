@@ -1,0 +1,1 @@
+"""Reads what search folders of earlier formats do not state."""

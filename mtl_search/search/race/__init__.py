@@ -1,0 +1,1 @@
+"""Successive halving: the scheduler, its budgets and constants, and how it judges unfinished runs."""

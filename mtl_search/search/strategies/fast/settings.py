@@ -1,0 +1,123 @@
+"""The race of learning rates and of a method's own settings."""
+
+from collections.abc import Sequence
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.search import stages
+from mtl_search.search.axes.line import MOST_STEPS, Line
+from mtl_search.search.axes.space import Space
+from mtl_search.search.bracket import Bracket, NoWinner
+from mtl_search.search.race import constants
+from mtl_search.search.race.budget import Budget
+from mtl_search.search.race.constants import RunCounts
+from mtl_search.search.race.extrapolation import could_win, is_behind, is_too_early
+from mtl_search.search.race.scheduler import Race
+
+
+def winner(bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
+    """The learning rate to the second rung, then the method's own settings there, and then the best to the end."""
+    rates, own = space.rates, space.own
+    if own.needs_probe:
+        _place(bracket, space, first)
+    size = own.race_size()
+    if len(rates.values) * size.candidates == 1:
+        return stages.train_all(bracket, [own.centre(first)], stages.GRID)
+    has_settings = size.candidates > 1
+    finalists = constants.FINALISTS_WITH_SETTINGS if has_settings else constants.FINALISTS
+    budget = Budget.of_halving(
+        space.study,
+        space.method.warm_up,
+        candidates=len(rates.values) * size.candidates,
+        usual=size.usual.plus(constants.USUAL_RATES_WITH_SETTINGS if has_settings else constants.USUAL_RATES),
+        most=size.most.plus(RunCounts(len(rates.grid) + MOST_STEPS, constants.RATES_KEPT, finalists)),
+        extra_runs=constants.EXTRA_RUNS,
+    )
+    race = Race(bracket, stages.RACE, budget)
+
+    def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
+        return [*rates.onward(leader, tried), *own.onward(leader, tried)]
+
+    def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
+        kept = race.contenders(ranked, until, finalists)
+        if not kept:
+            return []
+        faster = [run for run in ranked if run.lr > kept[0].lr and could_win(bracket, run, kept[0], until)]
+        late = [*own.late_starters(bracket, kept[0], until), *faster[:1]] if has_settings else []
+        return list(dict.fromkeys([kept[0], *late, *kept]))[: max(finalists, len(kept))]
+
+    ranked = _race_rates(race, rates, own.centre(first))
+    if ranked and has_settings:
+        ranked = _race_settings(race, space, ranked, size.kept)
+    kept = cut(ranked, race.second)
+    fallbacks = _fallbacks(bracket, rates, kept, ranked)
+    bracket.prune_all_but([*kept, *fallbacks])
+    kept = cut(race.rung(kept, race.third), race.third)
+    ranked = race.last_rung(race.rung(kept, race.end), onward)
+    for run in fallbacks:
+        ranked = ranked or race.last_rung([run])
+    if not ranked:
+        raise NoWinner
+    return ranked[0]
+
+
+def _place(bracket: Bracket, space: Space, first: RunConfig) -> None:
+    """From the losses of one probe, at the first learning rate where it is not lost."""
+    rates, until = space.rates, stages.probe_length(first.epochs)
+    lower = [rate for rate in reversed(rates.values) if rate <= first.lr]
+    probes = rates.at(space.own.probe(first), [*lower, *(rate for rate in rates.grid if rate > first.lr)])
+    race = Race(bracket, stages.PROBE, Budget.of_runs(len(probes), until, usual_runs=1))
+    for run in probes:
+        if race.last_rung([run]):
+            bracket.prune([run])
+            return space.own.place(bracket.losses(run, until))
+    raise NoWinner
+
+
+def _race_rates(race: Race, rates: Line, run: RunConfig) -> list[RunConfig]:
+    """From `run` to wherever the leader is beaten on both sides; the whole grid, if that shows nothing."""
+    ranked = race.rung(rates.around(run, race.at_effort(constants.FIRST_RATES)), race.first, rates.onward)
+    if not ranked or is_too_early(race.bracket, ranked, race.first):
+        ranked = race.rung([*ranked, *rates.runs(run)], race.first, rates.onward)
+    return race.rung(race.contenders(ranked, race.first, constants.RATES_KEPT), race.second, rates.onward)
+
+
+def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept: int) -> list[RunConfig]:
+    """At the best learning rate, and then at the adjacent ones again, as the best rate moves with the settings."""
+    bracket, rates, own = race.bracket, space.rates, space.own
+
+    def other_settings(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
+        return list(own.neighbours(bracket, leader, tried))
+
+    def nearby(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
+        around = (*own.late_starters(bracket, leader, race.second), leader)
+        runs = [run for each in around for run in (*rates.above(each), *rates.below(each))]
+        runs += other_settings(leader, tried)
+        for rival in rates.above(leader):
+            if bracket.cost(rival, race.second) == 0 and could_win(bracket, rival, leader, race.second):
+                runs += other_settings(rival, tried)[:1]
+        return runs
+
+    # Of rates that cannot be told apart, the lowest is the least noisy to compare settings at.
+    tied = (run for run in by_rate if not is_behind(bracket, run, by_rate[0], race.second))
+    centre = min(tied, key=lambda run: run.lr)
+    ranked = race.rung([centre, *own.entrants(bracket, centre, race.second)], race.first)
+    best_new = [run for run in ranked if run != centre][:1]
+    entrants = [centre, *best_new, *race.contenders(ranked, race.first, kept)]
+    ranked = race.rung(entrants, race.second, other_settings, spare=constants.RUNS_FOR_ADJACENT_RATES)
+    return race.rung([*ranked, *by_rate], race.second, nearby)
+
+
+def _fallbacks(
+    bracket: Bracket, rates: Line, kept: Sequence[RunConfig], ranked: Sequence[RunConfig]
+) -> list[RunConfig]:
+    """In case all of `kept` diverge or fail, or all have: the next rate down, the lowest, and the next best run."""
+    raced = [need for need in bracket.needs.values() if need.stage != stages.PROBE]
+    furthest = max(need.until for need in raced)
+    last = kept or [need.run for need in raced if need.until == furthest]
+    slowest = min(last, key=lambda run: run.lr)
+    on_grid, all_lower = ([rate for rate in each if rate < slowest.lr] for each in (rates.grid, rates.values))
+    lower, others = (
+        [run for run in runs if run not in kept and bracket.cost(run, run.epochs) is not None]
+        for runs in (rates.at(slowest, on_grid or all_lower), [*ranked, *bracket.runs()])
+    )
+    return [*lower[-1:], *lower[:1], *others[:1]]

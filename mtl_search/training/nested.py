@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,24 +29,22 @@ def members(value: Any) -> Iterable[Any]:
 
 def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     """New containers of the same types around the changed tensors."""
-    if isinstance(value, Tensor):
-        return change(value)
-    if isinstance(value, Mapping):
-        return rebuilt(value, {key: map_tensors(change, part) for key, part in value.items()})
-    if isinstance(value, list | tuple):
-        return _like(value, [map_tensors(change, part) for part in value])
-    return value
+    return change(value) if isinstance(value, Tensor) else _map_parts(partial(map_tensors, change), value)
 
 
 def to_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
         return sent(value, device)
-    if hasattr(value, "to"):
-        return value.to(device)
+    return value.to(device) if hasattr(value, "to") else _map_parts(partial(to_device, device=device), value)
+
+
+def _map_parts(change: Callable[[Any], Any], value: Any) -> Any:
+    """A container of the same type with each part changed. Anything else stays as it is."""
     if isinstance(value, Mapping):
-        return rebuilt(value, {key: to_device(part, device) for key, part in value.items()})
+        return rebuilt(value, {key: change(part) for key, part in value.items()})
     if isinstance(value, list | tuple):
-        return _like(value, [to_device(part, device) for part in value])
+        parts = [change(part) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
     return value
 
 
@@ -68,10 +67,6 @@ def rebuilt(mapping: Mapping[Any, Any], entries: dict[Any, Any]) -> Mapping[Any,
     for key, value in entries.items():
         changed[key] = value
     return changed
-
-
-def _like(sequence: Any, parts: list[Any]) -> Any:
-    return type(sequence)(*parts) if hasattr(sequence, "_fields") else type(sequence)(parts)
 
 
 def digest_of(items: list[Any]) -> bytes:

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -165,11 +166,9 @@ def _shares_parameters(problem: Problem, network: nn.Module, losses: list[Tensor
 
 
 def _without_autograd(problem: Problem, forward: Forward, part: Part) -> Tensor | None:
-    try:
-        with torch.no_grad():
-            return torch.stack(list(forward.losses(part.copy(), list(problem.tasks))))
-    except (RuntimeError, AssertionError, KeyError, TypeError, ValueError):
-        return None
+    with suppress(RuntimeError, AssertionError, KeyError, TypeError, ValueError), torch.no_grad():
+        return torch.stack(list(forward.losses(part.copy(), list(problem.tasks))))
+    return None
 
 
 def _parameter_notes(problem: Problem, network: nn.Module, losses: list[Tensor]) -> Iterator[str]:

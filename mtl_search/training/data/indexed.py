@@ -10,7 +10,6 @@ from torch.utils.data import DataLoader
 
 from mtl_search.training.batches import BatchSource, TensorSource
 from mtl_search.training.data.ahead import StoredSource
-from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Part
 from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.seeding import CPU, generator
@@ -34,9 +33,6 @@ class IndexedSource(Source):
         size = self.samples()
         for index in range(0, size, max(1, size // count)):
             yield from self.load([torch.tensor([index])], list(self.place.problem.tasks), CPU)
-
-    def reader(self, seed: int, batching: Batching, tasks: Sequence[str], device: torch.device) -> Reader:
-        return _Passes(self, seed, batching, tasks, device)
 
     def load(
         self, batches: Sequence[Tensor], tasks: Sequence[str], device: torch.device
@@ -73,14 +69,10 @@ class IndexedSource(Source):
 
 
 @dataclass
-class _Passes(Reader):
+class Passes(Reader):
     """Each pass has its own order, which follows from the seed and the pass's number."""
 
     source: IndexedSource
-    seed: int
-    batching: Batching
-    tasks: Sequence[str]
-    device: torch.device
 
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:
         in_a_pass = self.batching.steps(self.source.samples())
@@ -106,7 +98,7 @@ class _Passes(Reader):
             yield [Part(*next(batches), dict.fromkeys(self.tasks, each.numel())) for each in step]
 
 
-class OnePassPerEpoch(_Passes):
+class OnePassPerEpoch(Passes):
     """Where an epoch is one pass over one data set, its order comes from the generator that the epoch seeds."""
 
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:

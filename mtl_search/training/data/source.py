@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,8 +11,14 @@ from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import DefaultCollate, Part, Place
 
 
+@dataclass
 class Reader(ABC):
     """One run's way through a training set, which is repeated for as long as the run takes steps."""
+
+    seed: int
+    batching: Batching
+    tasks: Sequence[str]
+    device: torch.device
 
     @abstractmethod
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:
@@ -51,6 +58,3 @@ class Source(ABC):
     @abstractmethod
     def few(self, count: int) -> Iterator[tuple[Any, Any]]:
         """About `count` single samples on the CPU, which are the same each time."""
-
-    @abstractmethod
-    def reader(self, seed: int, batching: Batching, tasks: Sequence[str], device: torch.device) -> Reader: ...

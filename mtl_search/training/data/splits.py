@@ -7,9 +7,10 @@ from typing import Any
 import torch
 
 from mtl_search.training.data.batching import Batching
-from mtl_search.training.data.indexed import IndexedSource, OnePassPerEpoch
+from mtl_search.training.data.indexed import IndexedSource, OnePassPerEpoch, Passes
 from mtl_search.training.data.items import Part, Place
 from mtl_search.training.data.source import Reader, Source
+from mtl_search.training.data.stream_reader import StreamReader
 from mtl_search.training.data.streams import StreamSource
 from mtl_search.training.problem import SPLITS, Problem, is_stream
 from mtl_search.training.settings import Settings
@@ -20,7 +21,7 @@ class Splits:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._sources = {
+        self._sources: dict[str, list[IndexedSource | StreamSource]] = {
             split: [
                 (StreamSource if is_stream(data) else IndexedSource)(data, Place(problem, split, task))
                 for task, data in problem.data_sets(split).items()
@@ -28,7 +29,7 @@ class Splits:
             for split in SPLITS
         }
 
-    def sources(self, split: str, tasks: Sequence[str] | None = None) -> list[Source]:
+    def sources(self, split: str, tasks: Sequence[str] | None = None) -> list[IndexedSource | StreamSource]:
         """The data sets of a split, or those of them that these tasks read."""
         return [each for each in self._sources[split] if tasks is None or each.place.task in (None, *tasks)]
 
@@ -86,19 +87,18 @@ class Feed:
         batching = Batching(settings.batch_size, settings.accumulate, self._problem.has_data_by_task)
         self._readers: dict[str | None, Reader] = {}
         for source in splits.sources("train", tasks):
-            task, own = source.place.task, _tasks_of(source, tasks)
-            if isinstance(source, IndexedSource) and task is None and settings.steps_per_epoch is None:
-                self._readers[task] = OnePassPerEpoch(source, seed, batching, own, device)
+            task, reading = source.place.task, (seed, batching, _tasks_of(source, tasks), device)
+            if isinstance(source, StreamSource):
+                self._readers[task] = StreamReader(*reading, source.stream, source.place)
             else:
-                self._readers[task] = source.reader(seed, batching, own, device)
+                is_one_pass = task is None and settings.steps_per_epoch is None
+                self._readers[task] = (OnePassPerEpoch if is_one_pass else Passes)(*reading, source)
 
     def epoch(self, epoch: int) -> Iterator[list[Part]]:
         """The parts of each step, augmented."""
         problem, count = self._problem, self.steps_in_an_epoch
         read = {task: reader.steps(epoch * count, count) for task, reader in self._readers.items()}
         steps = read[None] if None in read else self._side_by_side(read)
-        if problem.augment is None:
-            return steps
         return ([_augmented(problem, part) for part in step] for step in steps)
 
     def _side_by_side(self, read: Mapping[str | None, Iterator[list[Part]]]) -> Iterator[list[Part]]:
@@ -140,6 +140,6 @@ def _joined(parts: Mapping[str | None, Part], problem: Problem, tasks: Sequence[
 
 
 def _augmented(problem: Problem, part: Part) -> Part:
-    return (
-        part if problem.augment is None else Part(*problem.augment((part.inputs, part.targets)), part.sizes)
-    )
+    if problem.augment is None:
+        return part
+    return Part(*problem.augment((part.inputs, part.targets)), part.sizes)

@@ -1,6 +1,7 @@
 """Copies of a stream, so that no run moves the position or the generator that the next one starts from."""
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,8 @@ def fresh_copy(stream: Any) -> Any:
     except Exception:  # it holds an open file, a lock or the like
         partial = copy.copy(stream)
         for name, value in getattr(stream, "__dict__", {}).items():
-            try:
+            with suppress(Exception):
                 vars(partial)[name] = _deep_copy(value)
-            except Exception:
-                continue
         return partial
 
 

@@ -2,11 +2,10 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from mtl_search.core.errors import InputError
@@ -148,42 +147,34 @@ def read_pass(
         yield parts
 
 
+@dataclass
 class StreamReader(Reader):
     """Keeps the stream open from one epoch to the next, and begins it anew where it ends."""
 
-    def __init__(
-        self,
-        stream: Stream,
-        place: Place,
-        seed: int,
-        batching: Batching,
-        tasks: Sequence[str],
-        device: torch.device,
-    ) -> None:
-        self._stream, self._place, self._batching = stream, place, batching
-        self._name = (seed, "stream", place.task)
-        self._tasks, self._device = tasks, device
+    stream: Stream
+    place: Place
+
+    def __post_init__(self) -> None:
         self._resumes_at: Position | None = None
         self._copy_is_new = True
         self._start_at(Position())
 
     def steps(self, first: int, count: int) -> Iterator[list[Part]]:
-        tasks = self._tasks
         while self._resumes_at is not None and self._position.progress() < self._resumes_at.progress():
             self._next()
         self._resumes_at = None
         for _ in range(count):
             yield [
-                Part(*self._place.unpack(batch, tasks, self._device), dict.fromkeys(tasks, size))
+                Part(*self.place.unpack(batch, self.tasks, self.device), dict.fromkeys(self.tasks, size))
                 for batch, size in self._next()
             ]
 
     def _next(self) -> Collated:
         while (step := next(self._pass, None)) is None:
             if not self._position.progress()[1]:
-                if self._copy_is_new or not self._stream.changes_when_read:
+                if self._copy_is_new or not self.stream.changes_when_read:
                     raise InputError(
-                        f"{self._place} gave no item in pass {self._position.passes + 1}. "
+                        f"{self.place} gave no item in pass {self._position.passes + 1}. "
                         "Open its files or generators inside __iter__, so that it can begin again."
                     )
                 self._copy()  # the old one stays at its end
@@ -193,19 +184,19 @@ class StreamReader(Reader):
 
     def _start_at(self, position: Position) -> None:
         # A stream that reading changes is read again from the run's start, once a step is asked for.
-        self._resumes_at = position if self._stream.changes_when_read else None
+        self._resumes_at = position if self.stream.changes_when_read else None
         self._copy()
-        self._open(Position() if self._stream.changes_when_read else position)
+        self._open(Position() if self.stream.changes_when_read else position)
 
     def _copy(self) -> None:
-        stream = self._stream
+        stream = self.stream
         self._own = replace(stream, data=fresh_copy(stream.data)) if stream.changes_when_read else stream
         self._copy_is_new = True
 
     def _open(self, position: Position) -> None:
         self._position = position
-        pinned = self._device.type == "cuda"
-        self._pass = read_pass(self._own, self._batching, self._name, position, pinned=pinned)
+        name, pinned = (self.seed, "stream", self.place.task), self.device.type == "cuda"
+        self._pass = read_pass(self._own, self.batching, name, position, pinned=pinned)
 
     def state(self) -> dict[str, Any]:
         return {"position": vars(self._resumes_at or self._position), "reading": self._reading()}
@@ -213,10 +204,10 @@ class StreamReader(Reader):
     def restore(self, state: Mapping[str, Any]) -> None:
         if state["reading"] != self._reading():
             raise InputError(
-                f"{self._place}: a paused run has read it with {state['reading']}, and cannot go on with "
+                f"{self.place}: a paused run has read it with {state['reading']}, and cannot go on with "
                 f"{self._reading()}. Undo the change to Problem.loader_workers or to the stream's state_dict."
             )
         self._start_at(Position(**state["position"]))
 
     def _reading(self) -> dict[str, int]:
-        return {"shards": max(1, self._stream.workers), "state_dict": self._stream.uses_state}
+        return {"shards": max(1, self.stream.workers), "state_dict": self.stream.uses_state}

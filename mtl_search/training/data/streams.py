@@ -15,9 +15,9 @@ from torch.utils.data import DataLoader, IterableDataset
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Place
-from mtl_search.training.data.source import Reader, Source
+from mtl_search.training.data.source import Source
 from mtl_search.training.data.stream_copies import fresh_copy
-from mtl_search.training.data.stream_reader import Position, Stream, StreamReader, has_state, read_pass
+from mtl_search.training.data.stream_reader import Position, Stream, has_state, read_pass
 from mtl_search.training.nested import digest_of
 from mtl_search.training.problem import stated_length
 from mtl_search.training.seeding import CPU, reseed, rng_restored
@@ -33,7 +33,7 @@ class StreamSource(Source):
     def __init__(self, data: Any, place: Place) -> None:
         super().__init__(data, place)
         self._samples = stated_length(data)
-        self._stream = Stream(data, self.collate, place.problem.loader_workers)
+        self.stream = Stream(data, self.collate, place.problem.loader_workers)
         # Its items may be whole batches, of which `collate` takes the only one.
         self._one_at_a_time = place.problem.batch_size == 1 and place.problem.collate is not None
         with rng_restored():
@@ -59,10 +59,9 @@ class StreamSource(Source):
     ) -> Iterator[tuple[Any, Any]]:
         batch_size = 1 if self._one_at_a_time else batch_size
         # A length may be an estimate, and each worker has its own last batch.
-        far_too_many = 2 * self.samples() // batch_size + self._stream.workers + 2
-        for number, batch in enumerate(
-            itertools.islice(self._batches(batch_size, self.collate), most_batches)
-        ):
+        far_too_many = 2 * self.samples() // batch_size + self.stream.workers + 2
+        batches = itertools.islice(self._batches(batch_size, self.collate), most_batches)
+        for number, batch in enumerate(batches):
             if number > far_too_many:
                 raise self._too_long()
             yield self.place.unpack(batch, tasks, device)
@@ -75,11 +74,8 @@ class StreamSource(Source):
         for batch in itertools.islice(self._batches(1, self.collate), count):
             yield self.place.unpack(batch, list(self.place.problem.tasks), CPU)
 
-    def reader(self, seed: int, batching: Batching, tasks: Sequence[str], device: torch.device) -> Reader:
-        return StreamReader(self._stream, self.place, seed, batching, tasks, device)
-
     def _batches(self, size: int, collate: Callable[[list[Any]], Any], **options: Any) -> Iterator[Any]:
-        workers = self._stream.workers
+        workers = self.stream.workers
         return iter(DataLoader(_Anew(self.data), size, collate_fn=collate, num_workers=workers, **options))
 
     def _read(self, seconds: float, most: float = math.inf) -> tuple[int, bool]:
@@ -90,10 +86,8 @@ class StreamSource(Source):
             for size in self._batches(64, len):
                 count += size
                 # By the clock too, as a stream may wait for the disk or for its workers.
-                if (
-                    max(time.process_time() - processor, (time.monotonic() - clock) / 2) > seconds
-                    or count > most
-                ):
+                spent = max(time.process_time() - processor, (time.monotonic() - clock) / 2)
+                if spent > seconds or count > most:
                     return count, False
         return count, True
 
@@ -119,14 +113,14 @@ class StreamSource(Source):
                 f"{self.place} is empty{' the second time that it is read' if first else ''}. "
                 "Check its path, and open its files or generators inside __iter__."
             )
-        workers = self._stream.workers
+        workers = self.stream.workers
         if first != again:
             self.notes.append(
                 f"{self.place} gives other items each time, so runs cannot be repeated or resumed exactly. "
                 "Seed its generator, or draw from the global ones."
             )
         if workers > 1 and (first != again or _repeats_itself(first, workers)):
-            self._stream = replace(self._stream, workers=1)
+            self.stream = replace(self.stream, workers=1)
             self.notes.append(
                 f"{self.place} is read by one loader worker and not {workers}, as each could give the same "
                 "items. To use all, let it split its items by torch.utils.data.get_worker_info()."
@@ -134,9 +128,9 @@ class StreamSource(Source):
         if self.place.split != "train" or first != again:
             return
         if self._offers_state():
-            stateful = replace(self._stream, uses_state=True)
+            stateful = replace(self.stream, uses_state=True)
             if _resumes_exactly(stateful):
-                self._stream = stateful
+                self.stream = stateful
             else:
                 self.notes.append(
                     f"{self.place}: its state_dict does not bring back the same items (a shuffle buffer's are "
@@ -144,13 +138,13 @@ class StreamSource(Source):
                 )
         elif not workers:
             # In a loader worker, what reading changes is lost after each pass in any loop.
-            self._stream = replace(self._stream, changes_when_read=_is_changed_by_reading(self.data))
+            self.stream = replace(self.stream, changes_when_read=_is_changed_by_reading(self.data))
 
     def _first_items(self) -> list[bytes]:
         """Their digests, with all workers seeded alike: these then differ only if they ask who they are."""
         reseed("survey")
         items = self._batches(1, digest_of, worker_init_fn=_seed_alike)
-        return list(itertools.islice(items, _COMPARED_ITEMS * max(1, self._stream.workers)))
+        return list(itertools.islice(items, _COMPARED_ITEMS * max(1, self.stream.workers)))
 
     def _offers_state(self) -> bool:
         if has_state(self.data):

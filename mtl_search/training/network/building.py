@@ -38,9 +38,8 @@ def shared_parameters(problem: Problem, network: nn.Module) -> list[nn.Parameter
     """The trainable ones of those that `Problem.shared` names."""
     assert problem.shared is not None
     named: Any = problem.shared(network)
-    parts = (
-        list(named) if isinstance(named, Iterable) and not isinstance(named, nn.Module | Tensor) else [named]
-    )
+    is_many = isinstance(named, Iterable) and not isinstance(named, nn.Module | Tensor)
+    parts = list(named) if is_many else [named]
     found = [
         each for part in parts for each in (part.parameters() if isinstance(part, nn.Module) else [part])
     ]

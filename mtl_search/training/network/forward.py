@@ -30,31 +30,27 @@ class Traits:
     """False where the tasks' gradients have no parameter to meet in."""
 
 
+@dataclass(eq=False)
 class Forward:
     """Calls a network. What comes back is never in half precision."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        network: nn.Module,
-        device: torch.device,
-        traits: Traits,
-        *,
-        mixed_precision: bool = False,
-        compiled: bool = False,
-        unlabelled: UnlabelledBatches | None = None,
-    ) -> None:
-        if mixed_precision:
-            require_bfloat16(device)
-        if compiled and traits.losses_hold_derivatives:
+    problem: Problem
+    network: nn.Module
+    device: torch.device
+    traits: Traits
+    mixed_precision: bool = False
+    compiled: bool = False
+    unlabelled: UnlabelledBatches | None = None
+
+    def __post_init__(self) -> None:
+        if self.mixed_precision:
+            require_bfloat16(self.device)
+        if self.compiled and self.traits.losses_hold_derivatives:
             raise InputError(
                 "problem.compile: the losses hold derivatives, and torch.compile cannot differentiate twice. "
                 "Set it to false."
             )
-        self.network, self.device, self.traits = network, device, traits
-        self._problem, self._unlabelled = problem, unlabelled
-        self._called: Callable[..., Any] = torch.compile(network) if compiled else network
-        self._mixed_precision = mixed_precision
+        self._called: Callable[..., Any] = torch.compile(self.network) if self.compiled else self.network
 
     def outputs(self, inputs: Any) -> Any:
         if self.traits.takes_keywords:
@@ -63,13 +59,13 @@ class Forward:
 
     def own_losses(self, part: Part) -> Mapping[str, Tensor]:
         """What `Problem.losses` gives."""
-        function = self._problem.losses
+        function = self.problem.losses
         if function is None:
             return {}
         found = self._call(lambda: function(self._called, part.inputs, part.targets), part.inputs)
         if not isinstance(found, Mapping):
             raise InputError(
-                f"Problem.losses must return a dict with a loss for each of {list(self._problem.tasks)}, "
+                f"Problem.losses must return a dict with a loss for each of {list(self.problem.tasks)}, "
                 f"found {type(found).__name__}."
             )
         return found
@@ -78,7 +74,7 @@ class Forward:
         """Each task's loss. It is 0 for one that has no sample in this part."""
         own, outputs = self.own_losses(part), None
         for task in tasks:
-            loss = self._problem.tasks[task].loss
+            loss = self.problem.tasks[task].loss
             if task not in part.sizes:
                 yield torch.zeros((), device=self.device)
             elif task in own:
@@ -90,24 +86,24 @@ class Forward:
             else:
                 outputs = self.outputs(part.inputs) if outputs is None else outputs
                 target = (
-                    part.targets.get(task) if self._problem.losses is None else of_task(part.targets, task)
+                    part.targets.get(task) if self.problem.losses is None else of_task(part.targets, task)
                 )
                 output = output_of(outputs, task)
                 yield self._checked(task, loss(output, target), target, output, loss)
 
     def _checked(self, task: str, value: Tensor, *batch: Any) -> Tensor:
-        return value if self._unlabelled is None else self._unlabelled.checked(task, value, *batch)
+        return value if self.unlabelled is None else self.unlabelled.checked(task, value, *batch)
 
     def _call(self, call: Callable[[], Any], inputs: Any) -> Any:
         try:
-            if not self._mixed_precision:
+            if not self.mixed_precision:
                 return call()
             with torch.autocast(self.device.type, dtype=torch.bfloat16):
                 found = call()
             return map_tensors(lambda each: each.float() if each.dtype == torch.bfloat16 else each, found)
         except KeyError as error:
             name = error.args[0] if error.args else None
-            if self._problem.has_data_by_task and name in self._problem.tasks and name not in inputs:
+            if self.problem.has_data_by_task and name in self.problem.tasks and name not in inputs:
                 raise InputError(
                     f"The network or Problem.losses looks up {name!r} in a batch of {list(inputs)}. Evaluation "
                     "and single-task runs bring only some tasks, so loop over `inputs.items()`. A single-task "

@@ -77,9 +77,8 @@ def _place(parameters: list[nn.Parameter], optimizers: list[Optimizer], run: Run
 
     def distance(group: dict[str, Any]) -> tuple[float, float]:
         ratio = float(group.get("lr") or 0) / run.lr
-        return abs(math.log(ratio)) if ratio else math.inf, abs(
-            group.get("weight_decay", 0) - run.weight_decay
-        )
+        in_decay = abs(group.get("weight_decay", 0) - run.weight_decay)
+        return abs(math.log(ratio)) if ratio else math.inf, in_decay
 
     # These two take only tables and matrices.
     general = [each for each in optimizers if type(each).__name__ not in ("SparseAdam", "Muon")]

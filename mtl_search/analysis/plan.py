@@ -26,13 +26,12 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     study = loaded.study
     costs = strategy_of(study).cost(directions)
     unpruned = _unpruned_costs(loaded, directions)
+    has_grid = unpruned is not None and not study.rules.samples
     by_name = {
         name: {
             "epochs": _epochs(costs, name),
             "unpruned": None if unpruned is None else _epochs(unpruned, name),
-            "full_grid": None
-            if unpruned is None or study.rules.samples
-            else _full_grid_epochs(study, name, directions),
+            "full_grid": _full_grid_epochs(study, name, directions) if has_grid else None,
         }
         for name in dict.fromkeys(map(_group, costs))
     }
@@ -53,12 +52,10 @@ def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers
         sum(stage[field] * measurement.method_epoch_seconds[stage["method"]] for stage in plan["stages"])
         for field in ("epochs", "usual")
     )
-    paused: dict[str, int] = {}
-    for stage in plan["stages"]:
-        if stage["role"] != "final" and stage["epochs"] < stage["runs"] * study.epochs:
-            paused[stage["name"]] = paused.get(stage["name"], 0) + stage["runs"]
+    searched = (stage for stage in plan["stages"] if stage["role"] != "final")
+    paused = sum(stage["runs"] for stage in searched if stage["epochs"] < stage["runs"] * study.epochs)
     kept = sum(stage["runs"] for stage in plan["stages"] if stage["role"] == "final")
-    snapshots = sum(paused.values()) + kept + _SNAPSHOTS_OF_A_RUNNING_RUN * workers
+    snapshots = paused + kept + _SNAPSHOTS_OF_A_RUNNING_RUN * workers
     measured = {
         **measurement._asdict(),
         "workers": workers,
@@ -81,9 +78,8 @@ def _epochs(costs: Sequence[StageCost], name: str) -> int:
 def _unpruned_costs(loaded: LoadedStudy, directions: Directions) -> list[StageCost] | None:
     active = loaded.study.active_methods()
     methods = [each for each in loaded.study.methods if declaration(each).name in active]
-    study = loaded.study.model_copy(
-        update={"search": strategy_of(loaded.study).unpruned(), "methods": methods}
-    )
+    search = strategy_of(loaded.study).unpruned()
+    study = loaded.study.model_copy(update={"search": search, "methods": methods})
     try:
         check_tasks(replace(loaded, study=study), directions)
     except InputError:

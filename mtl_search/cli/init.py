@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option, echo
 
 from mtl_search.core.errors import InputError, StorageError
 from mtl_search.core.words import printable
@@ -14,24 +14,21 @@ _PACKED = (".gz", ".bz2", ".xz", ".zip")
 
 def init(
     name: Annotated[
-        str | None, typer.Argument(help="A bundled study to copy. With --table: the new study's name.")
+        str | None, Argument(help="A bundled study to copy. With --table: the new study's name.")
     ] = None,
     table: Annotated[
-        Path | None, typer.Option(help="A CSV, TSV, .xlsx, ARFF or Parquet file to write a study for.")
+        Path | None, Option(help="A CSV, TSV, .xlsx, ARFF or Parquet file to write a study for.")
     ] = None,
     targets: Annotated[
-        list[str] | None, typer.Option(metavar="A,B", help="The table's columns to predict.")
+        list[str] | None, Option(metavar="A,B", help="The table's columns to predict.")
     ] = None,
     fields: Annotated[
         list[str] | None,
-        typer.Option(
-            "--with", metavar="'FIELD: VALUE'", help="A field of the table, such as 'ignore: [notes]'."
-        ),
+        Option("--with", metavar="'FIELD: VALUE'", help="A field of the table, such as 'ignore: [notes]'."),
     ] = None,
-    output: Annotated[Path | None, typer.Option(help="The file to write. Default: NAME.yaml.")] = None,
+    output: Annotated[Path | None, Option(help="The file to write. Default: NAME.yaml.")] = None,
     sheet: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A workbook's sheet. Default: the first with the targets."),
+        str | None, Option(metavar="NAME", help="A workbook's sheet. Default: the first with the targets.")
     ] = None,
 ) -> None:
     """Copy a bundled study here, or write one for your table."""
@@ -49,11 +46,11 @@ def init(
         name = name or (Path(table.stem) if table.suffix.lower() in _PACKED else table).stem
         destination = _unused(output or Path(f"{name}.yaml"))
         text, notes = draft_study(name, table.expanduser(), targets, fields or [], destination.parent, sheet)
-        typer.echo("\n".join(map(printable, notes)), err=True)
+        echo("\n".join(map(printable, notes)), err=True)
         content = text.encode()
     _create(destination, content)
     argument = f"./{destination}" if str(destination).startswith("-") else str(destination)
-    typer.echo(f"Wrote {destination}. Start the search with: mtl-search run {shlex.quote(argument)}")
+    echo(f"Wrote {destination}. Start the search with: mtl-search run {shlex.quote(argument)}")
 
 
 def _bundled(name: str | None) -> Path:

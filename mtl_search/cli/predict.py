@@ -49,27 +49,15 @@ def predict(
         print(printable(_in_terms_of_options(note)), file=sys.stderr)
     with writing(output) as stream:
         write(predicted, stream)
-    print(
-        printable(
-            f"{output}: {count(len(predicted.cells), 'row')}, with {listed(list(predicted.columns), 8)}"
-        )
-    )
+    print(printable(f"{output}: {count(len(predicted.cells), 'row')}, with {listed(predicted.columns, 8)}"))
 
 
 def _format(**options: str | None) -> dict[str, Any]:
     """The options that are given, checked as a study's fields are."""
-    from pydantic import ValidationError
-
-    from mtl_search.spec.places import Places
-    from mtl_search.spec.problems.table import TableSpec
+    from mtl_search.spec.problems.table import table_from_flags
 
     given = {name: value for name, value in options.items() if value is not None}
-    try:
-        spec = TableSpec.model_validate(
-            {"kind": "table", "path": ".", "targets": {"y": "regression"}, **given}
-        )
-    except ValidationError as error:
-        raise Places("predict").explain(error) from None
+    spec = table_from_flags("predict", {"path": ".", "targets": {"y": "regression"}, **given})
     return spec.model_dump(include=set(given))
 
 

@@ -9,8 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from mtl_search.core.errors import InputError
 from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.words import printable
@@ -19,7 +17,7 @@ from mtl_search.probes.table import profile_table
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import validate
 from mtl_search.spec.places import Places
-from mtl_search.spec.problems.table import TableSpec, metric_named
+from mtl_search.spec.problems.table import TableSpec, metric_named, table_from_flags
 from mtl_search.spec.section import normalise_word, suggest
 from mtl_search.spec.yaml_reader import read_yaml
 from mtl_search.tabular.dataset import TableData, prepare
@@ -85,17 +83,13 @@ def draft_study(
     kinds, metrics = data.options.targets, {task: data.options.metric(task) for task in tasks}
     others = {task: metric for task, metric in metrics.items() if metric != DEFAULT_METRICS[kinds[task]]}
     warnings = [f"warning: {finding.with_code()}" for finding in table_findings(profile_table(data))]
-    path = (
-        table
-        if table.is_absolute()
-        else os.path.relpath(table.parent.resolve() / table.name, folder.resolve())
-    )
+    relative = os.path.relpath(table.parent.resolve() / table.name, folder.resolve())
 
     def render(epochs: int) -> str:
         return _TEMPLATE.format(
             notes="\n".join(f"# {printable(note)}" for note in (*data.notes, *warnings)),
             name=_yaml(name),
-            path=_yaml(str(path)),
+            path=_yaml(str(table) if table.is_absolute() else relative),
             targets="\n".join(f"    {_yaml(task)}: {kinds[task]}   # {reasons[task]}" for task in tasks),
             metrics=f"metrics: {_yaml(others)}" if others else "# metrics: {a: mae, b: auc}",
             fields="\n".join(f"  {line}" for line in fields),
@@ -150,10 +144,7 @@ def _asked_metrics(table: Path, tasks: Sequence[str], written: Any) -> dict[str,
 
 
 def _spec(table: Path, targets: Mapping[str, Any], extra: Mapping[str, Any]) -> TableSpec:
-    try:
-        return TableSpec.model_validate({"kind": "table", "path": str(table), "targets": targets, **extra})
-    except ValidationError as error:
-        raise Places("--with").explain(error) from None
+    return table_from_flags("--with", {"path": str(table), "targets": targets, **extra})
 
 
 def _read(table: Path, spec: TableSpec, metrics: Mapping[str, str]) -> tuple[TableData, dict[str, str]]:
@@ -163,15 +154,12 @@ def _read(table: Path, spec: TableSpec, metrics: Mapping[str, str]) -> tuple[Tab
     try:
         cells = read_cells(table, spec.targets, options)
         reader = ColumnReader(cells, options)
-        types = {cells.find(name, "types"): declared for name, declared in spec.types.items()}
+        types = options.column_types(cells)
         kinds, reasons = {}, {}
         for task in spec.targets:
             column = cells.find(task, "--targets")
-            if task in metrics:
-                kinds[task], reasons[task] = (
-                    TABLE_METRICS[metrics[task]].kind,
-                    f"it is scored by {metrics[task]}",
-                )
+            if metric := metrics.get(task):
+                kinds[task], reasons[task] = TABLE_METRICS[metric].kind, f"it is scored by {metric}"
             else:
                 kinds[task], reasons[task] = infer_kind(reader, column, types.get(column))
         return prepare(cells, replace(options, targets=kinds, metrics=metrics), choose_metrics=True), reasons

@@ -1,6 +1,6 @@
 """Wording that every part shares, and guards that keep users' text as text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -9,8 +9,24 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listed(names: Sequence[str], most: int, separator: str = ", ") -> str:
-    return separator.join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+def listed(names: Iterable[object], most: int = 12, separator: str = ", ") -> str:
+    shown = [str(name) for name in names]
+    return separator.join(shown[:most]) + (f" and {len(shown) - most:,} more" if shown[most:] else "")
+
+
+def quoted(value: object) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def number_label(value: float) -> str:
+    return str(int(value)) if value.is_integer() else repr(value)
+
+
+def percent(share: float) -> str:
+    """With enough digits that a rare class does not show as 0%, nor the other as 100%."""
+    distance = round(min(share, 1 - share), 9)
+    return f"{share:.{0 if distance >= 0.1 or distance == 0 else 1 if distance >= 0.001 else 4}%}"
 
 
 def printable(text: str) -> str:

@@ -13,6 +13,8 @@ from mtl_search.diagnosis import losses
 from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes
 from mtl_search.search.state import SearchState
 
+_SEE_THE_ERRORS = "See the errors in `results --json`."
+
 
 def check(state: SearchState) -> Iterator[Finding]:
     for name, outcome in named_outcomes(state):
@@ -23,11 +25,7 @@ def check(state: SearchState) -> Iterator[Finding]:
             how = " or ".join(word for word, runs in (("diverged", diverged), ("failed", failed)) if runs)
             who = "all runs" if len(diverged + failed) == len(records) else "all runs that were not pruned"
             first = f": {_named(state, diverged[:1])}" if diverged else ""
-            fix = (
-                "See the errors in `results --json`."
-                if failed
-                else _advice(state, diverged, has_winner=False)
-            )
+            fix = _SEE_THE_ERRORS if failed else _advice(state, diverged, has_winner=False)
             yield Finding("no-winner", name, f"no winner, because {who} {how}{first}.", fix)
         elif diverged:
             evidence = f"{len(diverged)} of {len(records)} runs diverged and lost: {_named(state, diverged)}."
@@ -41,31 +39,22 @@ def what_went_first(record: RunRecord, scoring: Scoring) -> dict[str, Any]:
     """Of a diverged run: the `losses`, or else the `metrics`, that were first not finite, and when."""
     tasks, steps = scoring.tasks(record.run.task), record.batches.get("first_nan", {})
     step = min(steps.values(), default=None)
-    not_finite = [
-        task for task, loss in zip(tasks, record.losses()[-1], strict=True) if not np.isfinite(loss)
-    ]
-    if not_finite:
+    last_losses = zip(tasks, record.losses()[-1], strict=True)
+    if not_finite := [task for task, loss in last_losses if not np.isfinite(loss)]:
         first = [task for task in steps if steps[task] == step] or not_finite
         return {"losses": first, "metrics": [], "epoch": record.epochs - 1, "step": step and int(step)}
     is_missing = ~np.isfinite(record.val())
     epoch = int(np.flatnonzero(~is_missing.any(axis=1)).max(initial=-1)) + 1
     epoch = min(epoch, record.epochs - 1)
     columns = zip(scoring.columns(record.run.task), is_missing[epoch], strict=True)
-    return {
-        "losses": [],
-        "metrics": [".".join(each) for each, lost in columns if lost],
-        "epoch": epoch,
-        "step": None,
-    }
+    metrics = [".".join(each) for each, lost in columns if lost]
+    return {"losses": [], "metrics": metrics, "epoch": epoch, "step": None}
 
 
 def cause(record: RunRecord, scoring: Scoring) -> str:
     first = what_went_first(record, scoring)
-    what = (
-        f"the loss of {listed(first['losses'], MOST_NAMED)}"
-        if first["losses"]
-        else listed(first["metrics"], MOST_NAMED)
-    )
+    names = listed(first["losses"] or first["metrics"], MOST_NAMED)
+    what = f"the loss of {names}" if first["losses"] else names
     step = "" if first["step"] is None else f", step {first['step']:g}"
     return f"{what} not finite from epoch {first['epoch']}{step}"
 
@@ -96,8 +85,6 @@ def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) 
             "That came in the first epoch, even at the lowest learning rate. Look for NaN in the data, and for batches "
             "with no label for the task, where its loss should be exactly 0. If there are none, lower `search.lr`."
         )
-    return (
-        "If they lie close to the winner, try lower learning rates."
-        if has_winner
-        else "Try lower learning rates."
-    )
+    if has_winner:
+        return "If they lie close to the winner, try lower learning rates."
+    return "Try lower learning rates."

@@ -18,13 +18,10 @@ def deciding_metric(state: SearchState) -> Iterator[Finding]:
     reference, columns = state.references.val, state.scoring.columns(None)
     winners = ((each.winner, *each.seeds) for each in state.methods.values() if each.winner)
     records = (next((r for run in runs if (r := state.records.get(run.key))), None) for runs in winners)
-    scored = [
-        each.chosen_val(state.scoring)
-        for each in records
-        if reference and each and state.status(each) == "complete"
-    ]
-    if reference is None or len(columns) < 2 or not scored:
+    complete = [each for each in records if each and state.status(each) == "complete"]
+    if not reference or len(columns) < 2 or not complete:
         return
+    scored = [each.chosen_val(state.scoring) for each in complete]
     changes = np.abs(
         [[each[task][metric] / reference[task][metric] - 1 for task, metric in columns] for each in scored]
     )

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile
 from mtl_search.core.finding import Finding
-from mtl_search.core.table_words import listing, number_label, percent, quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, listed, number_label, percent, quoted
 from mtl_search.diagnosis.observed import Observed
 
 _FEWEST_SUBJECTS: dict[IdKind, int] = {"subject": 5, "identifier": 10, "serial": 20}
@@ -40,9 +39,8 @@ def _far_off_values(profile: TableProfile) -> Iterator[Finding]:
         )
     fix = f"If it marks a missing value, set `missing: [{', '.join([*map(quoted, profile.missing), *columns])}]`."
     for value, where in columns.items():
-        yield Finding(
-            "far-off-value", "", f"{value} lies far from the other values of {listing(where, 5)}.", fix
-        )
+        evidence = f"{value} lies far from the other values of {listed(where, 5)}."
+        yield Finding("far-off-value", "", evidence, fix)
 
 
 def _subject_column(found: IdColumn) -> Iterator[Finding]:

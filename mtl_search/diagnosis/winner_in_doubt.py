@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mtl_search.core.finding import Finding
-from mtl_search.core.words import listed
+from mtl_search.core.words import count, listed
 from mtl_search.diagnosis.observed import MOST_NAMED, named_outcomes
 from mtl_search.search.bracket import FINAL
 from mtl_search.search.state import Outcome, SearchState
@@ -13,13 +13,12 @@ CODE = "winner-in-doubt"
 
 def check(state: SearchState) -> Iterator[Finding]:
     """A run that diverged has lost fairly, and a fresh seed was no candidate."""
-    lost = {name: count for name, outcome in named_outcomes(state) if (count := _failed(state, outcome))}
+    lost = {name: runs for name, outcome in named_outcomes(state) if (runs := _failed(state, outcome))}
     if not lost:
         return
-    total = sum(lost.values())
     evidence = (
-        f"Failed runs may have changed the winner of {listed(list(lost), MOST_NAMED)}: "
-        f"{total} {'candidate' if total == 1 else 'candidates'} crashed and could not be compared."
+        f"Failed runs may have changed the winner of {listed(lost, MOST_NAMED)}: "
+        f"{count(sum(lost.values()), 'candidate')} crashed and could not be compared."
     )
     if any(_failed(state, outcome) for outcome in state.baselines.values()):
         evidence += " Every Δm, and so every winner, rests on the baselines."

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 from optuna import TrialPruned
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
@@ -24,13 +24,6 @@ Point = dict[str, Any]
 _POLL_SECONDS = 0.05
 _LONGEST_POLL_SECONDS = 5.0
 _TRIES = 2
-
-
-class _OpenStep(NamedTuple):
-    """The untried points and running trials of the first step that is not over. With neither, the search is over."""
-
-    free: list[Claim]
-    running: list[FrozenTrial]
 
 
 class LineSearchSampler(BaseSampler):
@@ -141,7 +134,10 @@ class LineSearchSampler(BaseSampler):
             time.sleep(pause)
             pause = _POLL_SECONDS if free else min(1.2 * pause, _LONGEST_POLL_SECONDS)
 
-    def _open_step(self, study: Study, trials: Sequence[FrozenTrial]) -> _OpenStep:
+    def _open_step(
+        self, study: Study, trials: Sequence[FrozenTrial]
+    ) -> tuple[list[Claim], list[FrozenTrial]]:
+        """The untried points and running trials of the first step that is not over. Empty once all are."""
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         tries: dict[frozenset[tuple[str, Any]], list[FrozenTrial]] = {}
         for trial in trials:
@@ -164,13 +160,11 @@ class LineSearchSampler(BaseSampler):
             ]
             running = [trial for each in by_point for trial in each if trial.state == TrialState.RUNNING]
             if free or running:
-                return _OpenStep(free, running)
+                return free, running
             candidates = [*([winner] if winner else []), *(trial for each in by_point for trial in each)]
-            scores = {
-                i: sign * t.values[0] for i, t in enumerate(candidates) if t.state == TrialState.COMPLETE
-            }
-            winner = candidates[min(scores, key=scores.__getitem__)] if scores else None
-        return _OpenStep([], [])
+            complete = (trial for trial in candidates if trial.state == TrialState.COMPLETE)
+            winner = min(complete, key=lambda trial: sign * trial.values[0], default=None)
+        return [], []
 
     def _finer(
         self, stage: Mapping[str, list[Any]], centre: Point, winner: FrozenTrial

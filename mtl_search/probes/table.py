@@ -7,9 +7,9 @@ import numpy as np
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.evidence import ClassCounts, FarOffValue, IdColumn, IdKind, TableProfile
-from mtl_search.core.table_words import number_label
+from mtl_search.core.words import number_label
 from mtl_search.tabular.dataset import TableData
-from mtl_search.tabular.files.columns import Labels
+from mtl_search.tabular.files.columns import Labels, Values
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.splitting import SPLITS, TEST, TRAIN
 from mtl_search.tabular.targets import Classification, class_counts
@@ -68,11 +68,8 @@ def _id_columns(data: TableData) -> Iterator[IdColumn]:
 def _id_kind(name: str, first_cells: list[str | float]) -> IdKind | None:
     words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
     cells = [str(cell) for cell in first_cells]
-    if (
-        not cells
-        or _NAMES_A_CATEGORY.search(words)
-        or any(re.search(r"\d[.,]\d*[1-9]$", cell) for cell in cells)
-    ):
+    has_decimals = any(re.search(r"\d[.,]\d*[1-9]$", cell) for cell in cells)
+    if not cells or has_decimals or _NAMES_A_CATEGORY.search(words):
         return None
     if named := _NAMES_A_SUBJECT.fullmatch(words):
         # A bare `subject` or `unit` may hold "maths" or "kg".
@@ -84,7 +81,7 @@ def _id_kind(name: str, first_cells: list[str | float]) -> IdKind | None:
     return "serial" if len(prefixes) == 1 and False not in prefixes else None
 
 
-def _far_off_values(column: str, read: Floats | Labels) -> Iterator[FarOffValue]:
+def _far_off_values(column: str, read: Values) -> Iterator[FarOffValue]:
     """Values such as -999 at either end of a column, which may be markers of a missing one."""
     values = _numbers(read)
     markers = _markers(values)
@@ -95,7 +92,7 @@ def _far_off_values(column: str, read: Floats | Labels) -> Iterator[FarOffValue]
         )
 
 
-def _numbers(values: Floats | Labels) -> Floats:
+def _numbers(values: Values) -> Floats:
     if not isinstance(values, Labels):
         return values[~np.isnan(values)]
     if not all(re.fullmatch(r"-?\d{1,15}", name) for name in values.names):

@@ -1,7 +1,7 @@
 """CelebA (Liu et al. 2015): 40 binary attributes of a face, each a task."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -41,11 +41,8 @@ def build(*, root: str, size: int = 64, train_on_val: bool = False) -> Problem:
     if unlisted := len(files.images) - len(partition):
         notes.append(f"Ignored {unlisted} images that the lists do not name.")
 
-    def model(tasks: Sequence[str] = ATTRIBUTES) -> AttributeResNet:
-        return AttributeResNet(tasks)
-
     return Problem(
-        model=model,
+        model=lambda tasks=ATTRIBUTES: AttributeResNet(tasks),
         tasks={attribute: classification_task() for attribute in ATTRIBUTES},
         train=train,
         val=None if train_on_val else val,

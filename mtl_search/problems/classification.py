@@ -34,10 +34,8 @@ class LabelledImages(StoredSource):
         }
 
     def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
-        images, by_task = (
-            as_maps(stored["image"]),
-            dict(zip(self.columns, stored["labels"].long(), strict=True)),
-        )
+        images = as_maps(stored["image"])
+        by_task = dict(zip(self.columns, stored["labels"].long(), strict=True))
         return images.sub_(255 * self.mean).div_(255 * self.std), {task: by_task[task] for task in tasks}
 
 

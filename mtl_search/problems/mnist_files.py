@@ -22,10 +22,8 @@ _AGAIN = "Delete it and fetch it again."
 def locate(root: Path) -> list[Path]:
     """The image and label files of the training digits, where there are any, then of the test digits."""
     found = _find(root)
-    interrupted = len(found) < 4 and all(
-        root / _TORCHVISION_FOLDER in path.parents for path in found.values()
-    )
-    if interrupted and set(found) != set(_TEST):
+    is_a_download = all(root / _TORCHVISION_FOLDER in path.parents for path in found.values())
+    if is_a_download and set(found) not in ({*_TRAIN, *_TEST}, set(_TEST)):
         _download(root)
         found = _find(root)
     names = _TRAIN + _TEST if set(found) & set(_TRAIN) else _TEST

@@ -10,10 +10,9 @@ from mtl_search.problems import mnist_files
 from mtl_search.problems.cache import Array, Chunk, decode_once
 from mtl_search.problems.classification import LabelledImages, classification_task
 from mtl_search.problems.splits import hold_out
-from mtl_search.training.problem import Guarantees, Problem
+from mtl_search.training.problem import SPLITS, Guarantees, Problem
 
 TASKS = ("left", "right")
-_SPLITS = ("train", "val", "test")
 _MEAN, _STD = 0.1307, 0.3081
 _TEST_FRACTION = 0.2
 _CHUNK = 4096
@@ -41,17 +40,14 @@ def build(
     )
     train, val, test = (
         LabelledImages(data, np.flatnonzero(data.arrays["split"] == index), TASKS, _MEAN, _STD)
-        for index in range(len(_SPLITS))
+        for index in range(len(SPLITS))
     )
     notes = [f"MultiMNIST: {len(train)} training, {len(val)} validation and {len(test)} test images."]
     if len(files) == 2:
         notes.append(f"{folder} holds only MNIST's test digits, so all three splits are cut from those.")
 
-    def model(tasks: Sequence[str] = TASKS) -> LeNet:
-        return LeNet(dict.fromkeys(tasks, 10))
-
     return Problem(
-        model=model,
+        model=lambda tasks=TASKS: LeNet(dict.fromkeys(tasks, 10)),
         tasks={task: classification_task() for task in TASKS},
         train=train,
         val=val if len(val) else None,
@@ -87,7 +83,7 @@ def _compose(
     pools = (*hold_out(rest, val_fraction, seed, files[0]), test)
     pairs = {
         index: _pair(digits, sizes[split] or len(digits), np.random.RandomState([seed, index]))
-        for index, (split, digits) in enumerate(zip(_SPLITS, pools, strict=True))
+        for index, (split, digits) in enumerate(zip(SPLITS, pools, strict=True))
         if digits is not None
     }
 

@@ -52,13 +52,8 @@ def _table(plan: Plan) -> Table:
     totals = []
     for name, method in plan["methods"].items():
         own = [stage for stage in plan["stages"] if stage["method"] == name]
-        totals.append(
-            [
-                *(sum(stage[field] for stage in own) for field in counted),
-                method["unpruned"],
-                method["full_grid"],
-            ]
-        )
+        whole = (sum(stage[field] for stage in own) for field in counted)
+        totals.append([*whole, method["unpruned"], method["full_grid"]])
         time = [wording.seconds(times[name])] if times else []
         table.add_row(Text(name), "", *map(_count, totals[-1]), *time, style="bold")
         for stage_name in dict.fromkeys(stage["stage"] for stage in own):

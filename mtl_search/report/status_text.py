@@ -7,9 +7,12 @@ from rich.text import Text
 from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.status import Status, search_status
 from mtl_search.report import wording
+from mtl_search.search.state import RunStatus
 from mtl_search.search.strategy import strategy_of
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder
+
+_ENDINGS: tuple[RunStatus, ...] = ("pruned", "diverged", "failed")
 
 
 def print_status(folder: SearchFolder) -> None:
@@ -34,16 +37,10 @@ def print_status(folder: SearchFolder) -> None:
 
 def status_table(status: Status) -> Table:
     table = Table("method", "stage", box=None, pad_edge=False, header_style="bold")
-    for heading in ("done", "pruned", "diverged", "failed", "epochs", "val Δm"):
+    for heading in ("done", *_ENDINGS, "epochs", "val Δm"):
         table.add_column(heading, justify="right", no_wrap=True)
     for each in status.methods:
-        counts = (
-            each.runs_done,
-            each.runs["pruned"],
-            each.runs["diverged"],
-            each.runs["failed"],
-            each.epochs,
-        )
+        counts = (each.runs_done, *(each.runs[ending] for ending in _ENDINGS), each.epochs)
         cells = [each.name, each.stage, *map(str, counts), f"{each.best[0]:+.2f}%" if each.best else ""]
         table.add_row(*map(Text, cells))
     return table

@@ -3,23 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    JsonValue,
-    TypeAdapter,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from mtl_search.core.methods import BUILT_IN, Method
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
 from mtl_search.spec.ranges import Numbers
-from mtl_search.spec.section import Entry, Name, Positive, Section, Values, error_at, normalise_word, suggest
+from mtl_search.spec.section import Entry, Name, Section, Values, error_at, normalise_word, suggest
 
 ALL = "all"
 
@@ -67,13 +59,8 @@ class MethodEntry(Section):
                 raise error_at("grid", name, message="this is among `options` too. Remove one.")
             if any(isinstance(value, float) and not math.isfinite(value) for value in values):
                 raise error_at("grid", name, message=f"expected finite numbers, found {values}")
-            if axis:
-                try:
-                    TypeAdapter(list[Positive]).validate_python(values, strict=True)
-                except ValidationError:
-                    raise error_at(
-                        "grid", name, message=f"expected numbers above 0, found {values}"
-                    ) from None
+            if axis and not all(type(value) in (int, float) and cast(float, value) > 0 for value in values):
+                raise error_at("grid", name, message=f"expected numbers above 0, found {values}")
         if axis and self.options:
             raise error_at("options", message=f"{self.name} has no options. See the fields of `search`.")
         if (points := math.prod(map(len, self.grid.values()))) > limits.GRID_VALUES:
@@ -127,13 +114,8 @@ def _with_grid(method: str | MethodEntry) -> str | MethodEntry:
     if declared.name in BUILT_IN and not declared.grid and not declared.options:
         return declared.name
     entry = MethodEntry(name=method) if isinstance(method, str) else method
-    return entry.model_copy(
-        update={
-            "grid": {
-                name: each if isinstance(each, list) else list(each) for name, each in declared.grid.items()
-            }
-        }
-    )
+    grid = {name: each if isinstance(each, list) else list(each) for name, each in declared.grid.items()}
+    return entry.model_copy(update={"grid": grid})
 
 
 _AnyMethod = Annotated[str | MethodEntry, BeforeValidator(_read_method), Field(examples=[ALL, *BUILT_IN])]

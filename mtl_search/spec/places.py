@@ -37,11 +37,9 @@ class Places:
         return InputError("\n".join(self._explain_one(each) for each in error.errors()[:_MOST_SHOWN]))
 
     def _place(self, path: FieldPath) -> str:
-        if any(
-            path[: len(each)] == _normalised(each)[: len(path)] for each in self.overridden if len(path) > 1
-        ):
-            return f"{self.name} with --set"
-        if path in map(_normalised, self.overridden):
+        overridden = list(map(_normalised, self.overridden))
+        overlaps = any(path[: len(each)] == each[: len(path)] for each in overridden)
+        if path in overridden or (overlaps and len(path) > 1):
             return f"{self.name} with --set"
         lines = {_normalised(each): line for each, line in self.lines.items()}
         for length in range(len(path), -1, -1):

@@ -57,9 +57,8 @@ class Range(Section):
         return min(max(round(float(value), _DIGITS - 1 - int(np.floor(np.log10(size)))), self.low), self.high)
 
     def values(self) -> list[Any]:
-        inner = (np.geomspace if self.log else np.linspace)(
-            self.low, self.high, self.points or _POINTS_TO_REHEARSE
-        )
+        spaced = np.geomspace if self.log else np.linspace
+        inner = spaced(self.low, self.high, self.points or _POINTS_TO_REHEARSE)
         low, high = (round(end) if self.integer else end for end in (self.low, self.high))
         return list(dict.fromkeys([low, *map(self.rounded, inner[1:-1].tolist()), high]))
 

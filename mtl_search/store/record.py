@@ -74,20 +74,14 @@ class RecordWriter:
         if len(rows) > 1:
             self._database.execute("DELETE FROM epochs WHERE run = ?", (record.run.key,))
             self._insert_epochs(record.run, 0, map(b"".join, zip(*rows, strict=True)))
+        tested = record.tested and json.dumps(record.tested._asdict())
+        failure = record.failure and record.failure.encode(errors="backslashreplace").decode()
+        fixed = (record.run.key, json.dumps(record.run.as_dict()), record.stage, record.started)
         self._database.execute(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
             "updated = excluded.updated, diverged = excluded.diverged, tested = excluded.tested, "
             "failure = excluded.failure",
-            (
-                record.run.key,
-                json.dumps(record.run.as_dict()),
-                record.stage,
-                record.started,
-                record.updated,
-                record.diverged,
-                record.tested and json.dumps(record.tested._asdict()),
-                record.failure and record.failure.encode(errors="backslashreplace").decode(),
-            ),
+            (*fixed, record.updated, record.diverged, tested, failure),
         )
 
     def append(self, record: RunRecord, epochs: Sequence[Epoch]) -> None:

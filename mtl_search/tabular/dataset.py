@@ -12,8 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, listed, quoted
 from mtl_search.tabular.features import (
     Feature,
     Inputs,
@@ -23,8 +22,7 @@ from mtl_search.tabular.features import (
     why_not_a_feature,
 )
 from mtl_search.tabular.files.cells import Cells, Mask, name_key
-from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, has_value
-from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, Values, has_value
 from mtl_search.tabular.files.reading import Table, read_cells
 from mtl_search.tabular.metric_choice import describe_metric, suitable_metric, why_not_measurable
 from mtl_search.tabular.options import TableOptions
@@ -49,7 +47,7 @@ class TableData:
     fingerprint: str
     notes: tuple[str, ...]
     reader: ColumnReader
-    columns: dict[str, Floats | Labels]
+    columns: dict[str, Values]
     """The targets and the features as they were read."""
 
     def encoded(self, task: str, split: int) -> NDArray[Any]:
@@ -73,10 +71,10 @@ def load_table(table: Table, options: TableOptions) -> TableData:
 def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False) -> TableData:
     """With `choose_metrics`, a target that has no metric in `options` gets the one that suits its classes."""
     target_columns, candidates = _assign_roles(cells, options)
-    types = {cells.find(name, "types"): declared for name, declared in options.types.items()}
+    types = options.column_types(cells)
     _refuse_too_few_rows(cells, len(cells), "")
 
-    def read_targets(reader: ColumnReader) -> dict[str, Floats | Labels]:
+    def read_targets(reader: ColumnReader) -> dict[str, Values]:
         return {
             task: read_target(reader, name, options.targets[task], types.get(name))
             for task, name in target_columns.items()
@@ -103,36 +101,35 @@ def prepare(cells: Cells, options: TableOptions, *, choose_metrics: bool = False
 
     targets, encoded = {}, {}
     for task, name in target_columns.items():
-        targets[task], encoded[task] = fit_target(reader.cells, name, target_values[task], row_splits)
-        notes.append(describe_target(task, targets[task], encoded[task]))
+        target, values = fit_target(reader.cells, name, target_values[task], row_splits)
+        targets[task], encoded[task] = target, values
+        notes.append(describe_target(task, target, values))
         if choose_metrics and task not in options.metrics:
-            metric = suitable_metric(targets[task], encoded[task], row_splits)
+            metric = suitable_metric(target, values, row_splits)
             options = replace(options, metrics={**options.metrics, task: metric})
         metric = options.metric(task)
-        if obstacle := why_not_measurable(metric, targets[task], encoded[task], row_splits):
-            raise cells.error(
-                name, f"{obstacle} Add rows, change `split`, or choose another of the `metrics`."
-            )
-        notes.extend(describe_metric(task, metric, targets[task], encoded[task], row_splits))
+        if obstacle := why_not_measurable(metric, target, values, row_splits):
+            fix = "Add rows, change `split`, or choose another of the `metrics`."
+            raise cells.error(name, f"{obstacle} {fix}")
+        notes.extend(describe_metric(task, metric, target, values, row_splits))
 
     if options.ignore:
-        notes.append(f"Ignored: {listing(options.ignore, 40)}.")
-    features, columns = _fit_features(reader, candidates, types, options, row_splits == TRAIN, notes)
-    feature_values = {feature.column: values for feature, values in zip(features, columns, strict=True)}
+        notes.append(f"Ignored: {listed(options.ignore, 40)}.")
+    features, feature_values = _fit_features(reader, candidates, options, row_splits == TRAIN, notes)
     content = [(task, target_values[task]) for task in sorted(target_values)]
-    content += [(name_key(name), values) for name, values in feature_values.items()]
+    content += [(name_key(name), column) for name, column in feature_values.items()]
     return TableData(
         options=options,
         used=used,
         splits=row_splits,
         features=features,
-        inputs=encode_inputs(features, columns, len(row_splits)),
+        inputs=encode_inputs(features, feature_values.values(), len(row_splits)),
         targets=targets,
         encoded_targets=encoded,
         fingerprint=_fingerprint(content, row_splits),
         notes=tuple(notes),
         reader=reader,
-        columns={target_columns[task]: values for task, values in target_values.items()} | feature_values,
+        columns={name: target_values[task] for task, name in target_columns.items()} | feature_values,
     )
 
 
@@ -174,11 +171,11 @@ def _assign_roles(cells: Cells, options: TableOptions) -> tuple[dict[str, str], 
     for role, name in (("split.column", options.split.column), ("split.group", options.split.group)):
         if name is not None:
             claim(name, role)
-    listed = [claim(name, "features") for name in options.features or ()]
+    named = [claim(name, "features") for name in options.features or ()]
     for name in options.ignore:
         if not roles.get(cells.find(name, "ignore"), "").startswith(("split", "ignore")):
             claim(name, "ignore")
-    return targets, listed or [name for name in cells.columns if name not in roles]
+    return targets, named or [name for name in cells.columns if name not in roles]
 
 
 def _refuse_too_few_rows(cells: Cells, rows: int, which: str) -> None:
@@ -190,15 +187,11 @@ def _refuse_too_few_rows(cells: Cells, rows: int, which: str) -> None:
 
 
 def _fit_features(
-    reader: ColumnReader,
-    candidates: list[str],
-    types: Mapping[str, str],
-    options: TableOptions,
-    training: Mask,
-    notes: list[str],
-) -> tuple[list[Feature], list[Floats | Labels]]:
+    reader: ColumnReader, candidates: list[str], options: TableOptions, training: Mask, notes: list[str]
+) -> tuple[list[Feature], dict[str, Values]]:
     """The features and their values, sorted by name so that the file's order of columns does not matter."""
-    kept: list[tuple[Feature, Floats | Labels]] = []
+    types = options.column_types(reader.cells)
+    kept: list[tuple[Feature, Values]] = []
     dropped: dict[str, list[str]] = {}
     for name in candidates:
         asked_for = name in types or options.features is not None
@@ -216,20 +209,20 @@ def _fit_features(
 
     for kind, title in (("number", "Numeric"), ("category", "Categorical")):
         if described := [describe_feature(*pair) for pair in kept if pair[0].type == kind]:
-            notes.append(f"{title} features ({len(described):,}): {listing(described, 60)}.")
+            notes.append(f"{title} features ({len(described):,}): {listed(described, 60)}.")
     coded = [each.column for each, _ in kept if each.type == "number" and each.column not in types]
     if coded := [name for name in coded if name in reader.cells.nominal]:
-        notes.append(f"Nominal, but read as numbers: {listing(coded)}. `types` can make each a category.")
-    reasons = [f"Dropped {listing(map(quoted, names), 40)}: {reason}." for reason, names in dropped.items()]
+        notes.append(f"Nominal, but read as numbers: {listed(coded)}. `types` can make each a category.")
+    reasons = [f"Dropped {listed(map(quoted, names), 40)}: {reason}." for reason, names in dropped.items()]
     if not kept:
         problem = f"{reader.cells.source}: no column is left to predict from. Check `features` and `ignore`."
         raise InputError(" ".join([problem, *reasons]))
     notes.extend(reasons)
     kept.sort(key=lambda pair: name_key(pair[0].column))
-    return [feature for feature, _ in kept], [values for _, values in kept]
+    return [feature for feature, _ in kept], {feature.column: values for feature, values in kept}
 
 
-def _fingerprint(columns: Iterable[tuple[str, Floats | Labels]], row_splits: Codes) -> str:
+def _fingerprint(columns: Iterable[tuple[str, Values]], row_splits: Codes) -> str:
     """A digest of the values as read. Means and scales stay out: their last bit depends on the machine."""
     digest = hashlib.sha256(row_splits.tobytes())
     for name, values in columns:

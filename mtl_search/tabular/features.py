@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtl_search.core.table_words import quoted
+from mtl_search.core.words import quoted
 from mtl_search.tabular.files.cells import Mask, name_key
-from mtl_search.tabular.files.columns import Labels, has_value
+from mtl_search.tabular.files.columns import Labels, Values, has_value
 from mtl_search.tabular.files.numerals import Floats
 
 MOST_CATEGORIES = 100
@@ -67,7 +67,7 @@ def input_width(features: Iterable[Feature]) -> int:
     )
 
 
-def why_not_a_feature(name: str, values: Floats | Labels, training: Mask) -> str | None:
+def why_not_a_feature(name: str, values: Values, training: Mask) -> str | None:
     """Why a column that the study does not ask for by name is better left out."""
     if _INDEX_NAME.fullmatch(name_key(name)):
         return "a saved index"
@@ -86,7 +86,7 @@ def _numbers_the_rows(name: str, values: Floats) -> bool:
     return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def fit_feature(name: str, values: Floats | Labels, training: Mask) -> Feature | None:
+def fit_feature(name: str, values: Values, training: Mask) -> Feature | None:
     """None if the training rows do not differ in this column."""
     if isinstance(values, Labels):
         if len(np.unique(values.codes[training])) < 2:
@@ -100,7 +100,7 @@ def fit_feature(name: str, values: Floats | Labels, training: Mask) -> Feature |
     return NumberFeature(name, float(known.mean()), (varies and float(known.std())) or 1.0, bool(flagged))
 
 
-def describe_feature(feature: Feature, values: Floats | Labels) -> str:
+def describe_feature(feature: Feature, values: Values) -> str:
     details = []
     if isinstance(values, Labels):
         details.append(f"{len(values.names):,} labels")
@@ -113,7 +113,7 @@ def describe_feature(feature: Feature, values: Floats | Labels) -> str:
     return feature.column + (f" ({', '.join(details)})" if details else "")
 
 
-def encode_inputs(features: Sequence[Feature], columns: Iterable[Floats | Labels], rows: int) -> Inputs:
+def encode_inputs(features: Sequence[Feature], columns: Iterable[Values], rows: int) -> Inputs:
     numbers: list[NDArray[np.float32]] = []
     hot: list[NDArray[np.int32]] = []
     hot_width = 0

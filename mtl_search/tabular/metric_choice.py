@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS
-from mtl_search.core.table_words import listing, quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, listed, quoted
 from mtl_search.tabular.files.columns import Codes
 from mtl_search.tabular.splitting import SPLITS, TEST, VAL
 from mtl_search.tabular.targets import Regression, Target, class_counts
@@ -57,4 +56,4 @@ def describe_metric(
     for split in (VAL, TEST):
         counts = class_counts(target, encoded[splits == split])
         if absent := [quoted(label) for code, label in enumerate(target.classes) if not counts[code]]:
-            yield f"The {SPLITS[split]} split has no row in which {task} is {listing(absent)}."
+            yield f"The {SPLITS[split]} split has no row in which {task} is {listed(absent)}."

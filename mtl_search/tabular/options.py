@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS
-from mtl_search.tabular.files.cells import Format
+from mtl_search.tabular.files.cells import Cells, Format
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,10 @@ class TableOptions(Format):
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> Self:
         return cls(**{**fields, "split": SplitOptions(**fields.get("split", {}))})
+
+    def column_types(self, cells: Cells) -> dict[str, str]:
+        """`types`, under the table's own names."""
+        return {cells.find(name, "types"): declared for name, declared in self.types.items()}
 
     def metric(self, task: str) -> str:
         return self.metrics.get(task, DEFAULT_METRICS[self.targets[task]])

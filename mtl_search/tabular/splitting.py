@@ -1,20 +1,18 @@
 """Divide rows into training, validation and test."""
 
+from functools import partial
+
 import numpy as np
 
-from mtl_search.core.table_words import quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, quoted
 from mtl_search.tabular.files.cells import Mask
 from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
 from mtl_search.tabular.options import SplitOptions
 
 SPLITS = ("train", "val", "test")
 TRAIN, VAL, TEST = range(3)
-_WORDS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("val", "valid", "validation", "dev"), "val"),
-    **dict.fromkeys(("test", "testing"), "test"),
-}
+_OTHER_WORDS = {"training": "train", "valid": "val", "validation": "val", "dev": "val", "testing": "test"}
+_WORDS = {name: name for name in SPLITS} | _OTHER_WORDS
 
 
 def assign_splits(reader: ColumnReader, options: SplitOptions) -> tuple[Codes, str]:
@@ -65,17 +63,16 @@ def _complete_labels(reader: ColumnReader, name: str, role: str) -> Labels:
 
 
 def _stated_splits(reader: ColumnReader, name: str) -> Codes:
+    error = partial(reader.cells.error, name)
     labels = _complete_labels(reader, name, "split").merged(lambda word: _WORDS.get(word.lower(), word))
     splits = labels.positions_in(list(SPLITS), unknown=-1, missing=-1)
     if (splits < 0).any():
         row = int(splits.argmin())
         word = quoted(labels.names[labels.codes[row]])
-        raise reader.cells.error(name, f"{word} is not a split. Write train, val or test.", row)
+        raise error(f"{word} is not a split. Write train, val or test.", row)
     for needed in (TRAIN, TEST):
         if not (splits == needed).any():
-            raise reader.cells.error(
-                name, f"no row says {SPLITS[needed]}. Mark some, or remove `split.column`."
-            )
+            raise error(f"no row says {SPLITS[needed]}. Mark some, or remove `split.column`.")
     return splits
 
 

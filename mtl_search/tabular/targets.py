@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mtl_search.core.table_words import listing, number_label, percent, quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, listed, number_label, percent, quoted
 from mtl_search.tabular.files.cells import Cells
-from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, has_value
+from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels, Values, has_value
 from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.splitting import SPLITS, TRAIN
 
@@ -30,10 +31,7 @@ class Regression:
     mean: float
     scale: float
     kind: str = "regression"
-
-    @property
-    def outputs(self) -> int:
-        return 1
+    outputs: ClassVar[int] = 1
 
     def decode(self, outputs: NDArray[np.float32]) -> NDArray[Any]:
         return outputs[:, 0].astype(np.float64) * self.scale + self.mean
@@ -83,13 +81,11 @@ def _natural_values(classes: list[str]) -> NDArray[Any]:
     """Numbers and truth values as such, so that predictions compare equal to the user's own column."""
     if set(classes) <= {"true", "false"}:
         return np.array([label == "true" for label in classes])
-    try:
+    with suppress(ValueError):
         numbers = [float(label) for label in classes]
-    except ValueError:
-        return np.array(classes, object)
-    if list(map(number_label, numbers)) != classes:
-        return np.array(classes, object)
-    return np.array([int(number) if number.is_integer() else number for number in numbers])
+        if list(map(number_label, numbers)) == classes:
+            return np.array([int(number) if number.is_integer() else number for number in numbers])
+    return np.array(classes, object)
 
 
 def infer_kind(reader: ColumnReader, name: str, declared_type: str | None) -> tuple[str, str]:
@@ -105,7 +101,7 @@ def infer_kind(reader: ColumnReader, name: str, declared_type: str | None) -> tu
     return "regression", f"it holds {len(distinct):,} different numbers"
 
 
-def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str | None) -> Floats | Labels:
+def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str | None) -> Values:
     if kind == "regression":
         if declared_type == "category":
             raise reader.cells.error(
@@ -137,43 +133,38 @@ def _numbered_classes(values: Floats, as_written: Labels) -> Labels:
     return Labels(np.where(present, np.searchsorted(distinct, values), -1), names)
 
 
-def fit_target(
-    cells: Cells, name: str, values: Floats | Labels, splits: Codes
-) -> tuple[Target, NDArray[Any]]:
+def fit_target(cells: Cells, name: str, values: Values, splits: Codes) -> tuple[Target, NDArray[Any]]:
     """The target's encoding, and its encoded column."""
+    error = partial(cells.error, name)
     present = has_value(values)
     training = present & (splits == TRAIN)
     raw = values.codes if isinstance(values, Labels) else values
     if not present.any():
-        raise cells.error(
-            name, "the target is missing in every row. Fill it in, or remove it from `targets`."
-        )
+        raise error("the target is missing in every row. Fill it in, or remove it from `targets`.")
     if np.ptp(raw[present]) == 0:
         value = cells.columns[name][int(present.argmax())].as_py()
-        raise cells.error(name, f"the target is constant, always {quoted(value)}. Remove it from `targets`.")
+        raise error(f"the target is constant, always {quoted(value)}. Remove it from `targets`.")
     for split, split_name in enumerate(SPLITS):
         if (found := int((present & (splits == split)).sum())) < FEWEST_VALUES_IN_A_SPLIT:
-            raise cells.error(
-                name,
+            raise error(
                 f"too few rows: the target has {count(found, 'value')} in the {split_name} split and needs "
-                f"{FEWEST_VALUES_IN_A_SPLIT}. Add rows, or change `split`.",
+                f"{FEWEST_VALUES_IN_A_SPLIT}. Add rows, or change `split`."
             )
     if np.ptp(raw[training]) == 0:
-        raise cells.error(name, "the target is constant in the training split. Add rows, or change `split`.")
+        raise error("the target is constant in the training split. Add rows, or change `split`.")
 
     if not isinstance(values, Labels):
         target = Regression(float(values[training].mean()), float(values[training].std()))
         if (wild := np.abs(values - target.mean) > _FARTHEST * target.scale).any():
             row = int(wild.argmax())
             problem = f"{values[row]:g} is out of all scale with the training rows. Correct it."
-            raise cells.error(name, problem, row)
+            raise error(problem, row)
         return target, ((values - target.mean) / target.scale).astype(np.float32)
     classes = values.commonest(training)
     if len(classes) > max(10, training.sum() / 2):
-        raise cells.error(
-            name,
+        raise error(
             f"{len(classes):,} classes in {training.sum():,} training rows are too many to learn. "
-            "If it is a quantity, make it a regression target.",
+            "If it is a quantity, make it a regression target."
         )
     every_class = list(dict.fromkeys([*classes, *values.commonest(present)]))
     return Classification(classes), values.positions_in(every_class, unknown=NO_CLASS, missing=NO_CLASS)
@@ -194,7 +185,7 @@ def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:
             f"{quoted(label)} {percent(counts[code] / counts.sum())}"
             for code, label in enumerate(target.classes)
         )
-        text = f"classification, {len(target.classes):,} classes ({listing(shares)})"
+        text = f"classification, {len(target.classes):,} classes ({listed(shares)})"
         missing = int((encoded == NO_CLASS).sum())
         if unseen := int((encoded >= len(target.classes)).sum()):
             text += f"; counted as wrong in {count(unseen, 'row')} whose class training lacks"

@@ -24,10 +24,7 @@ def decode_samples(listing: Listing, data_set: SceneSet, size: tuple[int, int] |
             maps = {name: _resize(name, array, size) for name, array in maps.items()}
         shape = maps["image"].shape[:2]
         first = first or (files["image"], shape)
-        if shape != first[1]:
-            raise _other_size(
-                files["image"], shape, *first, "Set `problem.size` to give all samples one size."
-            )
+        _require_size(files["image"], shape, *first, "Set `problem.size` to give all samples one size.")
         if min(shape) < _SMALLEST_SIDE:
             raise InputError(
                 f"{files['image']}: {shape[0]} x {shape[1]} pixels are too few for the networks. "
@@ -47,18 +44,15 @@ def _read_sample(files: Mapping[str, Path], data_set: SceneSet) -> dict[str, Arr
         maps["normal"] = _normals(files["normal"])
     shape = maps["image"].shape[:2]
     for name, array in maps.items():
-        if array.shape[:2] != shape:
-            raise _other_size(files[name], array.shape, files["image"], shape, "Export them at one size.")
+        _require_size(files[name], array.shape[:2], files["image"], shape, "Export them at one size.")
     return maps
 
 
-def _other_size(
-    path: Path, shape: tuple[int, ...], other: Path, other_shape: tuple[int, ...], fix: str
-) -> InputError:
-    return InputError(
-        f"{path}: it has {shape[0]} x {shape[1]} pixels, "
-        f"but {other} has {other_shape[0]} x {other_shape[1]}. {fix}"
-    )
+def _require_size(path: Path, size: tuple[int, ...], other: Path, wanted: tuple[int, ...], fix: str) -> None:
+    if size != wanted:
+        raise InputError(
+            f"{path}: it has {size[0]} x {size[1]} pixels, but {other} has {wanted[0]} x {wanted[1]}. {fix}"
+        )
 
 
 def _load(path: Path, channels: int) -> Array:

@@ -10,14 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, listed, quoted
 from mtl_search.problems.table.predictor import Predictor
 from mtl_search.tabular.features import MOST_CATEGORIES, CategoryFeature, Feature, NumberFeature
 from mtl_search.tabular.files.cells import Cells, Format, Mask, name_key
-from mtl_search.tabular.files.columns import ColumnReader, Labels
+from mtl_search.tabular.files.columns import ColumnReader, Labels, Values
 from mtl_search.tabular.files.layout import summary_label
-from mtl_search.tabular.files.numerals import Floats
 from mtl_search.tabular.files.reading import is_unicode, read_cells
 from mtl_search.tabular.files.writing import Predicted
 from mtl_search.tabular.targets import Classification
@@ -41,17 +39,16 @@ def predict_file(
     for task, outputs in predictor.outputs(values, int(rows.sum())).items():
         target = predictor.targets[task]
         found.append((f"{task}_predicted", target.decode(outputs)))
-        if isinstance(target, Classification) and probabilities:
-            found += [
-                (f"{task}_probability_{label}", each) for label, each in target.probabilities(outputs).items()
-            ]
+        if not isinstance(target, Classification):
+            continue
+        if probabilities:
+            by_class = target.probabilities(outputs)
+            found += [(f"{task}_probability_{label}", each) for label, each in by_class.items()]
             if predictor.options.metric(task) == "balanced_accuracy":
                 notes.append(
                     f"The probabilities of {task} take its classes as equally common, as its training did."
                 )
-        elif (
-            isinstance(target, Classification) and len(outputs) >= 20 and np.ptp(outputs.argmax(axis=1)) == 0
-        ):
+        elif len(outputs) >= 20 and np.ptp(outputs.argmax(axis=1)) == 0:
             notes.append(f"Every row gets the same {task}. --probabilities shows how the rows differ.")
 
     taken = set(map(name_key, cells.columns))
@@ -71,14 +68,14 @@ def predict_file(
 
 def _read(
     predictor: Predictor, table: Path, stated: Mapping[str, Any]
-) -> tuple[Cells, Format, Mask, list[Floats | Labels]]:
+) -> tuple[Cells, Format, Mask, list[Values]]:
     """The study says how its own table is written. A new file is read that way only if it fits."""
     study = predictor.options
     own = Format(sheet=study.sheet, delimiter=study.delimiter, decimal=study.decimal, encoding=study.encoding)
     if study.encoding is not None and is_unicode(table):
         own = replace(own, encoding=None)
 
-    def read(way: Format) -> tuple[Cells, Format, Mask, list[Floats | Labels]]:
+    def read(way: Format) -> tuple[Cells, Format, Mask, list[Values]]:
         written = replace(way, **{"missing": study.missing, **stated})
         cells = read_cells(table, predictor.columns, written, whole=True)
         rows = _data_rows(cells, predictor.features)
@@ -105,7 +102,7 @@ def _data_rows(cells: Cells, features: list[Feature]) -> Mask:
     return rows
 
 
-def _unlike_training(feature: Feature, values: Floats | Labels, cells: Cells) -> Iterator[str]:
+def _unlike_training(feature: Feature, values: Values, cells: Cells) -> Iterator[str]:
     """Where new rows are unlike all that the network was trained on."""
 
     def where(rows: Mask) -> str:
@@ -115,7 +112,7 @@ def _unlike_training(feature: Feature, values: Floats | Labels, cells: Cells) ->
     if isinstance(feature, CategoryFeature) and isinstance(values, Labels):
         unknown = values.positions_in(feature.labels, unknown=-1, missing=0) < 0
         if unknown.any() and len(feature.labels) < MOST_CATEGORIES:
-            labels = listing(map(quoted, values.commonest(unknown)), 3)
+            labels = listed(map(quoted, values.commonest(unknown)), 3)
             yield f"warning: {name} has labels that training did not ({labels}) in {where(unknown)}."
     elif isinstance(feature, NumberFeature) and not isinstance(values, Labels):
         if (gaps := np.isnan(values)).any() and not feature.flagged:

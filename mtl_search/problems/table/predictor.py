@@ -18,8 +18,7 @@ from mtl_search.models.mlp import SharedMLP
 from mtl_search.problems.table.problem import TableSource
 from mtl_search.tabular.dataset import exported_options
 from mtl_search.tabular.features import encode_inputs, feature_from_json, input_width
-from mtl_search.tabular.files.columns import ColumnReader, Labels
-from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.files.columns import ColumnReader, Values
 from mtl_search.tabular.files.reading import Table, read_cells
 from mtl_search.tabular.targets import head_widths, target_from_json
 
@@ -33,6 +32,7 @@ class Predictor:
     def __init__(self, state_dict: Mapping[str, Tensor], preprocessing: Mapping[str, Any]) -> None:
         self.options = exported_options(preprocessing)
         self.features = [feature_from_json(entry) for entry in preprocessing["features"]]
+        self.columns = [feature.column for feature in self.features]
         self.targets = {task: target_from_json(entry) for task, entry in preprocessing["targets"].items()}
         widths = head_widths(self.targets, self.targets)
         with torch.random.fork_rng(devices=[]):
@@ -44,16 +44,12 @@ class Predictor:
                 f"The weights and `preprocessing` are not from the same export: {error}"
             ) from None
 
-    @property
-    def columns(self) -> list[str]:
-        return [feature.column for feature in self.features]
-
-    def read(self, reader: ColumnReader) -> list[Floats | Labels]:
+    def read(self, reader: ColumnReader) -> list[Values]:
         return [
             reader.read(reader.cells.find(each.column, "preprocessing"), each.type) for each in self.features
         ]
 
-    def outputs(self, columns: Sequence[Floats | Labels], rows: int) -> dict[str, NDArray[np.float32]]:
+    def outputs(self, columns: Sequence[Values], rows: int) -> dict[str, NDArray[np.float32]]:
         source = TableSource(encode_inputs(self.features, columns, rows), {})
         with torch.no_grad():
             batches = [

@@ -24,9 +24,8 @@ def make_task(data: TableData, task: str) -> Task:
     elif name == "balanced_accuracy":
         loss = partial(balanced_cross_entropy, log_shares=log_shares(data, task).float())
     metric = {name: make_metric(data, task)}
-    return (
-        Task(loss, minimize=metric) if TABLE_METRICS[name].direction == "min" else Task(loss, maximize=metric)
-    )
+    is_minimised = TABLE_METRICS[name].direction == "min"
+    return Task(loss, minimize=metric) if is_minimised else Task(loss, maximize=metric)
 
 
 def make_metric(data: TableData, task: str) -> Callable[[Tensor, Tensor], float]:

@@ -12,7 +12,7 @@ from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.ranges import Range
 
 
-def sampled_scores(state: SearchState, ranking: Sequence[str]) -> Figure | None:
+def sampled_scores(state: SearchState, ranking: Sequence[str]) -> Figure:
     study, views = state.study, []
     trials = {name: searched_trials(state, name) for name in ranking}
     for name in (name for name in ranking if any(each.score is not None for each in trials[name])):
@@ -24,11 +24,7 @@ def sampled_scores(state: SearchState, ranking: Sequence[str]) -> Figure | None:
         "One point for each trial; the other settings differ between them too. Hollow points were cut, so their "
         f"scores are those of fewer epochs.{lost_note(each for some in trials.values() for each in some)}"
     )
-    return (
-        Figure("samples", "Δm against each setting", caption, views, "Setting", is_wide=True)
-        if views
-        else None
-    )
+    return Figure("samples", "Δm against each setting", caption, views, "Setting", is_wide=True)
 
 
 def _view(state: SearchState, method: str, setting: str, dimension: Dimension) -> View:
@@ -42,10 +38,7 @@ def _view(state: SearchState, method: str, setting: str, dimension: Dimension) -
     if isinstance(dimension, Range):
         xaxis = axis(parts.label(setting), type="log" if dimension.log else "linear", zeroline=False)
     else:
-        xaxis = axis(
-            parts.label(setting), **parts.ticks([parts.label(wording.setting(each)) for each in dimension])
-        )
+        xaxis = parts.named_axis(parts.label(setting), map(wording.setting, dimension))
     scores = [score for trace in data for score in trace["y"]]
-    return View(
-        f"{method}: {setting}", data, parts.score_layout(xaxis, score_title(state), scores, showlegend=True)
-    )
+    layout = parts.score_layout(xaxis, score_title(state), scores, showlegend=True)
+    return View(f"{method}: {setting}", data, layout)

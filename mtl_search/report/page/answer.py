@@ -57,10 +57,8 @@ def choice_card(results: Results) -> Html:
     weights = [(f"weight of {task}", f"{each:.4g}") for task, each in best.get("weights", {}).items()]
     content = [_facts(facts + weights)]
     if len(weights) > _MOST_WEIGHTS_OPEN:
-        content = [
-            _facts(facts),
-            tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights)),
-        ]
+        folded = tag("details", tag("summary", f"{len(weights)} task weights"), _facts(weights))
+        content = [_facts(facts), folded]
     if why := wording.why_not_the_leader(results):
         content.append(tag("p", why))
     return _card(heading, tag("p", swatch(colours(methods)[chosen]), chosen, class_="big"), *content)

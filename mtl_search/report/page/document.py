@@ -113,10 +113,10 @@ def _header(results: TimedResults) -> Html:
 
 
 def _tables(results: TimedResults) -> Iterator[Html]:
-    layout = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
-    for grid in layout.grids:
+    grids, notes = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
+    for grid in grids:
         yield tag("div", _table(grid, colours(results["methods"])), class_="table")
-    for note in layout.notes:
+    for note in notes:
         yield tag("p", note, class_="caption")
     yield tag("p", f"{wording.title(results)}. {wording.legend(results)}", class_="caption")
 

@@ -45,23 +45,23 @@ _ACCENTS = dict(zip(_COMBINING_MARKS, "`'^~=u.\"rHvc", strict=True))
 
 
 def as_latex(results: TimedResults) -> str:
-    layout = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
+    grids, notes = lay_out(results, lambda grid: grid_width(grid) <= _WIDTH_IN_CHARACTERS)
     caption = [
         *(f"Warning: {alert}".replace("`", "") for alert in wording.alerts(results)[:1]),
         f"{wording.title(results)}.",
         wording.legend(results),
-        *(f"{note}." for note in layout.notes),
+        *(f"{note}." for note in notes),
         wording.conclusion(results).replace("`", ""),
         *(each.replace("`", "") for each in wording.caveats(results)),
     ]
     if codes := list(dict.fromkeys(each["code"] for each in results["findings"])):
         caption.append(f"Warnings, given in full in the text: {', '.join(codes)}.")
     lines = [r"% Needs \usepackage{booktabs}."]
-    for index, grids in enumerate(_floats(layout.grids)):
+    for index, together in enumerate(_floats(grids)):
         text = f"{results['name']}, continued." if index else " ".join(caption)
         lines += [r"\begin{table}", r"\centering", f"\\caption{{{_escape(text)}}}"]
         lines.append(r"\footnotesize\setlength{\tabcolsep}{4pt}")
-        for grid in grids:
+        for grid in together:
             lines += [r"\medskip", *_tabular(grid), r"\par"]
         lines.append(r"\end{table}")
     # Outside the floats, which could not hold many.

@@ -42,14 +42,6 @@ Grid = list[Column]
 Fits = Callable[[Grid], bool]
 
 
-@dataclass(frozen=True)
-class Layout:
-    """`notes` hold the settings that are too long for a column."""
-
-    grids: list[Grid]
-    notes: list[str]
-
-
 def ranked_methods(results: Results) -> list[str]:
     ranking = results["comparison"]["ranking"]
     return [*ranking, *(name for name in results["methods"] if name not in ranking)]
@@ -72,8 +64,11 @@ def shown_metrics(results: Results) -> dict[str, MetricValues | None]:
     return shown | {SINGLE_TASK: results["baseline"]["test" if results["final_seeds"] else "val"]}
 
 
-def lay_out(results: TimedResults, fits: Fits) -> Layout:
-    """One grid if that fits; otherwise one of winners, and the metrics in as many as they need."""
+def lay_out(results: TimedResults, fits: Fits) -> tuple[list[Grid], list[str]]:
+    """One grid if that fits; otherwise one of winners, and the metrics in as many as they need.
+
+    The notes that come with them hold the settings that are too long for a column.
+    """
     rows = [*ranked_methods(results), SINGLE_TASK]
     methods = _text_column("method", rows)
     ranks = range(1, len(results["comparison"]["ranking"]) + 1)
@@ -88,7 +83,7 @@ def lay_out(results: TimedResults, fits: Fits) -> Layout:
     other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
     is_narrow = len(metrics) <= _MOST_METRIC_COLUMNS
     if is_narrow and fits(whole := [*labels, *scores, *settings, *other, *metrics]):
-        return Layout([whole], [])
+        return [whole], []
     notes = []
     if not fits([*labels, *scores, *settings, *other]):
         other, notes = [], [wording.breakable(f"{name}: {text}") for name, text in others.items() if text]
@@ -96,7 +91,7 @@ def lay_out(results: TimedResults, fits: Fits) -> Layout:
     if metrics:
         headings, columns = ([methods], metrics) if is_narrow else _transposed(rows, metrics)
         grids += _blocks(headings, columns, fits)
-    return Layout(grids, notes)
+    return grids, notes
 
 
 def groups(grid: Grid) -> Iterator[tuple[str, int, int]]:
@@ -177,13 +172,10 @@ def _metric_columns(results: Results) -> Iterator[Column]:
         for metric, direction in metrics.items():
             values = {name: row[task][metric] for name, row in shown.items() if row}
             style = wording.metric_format(values.values())
-            best = (
-                (min if direction == "min" else max)(values[name] for name in compared)
-                if len(compared) > 1
-                else None
-            )
+            rivals = {name: values[name] for name in compared} if len(compared) > 1 else {}
+            best = (min if direction == "min" else max)(rivals.values(), default=None)
             cells = [
-                Cell(format(values[name], style), name in compared and values[name] == best)
+                Cell(format(values[name], style), name in rivals and values[name] == best)
                 if row
                 else Cell(MISSING)
                 for name, row in shown.items()

@@ -10,12 +10,12 @@ from mtl_search.report.tables.layout import Cell, Grid, lay_out, rows_of
 
 
 def as_markdown(results: TimedResults) -> str:
-    layout = lay_out(results, lambda grid: True)
+    grids, _ = lay_out(results, lambda grid: True)
     remarks = [*wording.caveats(results), *(f"Warning: {warning}" for warning in wording.warnings(results))]
     parts = [
         *(f"**Warning:** {_escape(alert)}" for alert in wording.alerts(results)),
         f"Results of {_escape(wording.title(results))}.",
-        *map(_table, layout.grids),
+        *map(_table, grids),
         _escape(wording.conclusion(results)),
         "\n".join(f"- {_escape(remark)}" for remark in remarks),
     ]

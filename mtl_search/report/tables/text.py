@@ -13,14 +13,14 @@ _GAP = "  "
 
 
 def as_text(results: TimedResults, width: int = 80) -> str:
-    layout = lay_out(results, lambda grid: grid_width(grid) <= width)
-    winners, *metrics = ("\n".join(_lines(grid)) for grid in layout.grids)
+    grids, notes = lay_out(results, lambda grid: grid_width(grid) <= width)
+    winners, *metrics = ("\n".join(_lines(grid)) for grid in grids)
     remarks = [*wording.caveats(results), *(f"warning: {warning}" for warning in wording.warnings(results))]
     parts = [
         *(_wrap(f"warning: {alert}", width, "  ") for alert in wording.alerts(results)),
         _wrap(wording.title(results), width),
         winners,
-        "\n".join(_wrap(note, width, "  ") for note in layout.notes),
+        "\n".join(_wrap(note, width, "  ") for note in notes),
         *metrics,
         _wrap(wording.legend(results), width),
         "\n".join(_wrap(remark, width, "  ") for remark in remarks),

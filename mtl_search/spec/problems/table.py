@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.trainer import Directions
+from mtl_search.spec.places import Places
 from mtl_search.spec.problems.base import BuiltInSpec
 from mtl_search.spec.section import NUMBER, WORD, Count, Natural, Section, error_at, normalise_word, suggest
 
@@ -20,11 +21,8 @@ Text = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_text)]
 Share = Annotated[float, Field(gt=0, lt=1), NUMBER]
 Kind = Annotated[Literal["regression", "classification"], WORD]
 
-_SPELLINGS = {name.replace("_", ""): name for name in TABLE_METRICS} | {
-    "rocauc": "auc",
-    "auroc": "auc",
-    "f1score": "f1",
-}
+_ALIASES = {"rocauc": "auc", "auroc": "auc", "f1score": "f1"}
+_SPELLINGS = {name.replace("_", ""): name for name in TABLE_METRICS} | _ALIASES
 
 
 def metric_named(word: Any) -> str | None:
@@ -157,3 +155,11 @@ class TableSpec(BuiltInSpec):
     def directions(self) -> Directions:
         chosen = {task: self.metrics.get(task, DEFAULT_METRICS[kind]) for task, kind in self.targets.items()}
         return {task: {metric: TABLE_METRICS[metric].direction} for task, metric in chosen.items()}
+
+
+def table_from_flags(flag: str, fields: Mapping[str, Any]) -> TableSpec:
+    """Checks what a command line gives as a study's fields are checked. Errors begin with `flag`."""
+    try:
+        return TableSpec.model_validate({"kind": "table", **fields})
+    except ValidationError as error:
+        raise Places(flag).explain(error) from None

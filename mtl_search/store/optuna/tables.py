@@ -144,10 +144,6 @@ def _detail_rows(
     if trial.value is not None:
         yield "trial_values", {"objective": 0, "value": trial.value, "value_type": "FINITE"}
     for step, value in enumerate(trial.curve):
-        finite = math.isfinite(value)
-        row = {
-            "step": step,
-            "intermediate_value": float(value) if finite else None,
-            "intermediate_value_type": "FINITE" if finite else "NAN",
-        }
+        number, kind = (float(value), "FINITE") if math.isfinite(value) else (None, "NAN")
+        row = {"step": step, "intermediate_value": number, "intermediate_value_type": kind}
         yield "trial_intermediate_values", row

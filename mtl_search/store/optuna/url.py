@@ -40,11 +40,8 @@ def without_password(url: URL) -> str:
 
 
 def redact(message: str, url: URL) -> str:
-    secrets = [
-        url.password,
-        *(each for name in _secret_parameters(url) for each in url.normalized_query[name]),
-    ]
-    for secret in filter(None, secrets):
+    in_query = (each for name in _secret_parameters(url) for each in url.normalized_query[name])
+    for secret in filter(None, (url.password, *in_query)):
         spellings = {secret, quote(secret, safe=""), quote_plus(secret)}
         message = re.sub("|".join(map(re.escape, sorted(spellings, key=len, reverse=True))), "***", message)
     return message

@@ -8,7 +8,7 @@ import arff
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import quoted
+from mtl_search.core.words import quoted
 from mtl_search.tabular.files.cells import Cells, refuse_repeated_names
 from mtl_search.tabular.files.delimited import lines_of
 from mtl_search.tabular.files.layout import column_names, text_columns

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, quoted
+from mtl_search.core.words import listed, quoted
 
 Mask = NDArray[np.bool_]
 
@@ -72,7 +72,7 @@ class Cells:
             hint += "If letters look wrong, set `encoding`. "
         raise InputError(
             f"{self.source}: there is no column {quoted(name)}, which `{role}` names. "
-            f"{hint}The columns are {listing(map(quoted, self.columns), 40)}."
+            f"{hint}The columns are {listed(map(quoted, self.columns), 40)}."
         )
 
     def place(self, row: int) -> str:

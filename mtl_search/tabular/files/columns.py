@@ -11,14 +11,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import number_label, quoted
+from mtl_search.core.words import number_label, quoted
 from mtl_search.tabular.files.cells import Cells, Format, Mask
-from mtl_search.tabular.files.numerals import (
-    Floats,
-    parse_numbers,
-    plain_numbers,
-    read_both_ways,
-)
+from mtl_search.tabular.files.numerals import Floats, parse_numbers, plain_numbers, read_both_ways
 
 Codes = NDArray[np.int64]
 
@@ -52,9 +47,8 @@ class Labels:
 
     def positions_in(self, known: list[str], *, unknown: int, missing: int) -> Codes:
         positions = {name: position for position, name in enumerate(known)}
-        return np.array([*(positions.get(name, unknown) for name in self.names), missing], np.int64)[
-            self.codes
-        ]
+        moves = [positions.get(name, unknown) for name in self.names]
+        return np.array([*moves, missing], np.int64)[self.codes]
 
     def commonest(self, rows: Mask) -> list[str]:
         """The labels in these rows. Ties go by first appearance, which no way of saving changes."""
@@ -72,7 +66,11 @@ class Labels:
         return None
 
 
-def has_value(values: Floats | Labels) -> Mask:
+Values = Floats | Labels
+"""A column as it was read."""
+
+
+def has_value(values: Values) -> Mask:
     present: Mask = values.codes >= 0 if isinstance(values, Labels) else ~np.isnan(values)
     return present
 
@@ -128,7 +126,7 @@ class ColumnReader:
         assert values is not None
         return values
 
-    def read(self, name: str, declared_type: str | None) -> Floats | Labels:
+    def read(self, name: str, declared_type: str | None) -> Values:
         """The column as its declared type, or else as what it holds."""
         if declared_type is not None:
             return self.numbers(name) if declared_type == "number" else self.labels(name)
@@ -146,13 +144,13 @@ class ColumnReader:
     def _refuse_formulas(self, name: str) -> None:
         if self.cells.formulas:
             found = pc.is_in(self.cells.columns[name], pa.array(self.cells.formulas)).to_numpy()
-            if found.any():
-                raise self.cells.error(
-                    name,
-                    f"the formula {self._cell(name, _first(found))} was saved without its result. Open and save "
-                    "the workbook in a spreadsheet program, or list the column under `ignore`.",
-                    _first(found),
-                )
+            fix = "Open and save the workbook in a spreadsheet program, or list the column under `ignore`."
+            self._refuse(name, found, "the formula {} was saved without its result. " + fix)
+
+    def _refuse(self, name: str, rows: Mask, problem: str) -> None:
+        """Raise for the first of these rows, if there is any. Its cell is shown at the {} in `problem`."""
+        if rows.any():
+            raise self.cells.error(name, problem.format(self._cell(name, _first(rows))), _first(rows))
 
     def _read_numbers(self, name: str, otherwise: str | None, *, accept_labels: bool) -> Floats | None:
         self._refuse_formulas(name)
@@ -171,13 +169,8 @@ class ColumnReader:
             if words.any():
                 raise self._stray_word(name, words, otherwise)
             values = self._choose_reading(name, readings, numeric)
-        if (huge := np.abs(values) > _LARGEST).any():
-            raise self.cells.error(
-                name,
-                f"{self._cell(name, _first(huge))} is infinite or too large to learn from. "
-                "Correct it, or list it under `missing`.",
-                _first(huge),
-            )
+        too_large = "{} is infinite or too large to learn from. Correct it, or list it under `missing`."
+        self._refuse(name, np.abs(values) > _LARGEST, too_large)
         # Adding zero turns -0.0 into 0.0, which a spreadsheet does too.
         return np.where(np.isin(values, self._missing_numbers) | np.isnan(values), np.nan, values + 0.0)
 
@@ -190,12 +183,8 @@ class ColumnReader:
     def _choose_reading(self, name: str, readings: dict[str, Floats], numeric: Mask) -> Floats:
         misfits = {mark: numeric & np.isnan(values) for mark, values in readings.items()}
         if mark := self._declared_decimal:
-            if misfits[mark].any():
-                row = _first(misfits[mark])
-                problem = (
-                    f'{self._cell(name, row)} is not a number under `decimal: "{mark}"`. Correct either.'
-                )
-                raise self.cells.error(name, problem, row)
+            problem = f'{{}} is not a number under `decimal: "{mark}"`. Correct either.'
+            self._refuse(name, misfits[mark], problem)
             return readings[mark]
         if misfits["."].any() and misfits[","].any():
             usual, odd = map(_first, sorted(misfits.values(), key=np.count_nonzero, reverse=True))
@@ -229,10 +218,8 @@ class ColumnReader:
         marks = set()
         for name, column in self.cells.columns.items():
             if column.type == pa.string() and name not in self.cells.stored_numbers:
-                head = self._column(name)[:5000].drop_null()
-                fitting = [
-                    mark for mark, values in read_both_ways(head).items() if not np.isnan(values).any()
-                ]
+                readings = read_both_ways(self._column(name)[:5000].drop_null())
+                fitting = [mark for mark, values in readings.items() if not np.isnan(values).any()]
                 if len(fitting) == 1:
                     marks.update(fitting)
         return marks

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, quoted
+from mtl_search.core.words import listed, quoted
 from mtl_search.tabular.files.cells import Cells, name_key
 from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank, is_numeral
 
@@ -86,7 +86,7 @@ def _find_header(text: str, source: str, expected: Collection[str], declared: st
                 best, best_rank = header, ranked
     if best is None or (best_rank[0] == 0 and 2 * sum(map(is_numeral, best.names)) > len(best.names)):
         raise InputError(
-            f"{source}: found no header with {listing(map(quoted, expected))}. "
+            f"{source}: found no header with {listed(map(quoted, expected))}. "
             "A table needs a line of column names, and rows below it."
         )
     return best

@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import quoted
-from mtl_search.core.words import count
+from mtl_search.core.words import count, quoted
 from mtl_search.tabular.files.cells import Cells, name_key, refuse_repeated_names, trimmed
 
 Record = tuple[int, list[str]]

@@ -17,9 +17,8 @@ _GAP = "[ \u00a0\u202f]?"
 def _pattern(decimal: str, thousands: str) -> str:
     separator = f"[{thousands}{_SPACING}]"
     grouped = rf"[1-9]\d{{0,2}}({separator}\d{{3}})+|[1-9]\d?({separator}\d\d)+{separator}\d{{3}}"
-    return (
-        rf"^[+-]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
-    )
+    digits = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
+    return rf"^[+-]?({digits})([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
 
 
 def plain_numbers(cells: pa.ChunkedArray, decimal: str) -> Floats | None:

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import quoted
 from mtl_search.core.text import choose_encoding, decode_text, guess_note
+from mtl_search.core.words import quoted
 from mtl_search.tabular.files.arff_file import is_arff, parse_arff
 from mtl_search.tabular.files.cells import Cells, Format, refuse_repeated_names, trimmed
 from mtl_search.tabular.files.delimited import parse_delimited
@@ -30,9 +30,7 @@ def read_cells(table: Table, expected: Collection[str], written: Format, *, whol
     """
     if isinstance(table, pd.DataFrame):
         columns = [_frame_column(table.iloc[:, position]) for position in range(table.shape[1])]
-        return _typed_cells(
-            "the data frame", [str(name) for name in table.columns], columns, len(table), whole
-        )
+        return _typed_cells("the data frame", list(map(str, table.columns)), columns, len(table), whole)
     source = str(Path(table))
     data, packing = unpack(_read_bytes(Path(table)), source)
     if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
@@ -82,9 +80,8 @@ def _parquet_cells(data: bytes, source: str, whole: bool) -> Cells:
         table = pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source}: the Parquet file is damaged ({error}). Copy or save it again.") from None
-    return replace(
-        _typed_cells(source, table.column_names, table.columns, len(table), whole), description="Parquet"
-    )
+    cells = _typed_cells(source, table.column_names, table.columns, len(table), whole)
+    return replace(cells, description="Parquet")
 
 
 def _frame_column(series: "pd.Series[float]") -> pa.ChunkedArray:

@@ -13,7 +13,7 @@ from io import BufferedIOBase, BytesIO
 from typing import IO
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, quoted
+from mtl_search.core.words import listed, quoted
 
 MOST_UNPACKED_BYTES = 512 * 2**20
 _CHUNK = 2**20
@@ -109,7 +109,7 @@ def _only_file(archive: zipfile.ZipFile, source: str) -> str:
         raise InputError(f"{source}: this is an OpenDocument file. Save it as .xlsx or as CSV.")
     if len(names) != 1:
         raise InputError(
-            f"{source}: the zip archive holds {listing(map(quoted, names), 5) or 'no file'}. "
+            f"{source}: the zip archive holds {listed(map(quoted, names), 5) or 'no file'}. "
             "Unpack it, and name the table."
         )
     return names[0]

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.table_words import listing, number_label, quoted
+from mtl_search.core.words import listed, number_label, quoted
 from mtl_search.tabular.files.cells import Cells, name_key
 from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank
 from mtl_search.tabular.files.unpacking import MOST_UNPACKED_BYTES, too_large
@@ -126,7 +126,7 @@ class _Sheet:
 def _choose(
     sheets: list[_Sheet], source: str, expected: Collection[str], wanted: str | None
 ) -> tuple[_Sheet, list[str]]:
-    titles = listing(quoted(sheet.title) for sheet in sheets)
+    titles = listed(quoted(sheet.title) for sheet in sheets)
     if wanted is not None:
         named = [sheet for sheet in sheets if sheet.title == wanted]
         named += [sheet for sheet in sheets if name_key(sheet.title) == name_key(wanted)]
@@ -138,11 +138,11 @@ def _choose(
     best = max(ranks)
     if best[0] <= 0 and len(sheets) > 1:
         raise InputError(
-            f"{source}: none of the sheets {titles} has a header with {listing(map(quoted, expected))}. "
+            f"{source}: none of the sheets {titles} has a header with {listed(map(quoted, expected))}. "
             "Check the names, or set `sheet` to see a sheet's columns."
         )
     chosen, *equals = (sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == best)
-    others = listing(quoted(sheet.title) for sheet in equals)
+    others = listed(quoted(sheet.title) for sheet in equals)
     note = f"Read only the sheet {quoted(chosen.title)}. The columns are also on {others}; `sheet` chooses."
     return chosen, [note] if equals else []
 
@@ -164,12 +164,8 @@ def _padded(records: Iterable[Record], header: list[str]) -> Iterator[Record]:
     width, first = len(header), next(position for position, name in enumerate(header) if name)
     held: list[Record] = []
     for number, row in records:
-        if (
-            len(row) <= first + 1
-            and width > first + 1
-            and not any(row[:-1])
-            and _NUMBER_MARK not in "".join(row)
-        ):
+        is_lone_text = len(row) <= first + 1 and not any(row[:-1]) and _NUMBER_MARK not in "".join(row)
+        if is_lone_text and width > first + 1:
             held.append((number, row))
             continue
         for at, each in (*held, (number, row)):

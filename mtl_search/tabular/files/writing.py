@@ -115,9 +115,8 @@ def _write_workbook(predicted: Predicted, stream: BinaryIO) -> None:
 def _typed(predicted: Predicted) -> pa.Table:
     """For formats that tell numbers from text. Markers such as -999 stay as they are."""
     reader = ColumnReader(predicted.cells, replace(predicted.written, missing=()))
-    return pa.table(
-        {name: _numbers_or_text(reader, name) for name in predicted.cells.columns} | predicted.columns
-    )
+    columns = {name: _numbers_or_text(reader, name) for name in predicted.cells.columns}
+    return pa.table(columns | predicted.columns)
 
 
 def _numbers_or_text(reader: ColumnReader, name: str) -> pa.Array | pa.ChunkedArray:

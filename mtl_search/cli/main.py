@@ -19,20 +19,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    run.run,
-    run.resume,
-    plan.plan,
-    check.check,
-    status.status,
-    results.results,
-    report.report,
-    export.export,
-    predict.predict,
-    dashboard.dashboard,
-    init.init,
-    schema.schema,
-):
+_TO_SEARCH = (run.run, run.resume, plan.plan, check.check, status.status)
+_TO_USE_RESULTS = (results.results, report.report, export.export, predict.predict, dashboard.dashboard)
+_TO_WRITE_A_STUDY = (init.init, schema.schema)
+for command in (*_TO_SEARCH, *_TO_USE_RESULTS, *_TO_WRITE_A_STUDY):
     app.command()(command)
 
 

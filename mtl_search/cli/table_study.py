@@ -102,11 +102,8 @@ def draft_study(
     steps = steps_per_epoch * sum(cost.epochs for cost in strategy_of(longest).cost(spec.directions()))
     epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
-    choices = [
-        f"Chose {metrics[task]} for {task}: its classes are uneven, so a constant would score well on accuracy."
-        for task in others
-        if task not in asked
-    ]
+    uneven = "its classes are uneven, so a constant would score well on accuracy"
+    choices = [f"Chose {metrics[task]} for {task}: {uneven}." for task in others if task not in asked]
     advice = "If that is wrong, change it under `targets` or `metrics`."
     return render(epochs), [*data.notes, *guesses, *choices, advice, *warnings]
 

@@ -54,8 +54,7 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
             f"{name}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding}. "
             "Retype that character, or save the file as UTF-8."
         ) from None
-    if _is_binary(text[:_SAMPLE]):
-        raise _not_text(name)
+    _refuse_binary(text[:_SAMPLE], name)
     text = _unify_line_ends(text.lstrip("\ufeff").removesuffix("\x1a"))
     if (zero := text.find("\x00")) >= 0:
         line = text.count("\n", 0, zero) + 1
@@ -96,20 +95,15 @@ def guess_note(data: bytes, name: str, encoding: str) -> str | None:
     """What to tell the user of a detected `encoding`, with words to judge it by. None for Unicode."""
     if encoding.startswith("utf"):
         return None
-    head = data[max(0, _first_non_ascii(data) - 20) :][:_SAMPLE].decode(encoding, "ignore")
+    non_ascii = re.search(rb"[\x80-\xff]", data)
+    head = data[max(0, non_ascii.start() - 20) if non_ascii else 0 :][:_SAMPLE].decode(encoding, "ignore")
     words = dict.fromkeys(word[:20] for word in re.split(r'[\s,;:"]+', head) if not word.isascii())
     shown = f", which gives {', '.join(map(repr, islice(words, 3)))}" if words else ""
     return f"{name} is not Unicode. Its code page was guessed to be {encoding}{shown}."
 
 
-def _first_non_ascii(data: bytes) -> int:
-    found = re.search(rb"[\x80-\xff]", data)
-    return found.start() if found else 0
-
-
 def _legacy_encoding(data: bytes, name: str) -> str:
-    if _is_binary(data[:_SAMPLE].decode("latin-1")):
-        raise _not_text(name)
+    _refuse_binary(data[:_SAMPLE].decode("latin-1"), name)
     # Only the fields with other bytes than ASCII say anything: a table's numbers would drown them.
     fields = (match.group() for match in re.finditer(rb'[^\r\n\t,;"]+', data))
     telling = islice((field for field in fields if not field.isascii()), 5000)
@@ -147,14 +141,10 @@ def _reads_as_rare_characters(sample: bytes, page: str) -> bool:
     return rare > len(characters) / 5
 
 
-def _is_binary(sample: str) -> bool:
-    return len(_CONTROL.findall(sample)) > len(sample) / 50
-
-
-def _not_text(name: str) -> InputError:
-    return InputError(
-        f"{name}: the file holds binary data, not text. Check the path, or save it as UTF-8 text."
-    )
+def _refuse_binary(sample: str, name: str) -> None:
+    if len(_CONTROL.findall(sample)) > len(sample) / 50:
+        fix = "Check the path, or save it as UTF-8 text."
+        raise InputError(f"{name}: the file holds binary data, not text. {fix}")
 
 
 def _unify_line_ends(text: str) -> str:

@@ -61,9 +61,8 @@ def cause(record: RunRecord, scoring: Scoring) -> str:
 
 def _named(state: SearchState, records: list[RunRecord]) -> str:
     causes = (f" ({cause(record, state.scoring)})" if record.diverged else "" for record in records)
-    return listed(
-        [each.run.describe() + why for each, why in zip(records, causes, strict=True)], MOST_NAMED, "; "
-    )
+    names = (each.run.describe() + why for each, why in zip(records, causes, strict=True))
+    return listed(names, MOST_NAMED, "; ")
 
 
 def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) -> str:

@@ -22,10 +22,8 @@ def deciding_metric(state: SearchState) -> Iterator[Finding]:
     if not reference or len(columns) < 2 or not complete:
         return
     scored = [each.chosen_val(state.scoring) for each in complete]
-    changes = np.abs(
-        [[each[task][metric] / reference[task][metric] - 1 for task, metric in columns] for each in scored]
-    )
-    typical = np.median(changes, axis=0)
+    ratios = [[each[task][metric] / reference[task][metric] for task, metric in columns] for each in scored]
+    typical = np.median(np.abs(np.subtract(ratios, 1)), axis=0)
     index = int(typical.argmax())
     if typical[index] > max(_LARGE_CHANGE, _MOST_OF_DELTA_M * typical.sum()):
         task, metric = columns[index]

@@ -117,9 +117,8 @@ class LineSearchSampler(BaseSampler):
         while True:
             claims.fail_stale_trials(study, self._patience)
             trials = study.get_trials(deepcopy=False)
-            others = [
-                each for each in trials if each.number < trial.number and not claims.is_of_this_thread(each)
-            ]
+            earlier = (each for each in trials if each.number < trial.number)
+            others = [each for each in earlier if not claims.is_of_this_thread(each)]
             free, running = self._open_step(study, trials)
             if not free and not running:
                 _stop(study)
@@ -173,9 +172,8 @@ class LineSearchSampler(BaseSampler):
             grid, bounds = stage[name], winner.distributions.get(name)
             # The refinement keeps values above 0, as for temperatures. Other grids are shifted up for it.
             shift = 0 if min(*grid, centre[name]) > 0 else 2 * max(map(abs, [*grid, centre[name], 1]))
-            finer = refined_temperatures(
-                [each + shift for each in grid], centre[name] + shift, self._refine[name]
-            )
+            shifted = [each + shift for each in grid]
+            finer = refined_temperatures(shifted, centre[name] + shift, self._refine[name])
             for value in (round(each - shift, 12) if shift else each for each in finer):
                 if bounds is None or _allows(bounds, value):
                     yield value

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
-from torchvision.models.resnet import BasicBlock
+from torchvision.models.resnet import BasicBlock, conv1x1
 
 
 class AttributeResNet(nn.Module):
@@ -19,9 +19,7 @@ class AttributeResNet(nn.Module):
         layers = [nn.Conv2d(3, 64, 3, padding=1, bias=False), nn.BatchNorm2d(64), nn.ReLU(inplace=True)]
         layers += [BasicBlock(64, 64), BasicBlock(64, 64)]
         for width in (128, 256, 512):
-            shortcut = nn.Sequential(
-                nn.Conv2d(width // 2, width, 1, stride=2, bias=False), nn.BatchNorm2d(width)
-            )
+            shortcut = nn.Sequential(conv1x1(width // 2, width, stride=2), nn.BatchNorm2d(width))
             layers += [BasicBlock(width // 2, width, stride=2, downsample=shortcut), BasicBlock(width, width)]
         self.trunk = nn.Sequential(*layers)
         # One matrix product serves all heads: rows 2k and 2k + 1 belong to task k.

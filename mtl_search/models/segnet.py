@@ -12,9 +12,8 @@ _DECODER = ((512, 512, 512, 512), (512, 256, 256, 256), (256, 128, 128, 128), (1
 
 
 def conv_unit(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(
-        nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)
-    )
+    convolution = nn.Conv2d(inputs, outputs, 3, padding=1)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
 def two_layer_head(channels: int) -> nn.Module:

@@ -87,9 +87,8 @@ def _far_off_values(column: str, read: Values) -> Iterator[FarOffValue]:
     markers = _markers(values)
     for marker in markers:
         rows, others = int((values == marker).sum()), values[~np.isin(values, markers)]
-        yield FarOffValue(
-            column, marker, rows, rows / len(values), (float(others.min()), float(others.max()))
-        )
+        span = (float(others.min()), float(others.max()))
+        yield FarOffValue(column, marker, rows, rows / len(values), span)
 
 
 def _numbers(values: Values) -> Floats:

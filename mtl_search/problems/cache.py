@@ -7,7 +7,7 @@ import shutil
 import socket
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -155,13 +155,7 @@ def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> Non
         console = Console(stderr=True)
         with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
             bar = progress.add_task(escape(title), total=count)
-
-            def counted() -> Iterator[Chunk]:
-                for chunk in chunks:
-                    yield chunk
-                    progress.advance(bar, len(next(iter(chunk.values()))))
-
-            _write(partial, counted())
+            _write(partial, chunks, lambda samples: progress.advance(bar, samples))
         (partial / _BUILDER).write_text(socket.gethostname())
         try:
             partial.rename(folder)
@@ -172,7 +166,7 @@ def _build(folder: Path, title: str, count: int, chunks: Iterable[Chunk]) -> Non
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _write(folder: Path, chunks: Iterable[Chunk]) -> None:
+def _write(folder: Path, chunks: Iterable[Chunk], advance: Callable[[int], None]) -> None:
     # Plain writes, because a full disk kills a process that writes through a memory map.
     layout: dict[str, dict[str, Any]] = {}
     content = hashlib.sha256()
@@ -187,6 +181,7 @@ def _write(folder: Path, chunks: Iterable[Chunk]) -> None:
                 files[name].write(data)
                 content.update(data)
                 layout[name]["shape"][0] += len(array)
+            advance(len(array))
         for file in files.values():
             file.flush()
             os.fsync(file.fileno())

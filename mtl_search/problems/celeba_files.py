@@ -51,9 +51,8 @@ def locate(root: Path) -> CelebaFiles:
 
 
 def _find_list(bases: Sequence[Path], folder: str, name: str) -> Path:
-    candidates = (
-        base / sub / f"{name}.{end}" for base in bases for sub in ("", folder) for end in ("txt", "csv")
-    )
+    places = (base / sub for base in bases for sub in ("", folder))
+    candidates = (place / f"{name}.{end}" for place in places for end in ("txt", "csv"))
     if found := next(filter(Path.is_file, candidates), None):
         return found
     raise InputError(f"{bases[0]}: {name}.txt or .csv is not here, nor in {folder}/ or celeba/. {HOW_TO_GET}")

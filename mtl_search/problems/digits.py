@@ -37,22 +37,17 @@ def build(
     content = b"".join(each.tobytes() for each in (images, labels, *chosen.values()))
     # Accuracy and not error: Δm divides by the single-task value, and an error can be 0.
     classification = Task(functional.cross_entropy, maximize={"accuracy": _accuracy})
+    reconstruction = Task(functional.mse_loss, minimize={"abs_err": functional.l1_loss})
+    notes = (f"{split}: {counts[split]:,} pairs from {len(each):,} digits" for split, each in sources.items())
     return Problem(
         model=lambda tasks: SharedMLP(CANVAS**2, {task: OUTPUTS[task] for task in tasks}, hidden, dropout),
-        tasks={
-            "left": classification,
-            "right": classification,
-            "reconstruction": Task(functional.mse_loss, minimize={"abs_err": functional.l1_loss}),
-        },
+        tasks={"left": classification, "right": classification, "reconstruction": reconstruction},
         train=splits["train"],
         val=splits["val"],
         test=splits["test"],
         batch_size=128,
         fingerprint=hashlib.sha256(content).hexdigest()[:16],
-        notes=tuple(
-            f"{split}: {counts[split]:,} pairs from {len(indices):,} digits"
-            for split, indices in sources.items()
-        ),
+        notes=tuple(notes),
     )
 
 
@@ -69,11 +64,8 @@ def _overlay(
     ink = torch.from_numpy(images).float() / FULL_INK
     top_left = functional.pad(ink[left], (0, SHIFT, 0, SHIFT))
     bottom_right = functional.pad(ink[right], (SHIFT, 0, SHIFT, 0))
-    targets = {
-        "left": torch.from_numpy(labels[left]),
-        "right": torch.from_numpy(labels[right]),
-        "reconstruction": ink[left].flatten(1),
-    }
+    classes = torch.from_numpy(labels)
+    targets = {"left": classes[left], "right": classes[right], "reconstruction": ink[left].flatten(1)}
     return TensorSource(torch.maximum(top_left, bottom_right).flatten(1), targets)
 
 

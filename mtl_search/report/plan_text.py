@@ -11,14 +11,10 @@ from mtl_search.report import wording
 
 def print_plan(plan: Plan) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
-    console.print(
-        f"{plan['name']}, strategy {plan['strategy']}: the most that `run` can train\n", soft_wrap=True
-    )
+    title = f"{plan['name']}, strategy {plan['strategy']}: the most that `run` can train\n"
+    console.print(title, soft_wrap=True)
     console.print(_table(plan))
-    epochs = plan["epochs"]
-    lines = [
-        f"\nEpochs: {epochs['baseline']:,} baseline, {epochs['search']:,} search, {epochs['final']:,} final."
-    ]
+    lines = ["\nEpochs: {baseline:,} baseline, {search:,} search, {final:,} final.".format(**plan["epochs"])]
     if _varies(plan):
         usual = plan["usual_epochs"]
         lines.append(f"Usually about {usual['baseline']:,} baseline and {usual['search']:,} search.")

@@ -72,13 +72,10 @@ class MethodEntry(Section):
 
     def declaration(self) -> Method:
         base = BUILT_IN.get(self.name) or Method(self.name, self.name, self.entry)
-        grid = {
-            name: values for name, values in {**base.grid, **self.grid}.items() if name not in self.options
-        }
-        warm_up = self.options.get("warm_up")
-        return replace(
-            base, grid=grid, options=self.options, warm_up=warm_up if type(warm_up) is int else base.warm_up
-        )
+        merged = {**base.grid, **self.grid}
+        grid = {name: values for name, values in merged.items() if name not in self.options}
+        warm_up = given if type(given := self.options.get("warm_up")) is int else base.warm_up
+        return replace(base, grid=grid, options=self.options, warm_up=warm_up)
 
 
 def declaration(method: "str | MethodEntry") -> Method:

@@ -130,9 +130,7 @@ class _Builder:
         touching = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
         for left, right in touching:
             written = f"{left.value},{right.value}" if left.id == right.id == "scalar" else ""
-            if re.fullmatch(r"\d+,0\d+", written) or (
-                len(touching) < len(pairs) and re.fullmatch(r"\d+,\d+", written)
-            ):
+            if re.fullmatch(r"\d+,\d+" if len(touching) < len(pairs) else r"\d+,0\d+", written):
                 raise self._error(
                     left, f"`{written}` is ambiguous in a list. Use a decimal point, and `, ` between values."
                 )

@@ -83,9 +83,8 @@ class Checkpoint:
             for name in sorted(progress.snapshots())
         }
         content = {**vars(progress), "files": files}
-        write_atomically(
-            self.folder / MANIFEST, json.dumps({"crc32": _json_checksum(content), "content": content})
-        )
+        manifest = {"crc32": _json_checksum(content), "content": content}
+        write_atomically(self.folder / MANIFEST, json.dumps(manifest))
         self._committed = files
         self.discard_uncommitted()
 

@@ -108,9 +108,8 @@ class RecordWriter:
         return cursor.lastrowid
 
     def extend_stint(self, stint: int, now: float, end_epoch: int) -> None:
-        self._database.execute(
-            "UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", (now, end_epoch, stint)
-        )
+        row = (now, end_epoch, stint)
+        self._database.execute("UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", row)
 
     def decided(self, question: str, decision: Decision) -> None:
         self.record.decisions[question] = decision
@@ -167,9 +166,8 @@ def read_record(file: Path) -> Record:
             records[key].batches = json.loads(log)
         decisions = {}
         for question, winner, text in _rows(database, "decisions"):
-            runs = [
-                (records[run].run if steps else RunConfig(**run), steps) for run, steps in json.loads(text)
-            ]
+            stored = json.loads(text)
+            runs = [(records[run].run if stages else RunConfig(**run), stages) for run, stages in stored]
             decisions[question] = Decision(winner and records[winner].run, runs)
     return Record(records, decisions)
 

@@ -181,10 +181,8 @@ def describe_target(task: str, target: Target, encoded: NDArray[Any]) -> str:
         missing = int(np.isnan(encoded).sum())
     else:
         counts = class_counts(target, encoded)
-        shares = (
-            f"{quoted(label)} {percent(counts[code] / counts.sum())}"
-            for code, label in enumerate(target.classes)
-        )
+        by_class = zip(target.classes, counts / counts.sum(), strict=False)
+        shares = (f"{quoted(label)} {percent(share)}" for label, share in by_class)
         text = f"classification, {len(target.classes):,} classes ({listed(shares)})"
         missing = int((encoded == NO_CLASS).sum())
         if unseen := int((encoded >= len(target.classes)).sum()):

@@ -20,6 +20,7 @@ class Tracked:
         self, observer: Observer, folder: SearchFolder, tensorboard: bool, on_epoch: OnEpoch | None
     ) -> None:
         self._observer, self._on_epoch = observer, on_epoch
+        self.note, self.warn = observer.note, observer.warn
         self._streams: dict[str, Stream] = {}
         self._failed: set[str] = set()
         if tensorboard:
@@ -30,21 +31,13 @@ class Tracked:
             from mtl_search.tracking.tensorboard import EventFiles
 
             place = folder.path / "tensorboard"
-            sink = EventFiles(place).write
-            self._streams["--tensorboard"] = Stream(
-                folder.record_file, place / "written.json", sink, repeats_rescored=True
-            )
+            cursor, sink = place / "written.json", EventFiles(place).write
+            self._streams["--tensorboard"] = Stream(folder.record_file, cursor, sink, repeats_rescored=True)
         if on_epoch is not None:
             if not callable(on_epoch):
                 raise InputError(f"on_epoch: expected a function of one EpochReport, found {on_epoch!r:.60}")
             cursor = folder.path / "on_epoch.json"
             self._streams["on_epoch"] = Stream(folder.record_file, cursor, self._call, repeats_rescored=False)
-
-    def note(self, message: str) -> None:
-        self._observer.note(message)
-
-    def warn(self, message: str) -> None:
-        self._observer.warn(message)
 
     def update(self, state: SearchState, workers: int) -> None:
         self._observer.update(state, workers)

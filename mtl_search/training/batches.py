@@ -38,7 +38,6 @@ class TensorSource(BatchSource):
             self.inputs = moved(self.inputs, device)
             self.targets = {task: moved(target, device) for task, target in self.targets.items()}
         indices = sent(indices, device)
-        targets = {
-            task: self.targets[task].index_select(0, indices) for task in tasks if task in self.targets
-        }
+        present = (task for task in tasks if task in self.targets)
+        targets = {task: self.targets[task].index_select(0, indices) for task in present}
         return self.inputs.index_select(0, indices), targets

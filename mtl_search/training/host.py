@@ -58,12 +58,9 @@ class TorchHost(Host):
         with self._naming_the_factory():
             fingerprint = problem.fingerprint or _shapes_digest(problem)
             sample = None if problem.fingerprint else _sample_digest(loaded.splits)
-        return ProblemInfo(
-            metrics={name: _directions(task) for name, task in problem.tasks.items()},
-            fingerprint=fingerprint,
-            notes=(*problem.notes, *notes),
-            sample=sample,
-        )
+        metrics = {name: _directions(task) for name, task in problem.tasks.items()}
+        notes = [*problem.notes, *notes]
+        return ProblemInfo(metrics=metrics, fingerprint=fingerprint, notes=tuple(notes), sample=sample)
 
     def trainer(self, run: RunConfig, device: str) -> TorchTrainer:
         options, training = dict(self._options), dict(self._training)

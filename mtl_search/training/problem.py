@@ -147,9 +147,8 @@ class Guarantees:
 
 
 def is_stream(data: object) -> bool:
-    return isinstance(data, IterableDataset) or (
-        isinstance(data, Iterable) and not hasattr(data, "__getitem__")
-    )
+    only_iterates = isinstance(data, Iterable) and not hasattr(data, "__getitem__")
+    return only_iterates or isinstance(data, IterableDataset)
 
 
 def stated_length(data: Any) -> int | None:

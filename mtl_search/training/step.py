@@ -43,7 +43,6 @@ class Step:
     ) -> None:
         self._problem, self._tasks, self._forward, self._weighting = problem, tasks, forward, weighting
         self._scales, self._clip_grad_norm = scales, clip_grad_norm
-        self._by_gradients = weighting if isinstance(weighting, GradientWeighting) else None
         self._unclipped = set(weighting.parameters())
         self._modules = [forward.network, *modules_of(problem, tasks).values()]
         self.latest_losses: Tensor | None = None
@@ -56,9 +55,8 @@ class Step:
             replay = [part.copy() for part in parts], RngState(self._forward.device)
         result = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
         if self._clip_grad_norm is not None:
-            clip_norm(
-                (each for each in optimiser.parameters if each not in self._unclipped), self._clip_grad_norm
-            )
+            clipped = (each for each in optimiser.parameters if each not in self._unclipped)
+            clip_norm(clipped, self._clip_grad_norm)
         optimiser.step()
         if replay is not None:
             self._weighting.after_step(self._values(replay[0], shares, replay[1]))
@@ -79,9 +77,9 @@ class Step:
 
     def _weigh(self, losses: Tensor) -> Tensor | None:
         """Call the method and pass its total backward. Returns the weights."""
-        if self._by_gradients is not None:
-            self._by_gradients(losses).backward()
-            weights = self._by_gradients.task_weights
+        if isinstance(self._weighting, GradientWeighting):
+            self._weighting(losses).backward()
+            weights = self._weighting.task_weights
             return None if weights is None else weights.detach().clone()
         # The weight that a method really gives a task is the total's derivative by its loss.
         losses.requires_grad_().retain_grad()

@@ -165,7 +165,5 @@ class TorchTrainer:
 
     def _new_optimiser(self) -> Optimiser:
         others: list[nn.Parameter] = [*self._weighting.parameters(), *self._loss_parameters]
-        total_steps = self._run.epochs * self._feed.steps_in_an_epoch
-        return build_optimiser(
-            self._network, others, self._run, self._problem, self._settings.schedule, total_steps
-        )
+        steps, schedule = self._run.epochs * self._feed.steps_in_an_epoch, self._settings.schedule
+        return build_optimiser(self._network, others, self._run, self._problem, schedule, steps)

@@ -73,15 +73,9 @@ class _Axis:
         steps = torch.where(mirrored[:, None], side - 1 - steps, steps)
         before, remainder = steps * (extent - 1) // (side - 1), steps * (extent - 1) % (side - 1)
         shape = (-1, 1, side, 1) if dim == 2 else (-1, 1, 1, side)
-        self.closest, self.before, self.after, self.fraction = (
-            sent(each.view(shape), device)
-            for each in (
-                start + steps * extent // side,
-                start + before,
-                start + before + (remainder > 0),
-                remainder / (side - 1),
-            )
-        )
+        offsets = (steps * extent // side, before, before + (remainder > 0))
+        self.closest, self.before, self.after = (sent((start + each).view(shape), device) for each in offsets)
+        self.fraction = sent((remainder / (side - 1)).view(shape), device)
 
     def nearest(self, maps: Tensor) -> Tensor:
         return self._take(maps, self.closest)

@@ -19,18 +19,9 @@ class SceneSet:
     official_counts: tuple[int, int]
 
 
-NYUV2 = SceneSet(
-    "NYUv2",
-    13,
-    {"image": ("image",), "segmentation": ("label",), "depth": ("depth",), "normal": ("normal",)},
-    (795, 654),
-)
-CITYSCAPES = SceneSet(
-    "Cityscapes",
-    7,
-    {"image": ("image",), "segmentation": ("label_7", "label"), "depth": ("depth",)},
-    (2975, 500),
-)
+_MAPS = {"image": ("image",), "segmentation": ("label",), "depth": ("depth",)}
+NYUV2 = SceneSet("NYUv2", 13, {**_MAPS, "normal": ("normal",)}, (795, 654))
+CITYSCAPES = SceneSet("Cityscapes", 7, {**_MAPS, "segmentation": ("label_7", "label")}, (2975, 500))
 
 
 @dataclass(frozen=True)

@@ -32,10 +32,8 @@ class SegmentationMeter:
         confusion = self.counts.cpu().view(self.classes, self.classes).double()
         right = confusion.diagonal()
         union = confusion.sum(0) + confusion.sum(1) - right
-        return {
-            "miou": float((right / union)[union > 0].mean()),
-            "pixel_acc": float(right.sum() / confusion.sum()),
-        }
+        miou, accuracy = (right / union)[union > 0].mean(), right.sum() / confusion.sum()
+        return {"miou": float(miou), "pixel_acc": float(accuracy)}
 
 
 class DepthMeter:
@@ -92,11 +90,8 @@ class NormalMeter:
             name: int(below[round(angle * _BINS_PER_DEGREE) - 1]) / pixels
             for name, angle in _THRESHOLDS.items()
         }
-        return {
-            "angle_mean": float(self.total) / pixels,
-            "angle_median": (float(middle_bins.double().mean()) + 0.5) / _BINS_PER_DEGREE,
-            **shares,
-        }
+        median = (float(middle_bins.double().mean()) + 0.5) / _BINS_PER_DEGREE
+        return {"angle_mean": float(self.total) / pixels, "angle_median": median, **shares}
 
 
 def _pixels(valid: Tensor, *maps: Tensor) -> list[Tensor]:

@@ -67,10 +67,8 @@ def _tally(logits: Tensor, target: Tensor) -> tuple[Tensor, ...]:
     logits, target = _labelled(logits, target)
     predicted = logits.argmax(dim=1)
     classes = max(logits.shape[1], int(target.max()) + 1)
-    return tuple(
-        torch.bincount(labels, minlength=classes).double()
-        for labels in (target[predicted == target], target, predicted)
-    )
+    counted = (target[predicted == target], target, predicted)
+    return tuple(torch.bincount(labels, minlength=classes).double() for labels in counted)
 
 
 def _area(scores: Tensor, is_positive: Tensor) -> float:

@@ -45,9 +45,8 @@ class Predictor:
             ) from None
 
     def read(self, reader: ColumnReader) -> list[Values]:
-        return [
-            reader.read(reader.cells.find(each.column, "preprocessing"), each.type) for each in self.features
-        ]
+        names = (reader.cells.find(column, "preprocessing") for column in self.columns)
+        return [reader.read(name, each.type) for name, each in zip(names, self.features, strict=True)]
 
     def outputs(self, columns: Sequence[Values], rows: int) -> dict[str, NDArray[np.float32]]:
         source = TableSource(encode_inputs(self.features, columns, rows), {})

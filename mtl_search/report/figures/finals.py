@@ -98,17 +98,11 @@ def _hover(method: str, task: str, gain: float) -> str:
 
 
 def _gain_bars(tasks: Sequence[str], gains: Mapping[str, list[float]], colour_of: Mapping[str, str]) -> View:
-    data: list[Json] = [
-        {
-            "type": "bar",
-            "name": parts.label(method),
-            "x": list(range(len(tasks))),
-            "y": values,
-            "marker": {"color": colour_of[method]},
-            **hover([_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)]),
-        }
-        for method, values in gains.items()
-    ]
+    data: list[Json] = []
+    for method, values in gains.items():
+        bars = {"type": "bar", "name": parts.label(method), "x": list(range(len(tasks))), "y": values}
+        texts = [_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)]
+        data.append({**bars, "marker": {"color": colour_of[method]}, **hover(texts)})
     layout = parts.layout(named_axis("", tasks), axis("gain over single-task (%)"), showlegend=True)
     return View("", data, layout)
 

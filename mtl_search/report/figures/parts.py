@@ -89,17 +89,19 @@ def axis(title: str = "", **more: Any) -> Json:
     return {**look, "title": {"text": title, "standoff": 8}, **more}
 
 
-def ticks(labels: Sequence[str]) -> Json:
-    """An axis with these labels at 0, 1, 2 and so on, even where they look like numbers or dates."""
-    return {"tickvals": list(range(len(labels))), "ticktext": list(labels), "zeroline": False}
-
-
 def named_axis(title: str, names: Iterable[str], **more: Any) -> Json:
-    return axis(title, **ticks([*map(label, names)]), **more)
+    """An axis with these names at 0, 1, 2 and so on, even where they look like numbers or dates."""
+    labels = [label(name) for name in names]
+    return axis(title, tickvals=list(range(len(labels))), ticktext=labels, zeroline=False, **more)
 
 
 def scatter(mode: str, x: Iterable[float], y: Iterable[float | None], **more: Any) -> Json:
     return {"type": "scatter", "mode": mode, "x": list(x), "y": list(y), **more}
+
+
+def by_epoch(mode: str, values: Iterable[float], stride: int = 1) -> Json:
+    """A curve whose first value is that after one epoch."""
+    return {"type": "scatter", "mode": mode, "x0": 1, "dx": stride, "y": drawn(values)}
 
 
 def hover(texts: str | Sequence[object]) -> Json:

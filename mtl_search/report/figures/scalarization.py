@@ -53,18 +53,12 @@ def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
         data.append(trace | parts.hover(trial.hover()))
     ends = scatter("markers", [score_x] * len(scores), scores, yaxis="y2", hoverinfo="y", cliponaxis=False)
     data.append(ends | {"marker": {"color": _COLOUR, "size": 5}})
-    xaxis = axis(
-        tickvals=[*range(len(tasks)), score_x],
-        ticktext=[*map(parts.label, tasks), "Δm"],
-        range=[-0.01 * score_x, 1.01 * score_x],
-        gridcolor="#aab0bb",
-        ticklabelstandoff=8,
-        zeroline=False,
-        fixedrange=True,
-    )
-    fixed = {"showgrid": False, "zeroline": False, "fixedrange": True}
+    fixed = {"zeroline": False, "fixedrange": True}
+    ticks = {"tickvals": [*range(len(tasks)), score_x], "ticktext": [*map(parts.label, tasks), "Δm"]}
+    xaxis = axis("", range=[-0.01 * score_x, 1.01 * score_x], gridcolor="#aab0bb", ticklabelstandoff=8)
     right = axis(score_title(state), range=score_range, overlaying="y", side="right", tickmode="auto")
-    left = axis("task weight", range=weight_range, **fixed)
-    right |= {**fixed, "visible": bool(scores)}
+    left = axis("task weight", range=weight_range, showgrid=False)
+    right |= {"showgrid": False, "visible": bool(scores)}
+    xaxis, left, right = (each | fixed for each in (xaxis | ticks, left, right))
     layout = parts.layout(xaxis, left, yaxis2=right, showlegend=False, height=420)
     return View(wording.setting(lr), data, layout)

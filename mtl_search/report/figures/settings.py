@@ -33,9 +33,8 @@ def learning_rate_scores(state: SearchState, ranking: Sequence[str]) -> Figure |
     xaxis = axis("learning rate", type="log", tickvals=rates, ticktext=[wording.setting(lr) for lr in rates])
     drawn = ranking[: parts.MOST_LINES]
     scores = [each.score for each in shown if each.score is not None and each.run.method in drawn]
-    layout = parts.score_layout(
-        xaxis, score_title(state), scores, showlegend=True, legend={"tracegroupgap": 0}
-    )
+    legend = {"tracegroupgap": 0}
+    layout = parts.score_layout(xaxis, score_title(state), scores, showlegend=True, legend=legend)
     caption = (
         "Each method's best run at each learning rate, at the starting weight decay. A point is hollow where no "
         f"run at that rate trained to the end.{runs.lost_note(shown)}{parts.hidden_note(ranking)}"
@@ -60,9 +59,8 @@ def _grid_view(state: SearchState, method: str, trials: Sequence[Trial]) -> View
     for each in trials:
         cells.setdefault((rates.index(each.run.lr), decays.index(each.run.weight_decay)), []).append(each)
     bests = {place: best_of(rivals) for place, rivals in cells.items()}
-    scores = {
-        p: each.score for p, each in bests.items() if each.status == "complete" and each.score is not None
-    }
+    finished = {place: each for place, each in bests.items() if each.status == "complete"}
+    scores = {place: each.score for place, each in finished.items() if each.score is not None}
     colour = colours(state.methods)[method]
     heat = {
         "type": "heatmap",

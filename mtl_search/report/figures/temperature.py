@@ -97,14 +97,10 @@ def _curves_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
 
 def _curve(trial: Trial, colour: str) -> list[Json]:
     name, is_complete = f"T = {_temperature(trial):.4g}", trial.status == "complete"
-    values = parts.drawn(trial.curve)
     shared = {"name": name, "legendgroup": trial.run.key}
-    line = {
-        "type": "scatter",
-        "mode": "lines" if len(values) > 1 or not is_complete else "markers",
-        "x0": 1,
-        "dx": 1,
-        "y": values,
+    line: Json = parts.by_epoch(
+        "markers" if is_complete and len(trial.curve) <= 1 else "lines", trial.curve
+    ) | {
         "line": {"color": colour} | (_SOLID if is_complete else _DOTTED),
         "hovertemplate": f"{name}, {trial.ending}<br>epoch %{{x}}: %{{y:+.2f}}%<extra></extra>",
         "meta": trial.status,
@@ -112,9 +108,9 @@ def _curve(trial: Trial, colour: str) -> list[Json]:
     }
     if is_complete:
         return [line | shared]
-    last = max(index for index, value in enumerate(values) if value is not None)
+    last = int(np.flatnonzero(np.isfinite(trial.curve))[-1])
     marker = {"color": colour, "symbol": SYMBOLS[trial.status], "size": 7}
-    end = scatter("markers", [last + 1], [values[last]], marker=marker, showlegend=False)
+    end = scatter("markers", [last + 1], [line["y"][last]], marker=marker, showlegend=False)
     return [line | shared, end | shared | parts.hover(trial.hover())]
 
 

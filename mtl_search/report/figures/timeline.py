@@ -29,13 +29,12 @@ def worker_timeline(state: SearchState, stints: Sequence[Stint]) -> Figure | Non
         record = state.records[stint.run]
         method, status = record.run.method, state.status(record)
         kind = (method, status == "complete")
-        if kind not in bars:
-            bars[kind] = _empty_bars(*kind, colour_of[method])
-        bars[kind]["base"].append(start / seconds)
-        bars[kind]["x"].append((stint.ended - stint.started) / seconds)
-        bars[kind]["y"].append(workers.index(stint.worker))
+        trace = bars.setdefault(kind, _empty_bars(*kind, colour_of[method]))
+        trace["base"].append(start / seconds)
+        trace["x"].append((stint.ended - stint.started) / seconds)
+        trace["y"].append(workers.index(stint.worker))
         trained = f"seed {record.run.seed}, from epoch {stint.first_epoch} to {stint.end_epoch}"
-        bars[kind]["hovertext"].append(f"{describe(record.run)}<br>{trained}, {status}")
+        trace["hovertext"].append(f"{describe(record.run)}<br>{trained}, {status}")
     for (method, is_complete), trace in bars.items():
         trace["showlegend"] = is_complete or (method, True) not in bars
     is_named = len(workers) <= _MOST_WORKERS_NAMED

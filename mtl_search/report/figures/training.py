@@ -76,27 +76,23 @@ def _view(logs: Logs, looks: Mapping[str, Json], tasks: Sequence[str], page: ran
     for row, (name, by_method) in enumerate(logs.items()):
         for column, task in enumerate(page):
             number = str(index + 1) if (index := row * len(page) + column) else ""
+            x, y = f"x{number}", f"y{number}"
             values = np.concatenate([each[:, task] for each in by_method.values()])
             x_title = "epochs trained" if row == len(logs) - 1 else ""
-            layout[f"xaxis{number}"] = axis(
-                x_title, domain=spans[column], anchor=f"y{number}", zeroline=False
-            )
+            layout[f"xaxis{number}"] = axis(x_title, domain=spans[column], anchor=y, zeroline=False)
             layout[f"yaxis{number}"] = axis(
                 "" if column else _ROWS[name],
                 domain=_span(len(logs) - 1 - row, len(logs), 1.6 * _GAP),
-                anchor=f"x{number}",
+                anchor=x,
                 **_scale(values[np.isfinite(values)]),
             )
             for method, each in by_method.items():
-                place = {"xaxis": f"x{number}", "yaxis": f"y{number}", "showlegend": method not in listed}
-                data.append(_line(each[::stride, task], stride) | looks[method] | place)
+                place = {"xaxis": x, "yaxis": y, "showlegend": method not in listed}
+                curve = each[::stride, task].tolist()
+                line = parts.by_epoch("lines" if len(curve) > 1 else "markers", curve, stride)
+                data.append(line | looks[method] | place)
                 listed.add(method)
     return View(", ".join(tasks[task] for task in page), data, layout)
-
-
-def _line(values: Floats, stride: int) -> Json:
-    mode = "lines" if len(values) > 1 else "markers"
-    return {"type": "scatter", "mode": mode, "x0": 1, "dx": stride, "y": parts.drawn(values.tolist())}
 
 
 def _scale(values: Floats) -> Json:

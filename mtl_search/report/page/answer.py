@@ -111,6 +111,5 @@ def _listed(name: str, noun: str, lines: Sequence[str]) -> Iterator[Html]:
     items = [prose("li", line) for line in lines]
     first, rest = items[:_MOST_WARNINGS_OPEN], items[_MOST_WARNINGS_OPEN:]
     more = [tag("details", tag("summary", f"{len(rest)} more"), tag("ul", *rest))] if rest else []
-    yield tag(
-        "div", tag("h2", noun + "s" * (len(lines) > 1)), tag("ul", *first), *more, id=name, class_="box"
-    )
+    heading = tag("h2", noun + "s" * (len(lines) > 1))
+    yield tag("div", heading, tag("ul", *first), *more, id=name, class_="box")

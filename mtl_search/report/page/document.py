@@ -58,9 +58,7 @@ def _page(folder: SearchFolder) -> str:
             timeline.worker_timeline(state, stints),
         ],
     }
-    sections = {
-        heading: [each for each in figures if each and each.views] for heading, figures in wanted.items()
-    }
+    sections = {name: [each for each in some if each and each.views] for name, some in wanted.items()}
     views = {each.name: [vars(view) for view in each.views] for drawn in sections.values() for each in drawn}
     body = tag(
         "main",

@@ -14,16 +14,13 @@ class Html(str):
 
 def tag(name: str, /, *children: str, **attributes: str) -> Html:
     """Write the attribute `class` as `class_`."""
-    listed = "".join(
-        f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items() if value
-    )
+    given = {key.rstrip("_"): html.escape(value) for key, value in attributes.items() if value}
+    listed = "".join(f' {key}="{value}"' for key, value in given.items())
     inner = "".join(each if isinstance(each, Html) else html.escape(printable(each)) for each in children)
     return Html(f"<{name}{listed}>{inner}</{name}>")
 
 
-def prose(name: str, text: str, **attributes: str) -> Html:
+def prose(name: str, text: str) -> Html:
     """One of our messages, with its fields and commands set as code."""
-    pieces = _FIELD_OR_COMMAND.split(text)
-    return tag(
-        name, *(tag("code", each) if index % 2 else each for index, each in enumerate(pieces)), **attributes
-    )
+    pieces = enumerate(_FIELD_OR_COMMAND.split(text))
+    return tag(name, *(tag("code", each) if index % 2 else each for index, each in pieces))

@@ -19,13 +19,8 @@ Row = dict[tuple[str, ...], object]
 def as_csv(results: TimedResults) -> str:
     methods = {name: shown_method(results, name) for name in ranked_methods(results)} | {SINGLE_TASK: None}
     parts = [
-        [
-            _scores(results, name, each),
-            _settings(each),
-            _metrics(results, each),
-            _remarks(results, name, each),
-        ]
-        for name, each in methods.items()
+        (_scores(results, name, row), _settings(row), _metrics(results, row), _remarks(results, name, row))
+        for name, row in methods.items()
     ]
     columns = list(dict.fromkeys(key for part in zip(*parts, strict=True) for row in part for key in row))
     text = io.StringIO()

@@ -26,13 +26,8 @@ Side = Annotated[int, Field(ge=32), NUMBER]
 
 _SEGMENTATION: dict[str, Direction] = {"miou": "max", "pixel_acc": "max"}
 _DEPTH: dict[str, Direction] = {"abs_err": "min", "rel_err": "min"}
-_NORMAL: dict[str, Direction] = {
-    "angle_mean": "min",
-    "angle_median": "min",
-    "within_11": "max",
-    "within_22": "max",
-    "within_30": "max",
-}
+_ANGLES: dict[str, Direction] = {"angle_mean": "min", "angle_median": "min"}
+_SHARES: dict[str, Direction] = {"within_11": "max", "within_22": "max", "within_30": "max"}
 
 
 class MultiMnistSpec(BuiltInSpec):
@@ -96,7 +91,7 @@ class Nyuv2Spec(SceneSpec):
     factory: ClassVar[str] = "mtl_search.problems.scenes:build_nyuv2"
 
     def directions(self) -> Directions:
-        return {"segmentation": _SEGMENTATION, "depth": _DEPTH, "normal": _NORMAL}
+        return {"segmentation": _SEGMENTATION, "depth": _DEPTH, "normal": _ANGLES | _SHARES}
 
 
 class CityscapesSpec(SceneSpec):

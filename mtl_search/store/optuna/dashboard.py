@@ -41,9 +41,8 @@ def serve(folder: SearchFolder, host: str, port: int, url: str | None) -> None:
             f"cannot listen on {host}:{port}: {error.strerror}. Choose another --port."
         ) from None
     with server:
-        print(
-            f"Dashboard at http://{host}:{server.server_port}/ (Ctrl-C stops it)", file=sys.stderr, flush=True
-        )
+        address = f"http://{host}:{server.server_port}/"
+        print(f"Dashboard at {address} (Ctrl-C stops it)", file=sys.stderr, flush=True)
         server.serve_forever()
 
 

@@ -33,9 +33,7 @@ def open_file(file: Path) -> RDBStorage:
         raise
     if is_local_disk(file.parent):
         storage.engine.dispose()
-        event.listen(
-            storage.engine, "connect", lambda database, _: database.execute("PRAGMA synchronous=NORMAL")
-        )
+        event.listen(storage.engine, "connect", lambda opened, _: opened.execute("PRAGMA synchronous=NORMAL"))
     return storage
 
 
@@ -75,10 +73,8 @@ def _open_postgres(url: URL) -> RDBStorage:
     # Searches that start together on an empty database would race to make its tables.
     with create_engine(url, connect_args=limits, poolclass=NullPool).begin() as guard:
         guard.execute(select(func.pg_advisory_xact_lock(_OPENING_LOCK)))
-        return RDBStorage(
-            url.render_as_string(hide_password=False),
-            engine_kwargs={"pool_pre_ping": True, "connect_args": limits},
-        )
+        engine = {"pool_pre_ping": True, "connect_args": limits}
+        return RDBStorage(url.render_as_string(hide_password=False), engine_kwargs=engine)
 
 
 def _explain(error: Exception, url: URL) -> str:
@@ -86,11 +82,9 @@ def _explain(error: Exception, url: URL) -> str:
     # The unknown option is not shown, since it may be the tail of a password.
     if "invalid connection option" in cause:
         return "One of its parameters is unknown. Correct it, and write any `&` in a password as %26."
-    fix = (
-        "Give the URL with its password, in --storage or MTL_SEARCH_STORAGE, or set PGPASSWORD."
-        if "password" in cause
-        else "Check the URL, and that the database is there."
-    )
+    fix = "Check the URL, and that the database is there."
+    if "password" in cause:
+        fix = "Give the URL with its password, in --storage or MTL_SEARCH_STORAGE, or set PGPASSWORD."
     return f"{redact(cause, url)}\n{fix}"
 
 

@@ -97,9 +97,8 @@ def summary_label(cells: Cells) -> str | None:
     """The word, such as `Total`, with which the last row alone begins."""
     first = next(iter(cells.columns.values()))
     label = first[-1].as_py() if len(cells) > 1 else None
-    if isinstance(label, str) and _SUMMARY.fullmatch(label) and pc.sum(pc.equal(first, label)).as_py() == 1:
-        return label
-    return None
+    is_summary = isinstance(label, str) and _SUMMARY.fullmatch(label)
+    return label if is_summary and pc.sum(pc.equal(first, label)).as_py() == 1 else None
 
 
 def _rows(

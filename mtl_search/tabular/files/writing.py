@@ -125,10 +125,8 @@ def _numbers_or_text(reader: ColumnReader, name: str) -> pa.Array | pa.ChunkedAr
     if column.type != pa.string():
         return column
     cells = column.filter(~reader.is_missing(name))
-    plain = pc.and_not(
-        pc.match_substring_regex(cells, f"^{_NUMBER}$"), pc.match_substring_regex(cells, _LOSES_DIGITS)
-    )
-    if pc.all(plain).as_py():
+    matches = partial(pc.match_substring_regex, cells)
+    if pc.all(pc.and_not(matches(f"^{_NUMBER}$"), matches(_LOSES_DIGITS))).as_py():
         with suppress(InputError):
             values = reader.numbers(name)
             numbers = pa.array(values, from_pandas=True)

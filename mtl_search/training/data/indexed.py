@@ -45,11 +45,8 @@ class IndexedSource(Source):
             elif problem.losses is not None:
                 tasks = list(data.targets if isinstance(data, TensorSource) else problem.tasks)
             # Any other source may draw random numbers, so it is read in its turn, once the last step is queued.
-            if (
-                device.type != "cpu"
-                and isinstance(data, StoredSource)
-                and type(data).fetch is StoredSource.fetch
-            ):
+            reads_ahead = device.type != "cpu" and type(data).fetch is StoredSource.fetch
+            if reads_ahead and isinstance(data, StoredSource):
                 fetched = data.fetch_ahead(batches, tasks, device)
             else:
                 fetched = (data.fetch(indices, tasks, device) for indices in batches)

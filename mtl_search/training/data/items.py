@@ -92,17 +92,12 @@ class Place:
         )
 
 
-@dataclass(frozen=True)
-class DefaultCollate:
-    """torch's own, with the fix for items that it cannot stack."""
-
-    place: str
-
-    def __call__(self, items: list[Any]) -> Any:
-        try:
-            return default_collate(items)
-        except (RuntimeError, TypeError) as error:
-            raise InputError(
-                f"{self.place}: its items cannot be stacked ({error}). Give Problem a `collate` that pads "
-                "them, or that keeps them in lists: `collate=lambda items: tuple(zip(*items))`."
-            ) from None
+def stack_items(place: str, items: list[Any]) -> Any:
+    """torch's `default_collate`, with the fix for items that it cannot stack."""
+    try:
+        return default_collate(items)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(
+            f"{place}: its items cannot be stacked ({error}). Give Problem a `collate` that pads "
+            "them, or that keeps them in lists: `collate=lambda items: tuple(zip(*items))`."
+        ) from None

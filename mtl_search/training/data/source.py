@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
 from mtl_search.training.data.batching import Batching
-from mtl_search.training.data.items import DefaultCollate, Part, Place
+from mtl_search.training.data.items import Part, Place, stack_items
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Source(ABC):
     def __init__(self, data: Any, place: Place) -> None:
         self.data = data
         self.place = place
-        self.collate = place.problem.collate or DefaultCollate(str(place))
+        self.collate = place.problem.collate or partial(stack_items, str(place))
         self.notes: list[str] = []
 
     @abstractmethod

@@ -39,9 +39,8 @@ class Splits:
     def steps_in_an_epoch(self, settings: Settings) -> int:
         """The same for every run, so that a single-task run sees as much of its task as a joint run does."""
         batching = Batching(settings.batch_size, settings.accumulate)
-        steps = settings.steps_per_epoch or max(
-            batching.steps(each.samples()) for each in self.sources("train")
-        )
+        sources = self.sources("train")
+        steps = settings.steps_per_epoch or max(batching.steps(each.samples()) for each in sources)
         return min(steps, settings.most_batches or steps)
 
     def training_pair(self, tasks: Sequence[str], device: torch.device, *, augmented: bool = True) -> Part:

@@ -48,11 +48,9 @@ class _WholeSplit(_WholeLabels):
             super().reset()
         # As rows, since batches may be padded to different lengths.
         if hasattr(self.meter, "num_classes") or hasattr(self.meter, "num_labels"):
-            rows = prediction.movedim(1, -1).flatten(0, -2)
             is_multilabel = target.ndim == prediction.ndim
-            self._batches.append(
-                (rows, target.movedim(1, -1).flatten(0, -2) if is_multilabel else target.flatten())
-            )
+            labels = target.movedim(1, -1).flatten(0, -2) if is_multilabel else target.flatten()
+            self._batches.append((prediction.movedim(1, -1).flatten(0, -2), labels))
         else:
             self._batches.append((prediction.flatten(), target.flatten()))
 

@@ -85,9 +85,8 @@ class Forward:
                 )
             else:
                 outputs = self.outputs(part.inputs) if outputs is None else outputs
-                target = (
-                    part.targets.get(task) if self.problem.losses is None else of_task(part.targets, task)
-                )
+                by_task = self.problem.losses is None
+                target = part.targets.get(task) if by_task else of_task(part.targets, task)
                 output = output_of(outputs, task)
                 yield self._checked(task, loss(output, target), target, output, loss)
 

@@ -1,9 +1,8 @@
 """The optimiser and its schedule: the paper's, or a problem's own."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import nn
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.training.optimisers.fused_adam import FusedAdam, UnfusedAdam, are_float32, can_fuse
@@ -12,20 +11,8 @@ from mtl_search.training.optimisers.torch_optimiser import TorchOptimiser
 from mtl_search.training.problem import Problem
 from mtl_search.training.settings import StepSchedule
 
-
-class Optimiser(Protocol):
-    parameters: list[Tensor]
-    """Those that it trains."""
-
-    def begin_epoch(self, epoch: int) -> None:
-        """Set the learning rate of this epoch."""
-
-    def step(self) -> None:
-        """Apply the gradients and clear them."""
-
-    def state(self) -> dict[str, Any]: ...
-
-    def restore(self, state: Mapping[str, Any]) -> None: ...
+Optimiser = FusedAdam | TorchOptimiser
+"""Trains its `parameters`. `begin_epoch` sets the learning rate, and `step` applies the gradients and clears them."""
 
 
 def build_optimiser(

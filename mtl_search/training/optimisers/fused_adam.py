@@ -78,11 +78,9 @@ class FusedAdam:
             torch._foreach_add_(columns[-1], 1)
         else:
             return
-        parameters, means, squares, steps = columns
+        parameters, *state = columns
         with torch.no_grad():
-            _kernel(
-                parameters, gradients, means, squares, steps, lr=self._lr, weight_decay=self._run.weight_decay
-            )
+            _kernel(parameters, gradients, *state, lr=self._lr, weight_decay=self._run.weight_decay)
         for each in parameters:
             each.grad = None
 

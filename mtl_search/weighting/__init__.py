@@ -9,6 +9,9 @@ from mtl_search.weighting.factory import create
 from mtl_search.weighting.gradients.base import GradientWeighting
 from mtl_search.weighting.gradients.gramian import GramianWeighting
 
+# A user's checkpoint may hold a whole pickled method, which earlier releases named `mtl_search.weighting.uw.UW`.
+__path__.append(f"{__path__[0]}/methods")
+
 _MODULES = {name: module for module, name in (str(each.entry).split(":") for each in BUILT_IN.values())}
 
 __all__ = ["GradientWeighting", "GramianWeighting", "Weighting", "create"]

@@ -34,5 +34,5 @@ class ModuleAdapter(LateBuffers):
 
     def _delegate(self, name: str, *arguments: Tensor) -> None:
         if callable(method := getattr(self.module, name, None)):
-            with self.randomness.step(self._device_marker.device):
+            with self.randomness.step(self._place.device):
                 method(*arguments)

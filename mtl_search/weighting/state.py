@@ -87,12 +87,12 @@ class WarmUp(nn.Module):
 class LateBuffers(Weighting):
     """A method whose buffers, or those of its parts, may get their shapes only at the first step."""
 
-    _device_marker: Tensor
+    _place: Tensor
     """Empty. It follows `.to()`, and so tells which device the module is on."""
 
     def __init__(self, tasks: int | None = None) -> None:
         super().__init__(tasks)
-        self.register_buffer("_device_marker", torch.empty(0), persistent=False)
+        self.register_buffer("_place", torch.empty(0), persistent=False)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for path, module in self.named_modules():
@@ -100,7 +100,7 @@ class LateBuffers(Weighting):
             for name, buffer in module._buffers.items():
                 saved = state.get(start + name)
                 if saved is not None and (buffer is None or not buffer.numel()):
-                    module._buffers[name] = torch.empty_like(saved, device=self._device_marker.device)
+                    module._buffers[name] = torch.empty_like(saved, device=self._place.device)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

@@ -53,7 +53,7 @@ class _KeepsAttributes(nn.Module):
         }
 
     def set_extra_state(self, state: dict[str, dict[str, Any]]) -> None:
-        device = self.get_buffer("_device_marker").device
+        device = self.get_buffer("_place").device
         for path, attributes in copy.deepcopy(state).items():
             known = vars(self.get_submodule(path))
             for name, value in attributes.items():

@@ -17,7 +17,7 @@ class SharedParameters(nn.Module):
     """The parameters named by `share`, or else those that have had a nonzero gradient from two tasks in one step.
 
     The gradients' values decide, since in the graph of a compiled network every task reaches every parameter. Each
-    shared parameter keeps its slot of the Jacobian's columns for good, so that a method's state still fits when a
+    shared parameter keeps its place among the Jacobian's columns for good, so that a method's state still fits when a
     task or a layer is absent from a batch. A state dict cannot refer to parameters, so it holds their fingerprints.
     """
 
@@ -25,9 +25,9 @@ class SharedParameters(nn.Module):
         super().__init__()
         self._are_named = False
         self._sizes: list[int] = []
-        self._slots: dict[Tensor, int] = {}
+        self._places: dict[Tensor, int] = {}
         self._missing: dict[int, Tensor] = {}
-        """Slot -> fingerprint, for the parameters of a loaded state that have not been seen since."""
+        """Place -> fingerprint, for the parameters of a loaded state that have not been seen since."""
 
     def name(self, parameters: Iterable[Tensor]) -> None:
         named = list(dict.fromkeys(parameters))
@@ -35,7 +35,7 @@ class SharedParameters(nn.Module):
             raise InputError("`share` needs one or more parameters, such as `network.trunk.parameters()`.")
         self._are_named, self._missing = True, {}
         self._sizes = [_size(each) for each in named]
-        self._slots = {each: slot for slot, each in enumerate(named)}
+        self._places = {each: place for place, each in enumerate(named)}
 
     def find(self, gradients: Sequence[Gradients], losses: Tensor) -> list[Tensor]:
         """The shared parameters that this step reaches."""
@@ -43,13 +43,13 @@ class SharedParameters(nn.Module):
         if not self._are_named:
             # Inputs can be leaves too, as where a loss holds derivatives by them.
             leaves: list[Tensor] = [leaf for leaf in reach if isinstance(leaf, nn.Parameter)] or list(reach)
-            new = [leaf for leaf in leaves if leaf not in self._slots]
+            new = [leaf for leaf in leaves if leaf not in self._places]
             if self._missing:
                 self._recognise(sorted(new, key=lambda leaf: reach[leaf] < 2))
             self._add_if_shared(
-                [leaf for leaf in new if reach[leaf] > 1 and leaf not in self._slots], gradients
+                [leaf for leaf in new if reach[leaf] > 1 and leaf not in self._places], gradients
             )
-        found = [leaf for leaf in self._slots if leaf in reach]
+        found = [leaf for leaf in self._places if leaf in reach]
         may_share = not self._are_named and (self._sizes or any(reach[each] > 1 for each in leaves))
         if not found and not may_share and len(losses) > 1 and losses.all():
             raise InputError(nothing_shared(are_named=self._are_named))
@@ -58,10 +58,10 @@ class SharedParameters(nn.Module):
     def _recognise(self, leaves: list[Tensor]) -> None:
         for leaf in leaves:
             fingerprint = _fingerprint(leaf)
-            slot = next((slot for slot, saved in self._missing.items() if saved.equal(fingerprint)), None)
-            if slot is not None:
-                self._slots[leaf] = slot
-                del self._missing[slot]
+            place = next((place for place, saved in self._missing.items() if saved.equal(fingerprint)), None)
+            if place is not None:
+                self._places[leaf] = place
+                del self._missing[place]
 
     def _add_if_shared(self, leaves: list[Tensor], gradients: Sequence[Gradients]) -> None:
         """This waits for the device, but in most networks the first step leaves no parameter undecided."""
@@ -72,10 +72,10 @@ class SharedParameters(nn.Module):
         known = [2] * len(leaves) if leaves[0].is_meta else torch.stack(counts).tolist()  # type: ignore[arg-type]
         for leaf, count in zip(leaves, known, strict=True):
             if count > 1:
-                # A slot is left over if the network was changed between saving and loading.
-                free = (slot for slot in self._missing if self._sizes[slot] == _size(leaf))
-                self._slots[leaf] = slot = next(free, len(self._sizes))
-                if self._missing.pop(slot, None) is None:
+                # A place is left over if the network was changed between saving and loading.
+                free = (place for place in self._missing if self._sizes[place] == _size(leaf))
+                self._places[leaf] = place = next(free, len(self._sizes))
+                if self._missing.pop(place, None) is None:
                     self._sizes.append(_size(leaf))
 
     def jacobian(self, gradients: Sequence[Gradients], shared: list[Tensor]) -> Tensor:
@@ -83,24 +83,24 @@ class SharedParameters(nn.Module):
         dtype = reduce(torch.promote_types, {each.dtype.to_real() for each in shared}, torch.float32)
         jacobian = torch.empty(len(gradients), sum(self._sizes), dtype=dtype, device=shared[0].device)
         for row, task in zip(jacobian, gradients, strict=True):
-            parts = {self._slots[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
+            parts = {self._places[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
             sizes = enumerate(self._sizes)
             torch.cat([parts[at] if at in parts else row.new_zeros(size) for at, size in sizes], out=row)
         return jacobian
 
     def split(self, update: Tensor, shared: list[Tensor]) -> Gradients:
         parts = update.split_with_sizes(self._sizes)
-        return {leaf: _shaped_like(leaf, parts[self._slots[leaf]]) for leaf in shared}
+        return {leaf: _shaped_like(leaf, parts[self._places[leaf]]) for leaf in shared}
 
     def get_extra_state(self) -> Tensor:
-        by_slot = {slot: _fingerprint(leaf) for leaf, slot in self._slots.items()} | self._missing
-        return torch.stack([by_slot[slot] for slot in sorted(by_slot)]) if by_slot else torch.empty(0)
+        by_place = {place: _fingerprint(leaf) for leaf, place in self._places.items()} | self._missing
+        return torch.stack([by_place[place] for place in sorted(by_place)]) if by_place else torch.empty(0)
 
     def set_extra_state(self, state: Tensor) -> None:
         if not self._are_named:
             self._missing = dict(enumerate(state.cpu()))
             self._sizes = [int(fingerprint[0]) for fingerprint in self._missing.values()]
-            self._slots = {}
+            self._places = {}
 
 
 def nothing_shared(*, are_named: bool) -> str:

@@ -1,65 +1,28 @@
 """The decisions of a search in folder format 1, which recorded none.
 
-`paper` and `exhaustive` decide today as they did then, and so give the winners of its baselines too. The `fast` of
-that time is gone, so its winners are read from the runs that it left: a stage varies the winner of the one before.
+The `fast` of that time is gone, so its winners are read from the runs that it left: a stage varies the winner of the
+one before. It tuned baselines as `exhaustive` does.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from mtl_search.core.records import Decision, Record, RunRecord
-from mtl_search.core.references import References
+from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.trainer import Directions
+from mtl_search.migration.reader import Interrupted, Reader
 from mtl_search.search import stages
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
-from mtl_search.search.decision import decide
 from mtl_search.search.grids import share_of
-from mtl_search.search.strategies.fast import Fast, survivors
 from mtl_search.search.strategy import Baselines
-from mtl_search.spec.study import Study
 
 _LATER_STAGES = (stages.WEIGHT_DECAY, stages.LINE, FINAL)
 _MOST_SURVIVORS = 6
 
 
-def decisions(
-    study: Study, directions: Directions, record: Record, given: References | None, paused: Collection[str]
-) -> dict[str, Decision]:
-    """Those that `record` lacks. `paused` are the keys of the runs that have a checkpoint."""
-    if not isinstance(study.rules, Fast):
-        return {}
-    state = decide(study, directions, record, given, strategy=_Reader(study, record, paused))
-    found = (each for outcome in state.outcomes() for each in outcome.decisions.items())
-    return {question: decision for question, decision in found if question not in record.decisions}
-
-
-class _Unfinished(Waiting):
-    """The stage was interrupted after it had cut all of its runs but these."""
-
-    def __init__(self, runs: Sequence[RunConfig]) -> None:
-        self.runs = runs
-
-
-class _Reader(Fast):
-    """Answers the questions of `fast` by asking for what the record shows, and for nothing else."""
-
-    def __init__(self, study: Study, record: Record, paused: Collection[str]) -> None:
-        super().__init__(study)
-        self._paused = paused
-        self._by_method: dict[str, list[RunRecord]] = {}
-        for each in record.runs.values():
-            if each.epochs or each.stopped:
-                self._by_method.setdefault(each.run.method, []).append(each)
-
-    def decide(self, bracket: Bracket, question: str, find: Callable[[], RunConfig]) -> RunConfig:
-        try:
-            return super().decide(bracket, question, find)
-        except _Unfinished as left:
-            bracket.decisions[survivors.PREFIX + question] = Decision(None, [(run, {}) for run in left.runs])
-            raise
+class Format1Reader(Reader):
+    """Asks for what the record shows, and for nothing else."""
 
     def first_run(self, space: Space, baselines: Baselines) -> RunConfig:
         return space.start
@@ -91,7 +54,8 @@ class _Reader(Fast):
         values: Sequence[float],
     ) -> RunConfig:
         """The winner of a stage that tried each of `values` for `setting`, among other things."""
-        records = self._by_method.get(start.method, [])
+        begun = (each for each in self._record.runs.values() if each.epochs or each.stopped)
+        records = [each for each in begun if each.run.method == start.method]
         tried = [each for each in records if is_candidate(each.run)]
         for each in tried:
             bracket.request([each.run], max(1, each.epochs), each.stage)
@@ -110,10 +74,10 @@ class _Reader(Fast):
                 raise NoWinner
             return winner or stage.ranked(stage.finished, start)[0].run
         # Today's strategy can go on from any runs, unless some have been cut and have lost their checkpoints.
-        left = [each for each in stage.sound if each.run.key in self._paused or each in stage.finished]
+        left = [each for each in stage.sound if self._can_go_on(each)]
         if len(left) == len(stage.sound) or not left:
             raise Waiting
-        raise _Unfinished([each.run for each in stage.ranked(left, start)[:_MOST_SURVIVORS]])
+        raise Interrupted(stage.ranked(left, start)[:_MOST_SURVIVORS])
 
 
 def _follower_times(run: RunConfig, setting: str, records: Sequence[RunRecord]) -> list[float]:

@@ -18,7 +18,7 @@ from mtl_search.spec.places import Places
 from mtl_search.store.checkpoints import MANIFEST
 from mtl_search.store.files import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
 
@@ -27,7 +27,7 @@ _DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
 class Manifest:
     """`search.json`. `given` are the references that replace baselines; `storage` is a URL with no password.
 
-    `defaults` are those that the search began with, where they have since changed. Format 1 recorded no decisions.
+    `defaults` are those that the search began with, where they have since changed.
     """
 
     search_id: str

@@ -1,21 +1,18 @@
 """Searches that the release of folder format 1 made with its `fast`, which is gone."""
 
-import io
 import json
 import shutil
-import subprocess
-import sys
-import zipfile
 from pathlib import Path
 
 import pytest
 
 import mtl_search
 from mtl_search.analysis.reading import read_search
-from mtl_search.migration import format_1
+from mtl_search.migration import unrecorded_decisions
 from mtl_search.search.decision import decide
 from mtl_search.store.folder import SearchFolder
 from mtl_search.store.record import read_record
+from tests.support.releases import run_release
 from tests.support.searches import cli
 from tests.support.simulation import train_in_memory
 
@@ -40,24 +37,7 @@ def resume(folder, *flags):
 def written(tmp_path_factory):
     """Made-up searches, some edited and some interrupted, each with the release's own results."""
     place = tmp_path_factory.mktemp("format-1")
-    archive = (
-        subprocess.run(
-            ["git", "archive", "--format=zip", RELEASE, "mtl_search"],
-            cwd=ROOT,
-            capture_output=True,
-            check=False,
-        )
-        if shutil.which("git")
-        else None
-    )
-    if archive is None or archive.returncode:
-        pytest.skip("needs the repository's history")
-    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
-        files.extractall(place)
-    shutil.copy(Path(__file__).with_name("format_1_writer.py"), place)
-    subprocess.run(
-        [sys.executable, "format_1_writer.py", ".", str(SEEDS[0]), str(SEEDS[-1])], cwd=place, check=True
-    )
+    run_release(RELEASE, Path(__file__).with_name("format_1_writer.py"), place, ".", SEEDS[0], SEEDS[-1])
     return place
 
 
@@ -71,7 +51,7 @@ def test_winners_stay_and_no_run_that_lost_its_checkpoint_goes_on(written, seed)
         return
     manifest, record, paused = folder.read(), read_record(folder.record_file), folder.checkpointed_runs()
     known = (manifest.loaded.study, manifest.info.metrics, record, None)
-    record.decisions |= format_1.decisions(*known, paused)
+    record.decisions |= unrecorded_decisions(folder, manifest, record)
     cut = {key: each.epochs for key, each in record.runs.items() if key not in paused}
     state = train_in_memory(lambda: decide(*known), record, lambda run, epoch: 1.1 + 1 / (epoch + 1))
     assert state.finished

@@ -6,19 +6,18 @@ from contextlib import closing
 from dataclasses import replace
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.records import Decision, Record
 from mtl_search.core.references import References
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.diagnosis.checks import refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.executor import Log
-from mtl_search.migration import format_1
+from mtl_search.migration import unrecorded_decisions
 from mtl_search.search.decision import decide
 from mtl_search.spec.comparison import incomparable
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.problems.base import absolute
 from mtl_search.spec.study import BaselineFolder
-from mtl_search.store.folder import Manifest, SearchFolder
+from mtl_search.store.folder import FORMAT_VERSION, Manifest, SearchFolder
 from mtl_search.store.record import RecordWriter, has_epochs, read_record
 
 
@@ -68,20 +67,13 @@ def next_manifest(
     given, differences = _given_references(loaded, info, earlier)
     if differences:
         info = replace(info, facts=replace(info.facts, reference_problem=differences))
-    if earlier is not None and earlier.format_version == 1:
+    if earlier is not None and earlier.format_version < FORMAT_VERSION:
         # Now or never: they are those of the study as it was, and search.json is about to be rewritten.
         with closing(RecordWriter(folder.record_file)) as writer:
-            for question, decision in _unrecorded_decisions(folder, earlier, writer.record).items():
+            for question, decision in unrecorded_decisions(folder, earlier, writer.record).items():
                 writer.decided(question, decision)
             writer.commit()
     return Manifest(uuid.uuid4().hex, loaded, info, given, None, defaults)
-
-
-def _unrecorded_decisions(folder: SearchFolder, manifest: Manifest, record: Record) -> dict[str, Decision]:
-    if manifest.format_version > 1:
-        return {}
-    study, metrics = manifest.loaded.study, manifest.info.metrics
-    return format_1.decisions(study, metrics, record, manifest.given, folder.checkpointed_runs())
 
 
 def start_afresh(folder: SearchFolder, stored: Manifest, manifest: Manifest, writer: RecordWriter) -> None:
@@ -128,7 +120,7 @@ def _given_references(
     if manifest.info.fingerprint != info.fingerprint:
         raise refusal("was trained on other data or another split, so it cannot be this search's baseline.")
     record = read_record(other.record_file)
-    record.decisions |= _unrecorded_decisions(other, manifest, record)
+    record.decisions |= unrecorded_decisions(other, manifest, record)
     references = decide(study, manifest.info.metrics, record, manifest.given).references
     if references.test is None:
         raise refusal("has not finished its baselines. Resume it first.")

@@ -13,9 +13,10 @@ _FINALISTS = 3
 
 
 def finish(bracket: Bracket, survivors: list[RunConfig], afresh: Callable[[], RunConfig]) -> RunConfig:
-    """All of them to halfway, and the best to the end."""
+    """All of them to halfway, and the best to the end, where the winner so far already is."""
     epochs = survivors[0].epochs
     for until in (share_of(0.5, epochs), epochs):
         bracket.train(survivors, until, stages.RACE)
-        survivors = bracket.ranked(survivors, until)[:_FINALISTS]
+        ranked = bracket.ranked(survivors, until)
+        survivors = [run for place, run in enumerate(ranked) if place < _FINALISTS or run == bracket.leader]
     return survivors[0] if survivors else afresh()

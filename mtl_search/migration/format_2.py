@@ -1,0 +1,60 @@
+"""The races that a search in folder format 2 left unfinished.
+
+Its `fast` had other rules. Today's race goes on from its runs, unless it could ask for one that was cut and has lost
+its checkpoint. That race ends among the runs that were left.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from mtl_search.core.run_config import RunConfig
+from mtl_search.migration.reader import Interrupted, Reader
+from mtl_search.search.axes.space import Space
+from mtl_search.search.bracket import Bracket, Waiting
+from mtl_search.search.grids import share_of
+from mtl_search.search.stages import PROBE
+
+_RUNGS = (0.25, 0.45, 0.7)
+
+
+class Format2Reader(Reader):
+    def tune_settings(self, bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
+        def is_candidate(run: RunConfig) -> bool:
+            is_plain = replace(run, lr=first.lr, temperature=None, weights=None, params={}) == first
+            return is_plain and run.lr in space.rates.values
+
+        with self._unless_cut(bracket, is_candidate, space.method.warm_up):
+            return super().tune_settings(bracket, space, first)
+
+    def tune_weight_decay(self, bracket: Bracket, space: Space, winner: RunConfig) -> RunConfig:
+        with self._unless_cut(bracket, space.decays.at(winner, space.decays.values).__contains__, 0):
+            return super().tune_weight_decay(bracket, space, winner)
+
+    @contextmanager
+    def _unless_cut(
+        self, bracket: Bracket, is_candidate: Callable[[RunConfig], bool], warm_up: int
+    ) -> Iterator[None]:
+        try:
+            yield
+        except Waiting:
+            study, record = self.study, self._record
+            rungs = [
+                warm_up + share_of(each * study.search.effort, study.epochs - warm_up) for each in _RUNGS
+            ]
+            decided = {run for each in record.decisions.values() for run, _ in each.runs}
+            begun = [each for each in record.runs.values() if each.stage != PROBE and is_candidate(each.run)]
+            own = [each for each in begun if each.run not in decided and each.run != bracket.leader]
+            # No run was cut before the second rung, and one that stopped between two rungs was only killed.
+            cut = {
+                each.run.key
+                for each in own
+                if each.epochs in rungs and not each.stopped and not self._can_go_on(each)
+            }
+            cut -= {key for key, need in bracket.needs.items() if need.pruned}
+            has_finalists = any(each.epochs >= rungs[1] and self._can_go_on(each) for each in own)
+            if cut and has_finalists and not study.problem.restarts:
+                raise Interrupted(
+                    [each for each in begun if not each.stopped and self._can_go_on(each)]
+                ) from None
+            raise

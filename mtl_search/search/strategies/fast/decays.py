@@ -23,7 +23,7 @@ def winner(bracket: Bracket, space: Space, finished: RunConfig) -> RunConfig:
     rivals = [run for run in decays.at(finished, reversed(decays.grid)) if run != finished]
     budget = Budget.of_halving(
         space.study,
-        0,
+        space.method.warm_up,
         candidates=len(decays.values) - 1,
         usual=constants.USUAL_DECAYS,
         most=constants.MOST_DECAYS_KEPT._replace(first=len(rivals) + MOST_STEPS),

@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 from benchmarks.searches.problems import TABLES
 from benchmarks.searches.recipes import RECIPES
-from benchmarks.searches.training import Runs, fresh_tests, run_search, study_of
+from benchmarks.searches.training import METHODS, Runs, fresh_tests, mean_references, run_search, study_of
 from mtl_search.core.trainer import MetricValues
 from mtl_search.search.state import Outcome, SearchState
 
-METHODS = ("ew", "gls", "uw-so", "scalarization")
 REFERENCES = "references"
 
 
 class Comparison(NamedTuple):
     """Of a method or baseline on one search seed. `behind` is `fast`'s Δm minus `exhaustive`'s, by fresh seed."""
 
+    problem: str
     name: str
     behind: list[float]
     fast_runs: float
@@ -35,7 +35,7 @@ def compare(runs: Runs, seed: int) -> list[Comparison]:
     fast, full = (
         run_search(runs, study_of(runs, seed, METHODS, strategy=each)) for each in ("fast", "exhaustive")
     )
-    reference = {task: _mean(_tests(runs, full, outcome), task) for task, outcome in full.baselines.items()}
+    reference = mean_references(runs, full)
     comparisons = []
     for name, ours, theirs in zip([*fast.baselines, *METHODS], fast.outcomes(), full.outcomes(), strict=True):
         task, behind = name if name in reference else None, [0.0]
@@ -48,7 +48,7 @@ def compare(runs: Runs, seed: int) -> list[Comparison]:
         costs = (
             sum(need.until for need in each.needs.values()) / fast.study.epochs for each in (ours, theirs)
         )
-        comparisons.append(Comparison(REFERENCES if task else name, behind, *costs))
+        comparisons.append(Comparison(runs.name, REFERENCES if task else name, behind, *costs))
     return comparisons
 
 
@@ -57,16 +57,17 @@ def _tests(runs: Runs, state: SearchState, outcome: Outcome) -> list[MetricValue
     return fresh_tests(runs, outcome.winner, state.scoring)
 
 
-def _mean(tests: Sequence[MetricValues | None], task: str) -> dict[str, float]:
-    sound = [test[task] for test in tests if test]
-    return {metric: fmean(each[metric] for each in sound) for metric in sound[0]}
-
-
 def _behind(comparisons: Sequence[Comparison]) -> str:
-    """The mean, and its standard error from the fresh seeds alone."""
+    """The mean. ± is its standard error over problems, or for one problem that from the fresh seeds alone."""
+    by_problem: dict[str, list[float]] = {}
+    for each in comparisons:
+        by_problem.setdefault(each.problem, []).append(fmean(each.behind))
+    means = list(map(fmean, by_problem.values()))
     variances = (stdev(each.behind) ** 2 / len(each.behind) for each in comparisons if len(each.behind) > 1)
-    error = math.sqrt(sum(variances)) / len(comparisons)
-    return f"{fmean(fmean(each.behind) for each in comparisons):+.2f} ± {error:.2f}"
+    error = (
+        stdev(means) / len(means) ** 0.5 if len(means) > 1 else math.sqrt(sum(variances)) / len(comparisons)
+    )
+    return f"{fmean(means):+.2f} ± {error:.2f}"
 
 
 def print_row(title: str, comparisons: Sequence[Comparison]) -> None:

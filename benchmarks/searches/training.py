@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from mtl_search.search.state import SearchState
 from mtl_search.spec.study import Study
 from mtl_search.training.host import TorchHost
 
+METHODS = ("ew", "gls", "uw-so", "scalarization")
 FRESH_SEEDS = (100, 101, 102, 103)
 """The same for every search, so that two searches with one winner have one score."""
 
@@ -135,3 +137,13 @@ def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricV
         epoch = scoring.best_epoch(record.curve(scoring))
         tests.append(None if record.diverged else scoring.nest(run.task, runs.curves(run)["test"][epoch]))
     return tests
+
+
+def mean_references(runs: Runs, state: SearchState) -> MetricValues:
+    """The means of the baselines' fresh seeds."""
+    references = {}
+    for task, outcome in state.baselines.items():
+        assert outcome.winner is not None
+        tests = [test[task] for test in fresh_tests(runs, outcome.winner, state.scoring) if test]
+        references[task] = {metric: fmean(each[metric] for each in tests) for metric in tests[0]}
+    return references

@@ -94,18 +94,6 @@ def test_a_baseline_is_raced_to_the_winner_of_exhaustive():
     assert raced.winner == full.winner and epochs_trained(raced) < 0.6 * epochs_trained(full)
 
 
-def test_a_flat_start_is_not_ranked():
-    """All runs are at chance for 40% of training, where noise favours the worst rates."""
-
-    def scores(run, until):
-        if until < 20:
-            return 100 + draw(run.key, until) - bowl_score(run, 0) / 500
-        return bowl_score(run, until) - 20
-
-    for lr in ([1e-4, 1e-3, 1e-2, 1e-1, 1], [1e-8, 1e-7, 1e-6, 1e-5, 1e-4]):
-        assert search(fast(lr=lr, widen=False), "ew", Assumed(scores=scores)).winner.lr == 1e-4
-
-
 def test_a_higher_rate_that_trails_but_gains_faster_wins():
     def scores(run, until):
         floor, height = {1e-4: (10, 20), 5e-4: (0, 90)}.get(run.lr, (60, 20))
@@ -163,21 +151,6 @@ def test_a_milder_decay_wins_where_the_strongest_helps_at_first_and_then_holds_t
         return without_decay(run) + 60 / until - lead
 
     assert search(fast(weight_decay=grid), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
-
-
-def test_a_decay_that_shows_only_once_the_winner_overfits_wins():
-    def scores(run, until):
-        return without_decay(run) + 60 / until + max(0, until - 36) * (run.weight_decay < 1e-2)
-
-    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-2
-
-
-def test_weaker_decays_are_tried_where_a_flat_start_hid_the_harm_of_the_strongest():
-    def scores(run, until):
-        pace = {1e-2: 0, 1e-3: 1.5}.get(run.weight_decay, 1)
-        return without_decay(run) - pace * max(0, until - 14)
-
-    assert search(fast(widen=False), "ew", Assumed(scores=scores)).winner.weight_decay == 1e-3
 
 
 def test_a_higher_rate_that_waits_on_a_plateau_at_the_first_rung_wins():
@@ -286,12 +259,3 @@ def test_the_plan_bounds_a_command_that_starts_again_after_a_pause(method, seed)
         < trained
         <= epochs_by_role(strategy_of(study).cost(study.problem.metrics))["search"]
     )
-
-
-@pytest.mark.parametrize("method", ["ew", "uw-so"])
-def test_a_higher_rate_that_shares_a_plateau_and_leaves_it_first_wins(method):
-    def scores(run, until):
-        plateau = 40 + 30 * math.exp(-until / 2) + 0.3 * (-1) ** until + 0.05 * (run.lr == 5e-4)
-        return plateau - (run.lr == 5e-4) * max(0, until - 26) + 20 * (run.lr not in (1e-4, 5e-4))
-
-    assert search(fast(), method, Assumed(scores=scores)).winner.lr == 5e-4

@@ -126,5 +126,5 @@ class MethodAxis(Axis):
         return self.onward(leader, tried)
 
     def late_starters(self, bracket: Bracket, leader: RunConfig, until: int) -> list[RunConfig]:
-        """Runs that go on whatever their rank at `until`, because their settings gain late."""
+        """Runs that trail at `until` but may gain late, and so are tried at the adjacent learning rates too."""
         return []

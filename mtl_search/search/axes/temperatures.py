@@ -111,12 +111,11 @@ class Temperatures(MethodAxis):
         self, bracket: Bracket, leader: RunConfig, tried: Sequence[RunConfig]
     ) -> Iterable[RunConfig]:
         """Around the best run but the centre, which lies far off. Between two that tie there is nothing to find."""
-        warm, until = self._ladder.grid[-1], bracket.needs[leader.key].until
+        warm, until, ceiling = self._ladder.grid[-1], bracket.needs[leader.key].until, math.inf
         others = [run for run in tried if run.temperature not in (warm, EQUAL_WEIGHTS)]
         if leader.temperature == warm and (alike := [run for run in others if run.lr == leader.lr]):
             until = min(bracket.needs[run.key].until for run in alike)
             leader = next(iter(bracket.ranked(alike, until)), leader)
-        ceiling = warm if self.needs_probe else math.inf
         if bracket.cost(centre := self.centre(leader), until) == 0:
             if is_behind(bracket, leader, centre, until):
                 others.append(centre)

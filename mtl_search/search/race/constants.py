@@ -33,13 +33,11 @@ NEGLIGIBLE = 1.0
 """The smallest lead, in percent, for which a run is trained on."""
 EARLY = 0.4
 """The share of training before which a run may still be on a plateau."""
-LATE_STARTER_PACE, PACE, LOWER_RATE_PACE, LEADER_PACE = 1.0, 0.8, 0.5, 0.4
+STRONGER_DECAY_PACE, PACE, LOWER_RATE_PACE, LEADER_PACE = 1.0, 0.8, 0.5, 0.4
 """What a run is expected to gain each time its epochs double, as a share of what the last doubling gained.
 
-A higher rate or a stronger decay than the leader's starts late: it gains most once a schedule lowers the rate.
+A stronger decay than the leader's starts late: it gains most once a schedule lowers the rate.
 """
-FLAT = 3.0
-"""A leader that has gained no more than so many standard deviations of noise has not begun to learn."""
 NOISE_EPOCHS = 4
 """The fewest epochs that a curve's noise is estimated from, where it has them."""
 
@@ -49,14 +47,10 @@ GAIN_FROM = 0.05
 """The incumbent's gain counts from this share of training, so that it means the same for few epochs and many."""
 LEVELLED_OFF = 0.03
 """It has levelled off once no more than this share of its gain is still to come."""
-WITHIN_REACH = 0.5
-"""A decay that lags by no more than this share of that gain may still catch up."""
 ALIKE = 1.5
 """A decay that would end within so many percent of the incumbent makes no difference."""
-OVERFIT_EPOCHS = 3
-"""The incumbent overfits if the median of so many last epochs is clearly worse than its best."""
 CLEARLY = 2
-"""Standard deviations of noise, which come on top of `NEGLIGIBLE`."""
+"""A decay is losing ground if its gap grows by so many standard deviations of noise, on top of `NEGLIGIBLE`."""
 
 # A method's own settings.
 

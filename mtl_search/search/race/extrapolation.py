@@ -27,20 +27,14 @@ def could_win(bracket: Bracket, run: RunConfig, leader: RunConfig, until: int) -
     if gap <= 0 or until == 1 or UNSCORED in (bracket.score(each, _half(until)) for each in (run, leader)):
         return gap < math.inf
     own, leaders = gain(bracket, run, until), gain(bracket, leader, until)
-    is_early = until < constants.EARLY * run.epochs
     # A higher rate is the first to leave a plateau.
-    if run.lr > leader.lr and ((is_early and gap < leaders) or not is_behind(bracket, run, leader, until)):
+    if run.lr > leader.lr and until < constants.EARLY * run.epochs and gap < leaders:
         return True
-    negligible = constants.NEGLIGIBLE * bracket.percent(leader, until)
-    starts_late = run.lr > leader.lr or run.weight_decay > leader.weight_decay
-    # Any other run that has matched the leader so far would end as it does.
-    if not starts_late and not is_early and difference(bracket, run, leader, until) < negligible:
-        return False
     pace = constants.LOWER_RATE_PACE if run.lr < leader.lr else constants.PACE
-    pace = constants.LATE_STARTER_PACE if starts_late else pace
+    pace = constants.STRONGER_DECAY_PACE if run.weight_decay > leader.weight_decay else pace
     catching_up = max(0.0, pace * own - constants.LEADER_PACE * leaders)
     most_gain = math.log2(run.epochs / until) * (catching_up + noise_of(bracket.curve(run, until)))
-    return most_gain >= gap + negligible
+    return most_gain >= gap + constants.NEGLIGIBLE * bracket.percent(leader, until)
 
 
 def is_behind(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) -> bool:
@@ -49,26 +43,13 @@ def is_behind(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) ->
     return bracket.score(run, until) > bracket.score(other, until) + margin
 
 
-def is_too_early(bracket: Bracket, ranked: Sequence[RunConfig], until: int) -> bool:
-    """Whether a ranking says nothing yet: all score alike, or the leader is still where it and most others began."""
-    if bracket.score(ranked[0], until) in (bracket.score(ranked[-1], until), UNSCORED):
-        return True
-    curves = [scored(bracket.curve(run, until)) for run in ranked]
-    curves = [curve for curve in curves if len(curve)]
-    third = max(1, until // 3)
-    start = np.median([np.median(curve[:third]) for curve in curves])
-    gained = max(start, np.median(curves[0][:third])) - np.median(curves[0][-third:])
-    return bool(gained <= constants.FLAT * np.median([noise_of(curve) for curve in curves]))
+def are_tied(bracket: Bracket, ranked: Sequence[RunConfig], until: int) -> bool:
+    """Whether a ranking says nothing yet, as where every run is at chance or has no score."""
+    return bracket.score(ranked[0], until) == bracket.score(ranked[-1], until)
 
 
 def scored(curve: Floats) -> Floats:
     return curve[np.isfinite(curve)]
-
-
-def difference(bracket: Bracket, run: RunConfig, other: RunConfig, until: int) -> float:
-    """How far apart two runs are in their scores or in their gains, whichever is larger."""
-    gap = bracket.score(run, until) - bracket.score(other, until)
-    return max(abs(gap), abs(gain(bracket, run, until) - gain(bracket, other, until)))
 
 
 def gain(bracket: Bracket, run: RunConfig, until: int) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search.bracket import Bracket
 from mtl_search.search.race.budget import Budget, at_effort
-from mtl_search.search.race.extrapolation import could_win, is_too_early
+from mtl_search.search.race.extrapolation import are_tied, could_win
 
 Neighbours = Callable[[RunConfig, Sequence[RunConfig]], Iterable[RunConfig]]
 """From the leader and all runs tried so far to the runs worth trying next, most promising first."""
@@ -46,8 +46,8 @@ class Race:
         return self._rung(entrants, self.end, neighbours, self._budget.epochs)
 
     def contenders(self, ranked: Sequence[RunConfig], until: int, most: int) -> list[RunConfig]:
-        """The leader, and the best of those that could still win. No cut is made on a ranking that says nothing."""
-        if not ranked or is_too_early(self.bracket, ranked, until):
+        """The leader, and the best of those that could still win. No cut is made while all are tied."""
+        if not ranked or are_tied(self.bracket, ranked, until):
             return list(ranked)
         others = (run for run in ranked[self._leaders :] if could_win(self.bracket, run, ranked[0], until))
         return [*ranked[: self._leaders], *others][: self.at_effort(most)]

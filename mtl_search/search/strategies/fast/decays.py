@@ -67,10 +67,9 @@ def winner(bracket: Bracket, space: Space, finished: RunConfig) -> RunConfig:
     if is_behind(bracket, finished, ranked[0], race.first):
         ranked = race.rung(ranked, race.first, decays.past_the_grid)
     kept = advance(cut(ranked, race.first), race.first, race.second)
-    if (late := late_starter(kept)) and incumbent.is_within_reach_of(late, race.third):
+    if (late := late_starter(kept)) and incumbent.has_levelled_off(race.third):
         kept.append(late)
     kept = advance(kept, race.second, race.third)
-    kept = [run for run in kept if incumbent.would_lose_to(run, race.second, race.third)]
     if (late := late_starter(kept)) and (
         incumbent.stood_still() or incumbent.would_lose_to(late, race.second, race.third)
     ):

@@ -10,7 +10,7 @@ from mtl_search.search.bracket import Bracket, NoWinner
 from mtl_search.search.race import constants
 from mtl_search.search.race.budget import Budget
 from mtl_search.search.race.constants import RunCounts
-from mtl_search.search.race.extrapolation import could_win, is_behind, is_too_early
+from mtl_search.search.race.extrapolation import are_tied, could_win
 from mtl_search.search.race.scheduler import Race
 
 
@@ -37,21 +37,13 @@ def winner(bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
     def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
         return [*rates.onward(leader, tried), *own.onward(leader, tried)]
 
-    def cut(ranked: Sequence[RunConfig], until: int) -> list[RunConfig]:
-        kept = race.contenders(ranked, until, finalists)
-        if not kept:
-            return []
-        faster = [run for run in ranked if run.lr > kept[0].lr and could_win(bracket, run, kept[0], until)]
-        late = [*own.late_starters(bracket, kept[0], until), *faster[:1]] if has_settings else []
-        return list(dict.fromkeys([kept[0], *late, *kept]))[: max(finalists, len(kept))]
-
     ranked = _race_rates(race, rates, own.centre(first))
     if ranked and has_settings:
         ranked = _race_settings(race, space, ranked, size.kept)
-    kept = cut(ranked, race.second)
+    kept = race.contenders(ranked, race.second, finalists)
     fallbacks = _fallbacks(bracket, rates, kept, ranked)
     bracket.prune_all_but([*kept, *fallbacks])
-    kept = cut(race.rung(kept, race.third), race.third)
+    kept = race.contenders(race.rung(kept, race.third), race.third, finalists)
     ranked = race.last_rung(race.rung(kept, race.end), onward)
     for run in fallbacks:
         ranked = ranked or race.last_rung([run])
@@ -74,11 +66,11 @@ def _place(bracket: Bracket, space: Space, first: RunConfig) -> None:
 
 
 def _race_rates(race: Race, rates: Line, run: RunConfig) -> list[RunConfig]:
-    """From `run` to wherever the leader is beaten on both sides; the whole grid, if that shows nothing."""
+    """From `run` to wherever the leader is beaten on both sides; the whole grid, if all are lost or tied."""
     ranked = race.rung(rates.around(run, race.at_effort(constants.FIRST_RATES)), race.first, rates.onward)
-    if not ranked or is_too_early(race.bracket, ranked, race.first):
+    if not ranked or are_tied(race.bracket, ranked, race.first):
         ranked = race.rung([*ranked, *rates.runs(run)], race.first, rates.onward)
-    return race.rung(race.contenders(ranked, race.first, constants.RATES_KEPT), race.second, rates.onward)
+    return race.rung(race.contenders(ranked, race.first, constants.RATES_KEPT), race.second)
 
 
 def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept: int) -> list[RunConfig]:
@@ -97,9 +89,7 @@ def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept:
                 runs += other_settings(rival, tried)[:1]
         return runs
 
-    # Of rates that cannot be told apart, the lowest is the least noisy to compare settings at.
-    tied = (run for run in by_rate if not is_behind(bracket, run, by_rate[0], race.second))
-    centre = min(tied, key=lambda run: run.lr)
+    centre = by_rate[0]
     ranked = race.rung([centre, *own.entrants(bracket, centre, race.second)], race.first)
     best_new = [run for run in ranked if run != centre][:1]
     entrants = [centre, *best_new, *race.contenders(ranked, race.first, kept)]

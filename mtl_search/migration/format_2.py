@@ -4,10 +4,11 @@ Its `fast` had other rules. Today's race goes on from its runs, unless it could 
 its checkpoint. That race ends among the runs that were left.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
 from mtl_search.migration.reader import Interrupted, Reader
 from mtl_search.search.axes.space import Space
@@ -38,23 +39,19 @@ class Format2Reader(Reader):
         try:
             yield
         except Waiting:
-            study, record = self.study, self._record
-            rungs = [
-                warm_up + share_of(each * study.search.effort, study.epochs - warm_up) for each in _RUNGS
-            ]
-            decided = {run for each in record.decisions.values() for run, _ in each.runs}
-            begun = [each for each in record.runs.values() if each.stage != PROBE and is_candidate(each.run)]
-            own = [each for each in begun if each.run not in decided and each.run != bracket.leader]
-            # No run was cut before the second rung, and one that stopped between two rungs was only killed.
-            cut = {
-                each.run.key
-                for each in own
-                if each.epochs in rungs and not each.stopped and not self._can_go_on(each)
-            }
-            cut -= {key for key, need in bracket.needs.items() if need.pruned}
-            has_finalists = any(each.epochs >= rungs[1] and self._can_go_on(each) for each in own)
-            if cut and has_finalists and not study.problem.restarts:
-                raise Interrupted(
-                    [each for each in begun if not each.stopped and self._can_go_on(each)]
-                ) from None
+            runs = (each for each in self._record.runs.values() if each.stage != PROBE and not each.stopped)
+            begun = [each for each in runs if is_candidate(each.run)]
+            if self._may_need_a_cut_run(bracket, begun, warm_up):
+                raise Interrupted(list(filter(self._can_go_on, begun))) from None
             raise
+
+    def _may_need_a_cut_run(self, bracket: Bracket, begun: Sequence[RunRecord], warm_up: int) -> bool:
+        study = self.study
+        rungs = [warm_up + share_of(each * study.search.effort, study.epochs - warm_up) for each in _RUNGS]
+        earlier = {run for each in self._record.decisions.values() for run, _ in each.runs} | {bracket.leader}
+        own = [each for each in begun if each.run not in earlier]
+        # Nothing was cut before a run had reached the second rung, and a run between two rungs was only killed.
+        has_cut = bracket.leader is not None or any(each.epochs >= rungs[1] for each in own)
+        cut = {each.run.key for each in own if each.epochs in rungs and not self._can_go_on(each)}
+        cut -= {key for key, need in bracket.needs.items() if need.pruned}
+        return has_cut and bool(cut) and any(map(self._can_go_on, own)) and not study.problem.restarts

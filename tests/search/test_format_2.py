@@ -14,13 +14,14 @@ from tests.search import transcripts
 from tests.support.releases import run_release
 
 RELEASE = "5cf6514"
-SEEDS = range(int(os.environ.get("MTL_SEARCH_TEST_STUDIES", 42)))
+# The last three are interrupted after a cut that today's race would not make.
+SEEDS = sorted({*range(int(os.environ.get("MTL_SEARCH_TEST_STUDIES", 35))), 51, 273, 375})
 
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     place = tmp_path_factory.mktemp("format-2")
-    run_release(RELEASE, Path(transcripts.__file__), place, ".", SEEDS[0], SEEDS[-1])
+    run_release(RELEASE, Path(transcripts.__file__), place, ".", *SEEDS)
     return place
 
 
@@ -49,6 +50,12 @@ def test_a_study_asks_for_the_same_runs_and_gives_the_same_json(written, seed):
     if "results" in expected:
         assert_same_results(found.pop("results"), expected.pop("results"))
     assert found == expected
+
+
+def test_some_of_the_races_have_to_end_among_their_survivors(written):
+    folders = [folder for seed in SEEDS if (folder := SearchFolder(written / str(seed))).holds_a_search()]
+    added = (unrecorded_decisions(each, each.read(), read_record(each.record_file)) for each in folders)
+    assert any(question.startswith("survivors") for each in added for question in each)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

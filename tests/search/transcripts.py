@@ -1,6 +1,6 @@
 """Runs random studies on made-up results, with whichever release is on the path, and notes all that it asks and says.
 
-    python transcripts.py FOLDER FIRST_SEED LAST_SEED
+    python transcripts.py FOLDER SEED...
 
 Each seed gives the search folder FOLDER/SEED, which about half of the seeds leave interrupted, and FOLDER/SEED.json.
 """
@@ -164,6 +164,6 @@ def transcript(seed, folder=None):
 
 if __name__ == "__main__":
     place = Path(sys.argv[1])
-    for number in range(int(sys.argv[2]), int(sys.argv[3]) + 1):
+    for number in map(int, sys.argv[2:]):
         text = json.dumps(transcript(number, SearchFolder(place / str(number))))
         (place / f"{number}.json").write_text(text)

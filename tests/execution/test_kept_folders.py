@@ -1,4 +1,4 @@
-"""Interrupted searches as format 2 was first written."""
+"""Interrupted searches as formats 2 and 3 were first written."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 import mtl_search
 from tests.support.searches import cli
 
-SAMPLES = Path(__file__).parents[1] / "folders" / "format-2"
+SAMPLES = Path(__file__).parents[1] / "folders"
 
 
 def holds(found, expected):
@@ -19,9 +19,11 @@ def holds(found, expected):
     return expected is None or found == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["raced", "sampled"])
-def test_it_opens_with_its_figures_and_resumes_with_nothing_retrained(tmp_path, name):
-    project = Path(shutil.copytree(SAMPLES, tmp_path / "project"))
+@pytest.mark.parametrize(
+    ("version", "name", "method"), [(2, "raced", "ew"), (2, "sampled", "ew"), (3, "raced", "dwa")]
+)
+def test_it_opens_with_its_figures_and_resumes_with_nothing_retrained(tmp_path, version, name, method):
+    project = Path(shutil.copytree(SAMPLES / f"format-{version}", tmp_path / "project"))
     expected = json.loads((project / f"{name}.json").read_text())
     before = mtl_search.results(project / name)
     assert not before["finished"] and holds(before, expected)
@@ -32,5 +34,5 @@ def test_it_opens_with_its_figures_and_resumes_with_nothing_retrained(tmp_path, 
         expected.pop("epochs").values()
     )
     assert holds(after, expected)
-    cli("export", project / name, "--method", "ew", "--output", tmp_path / "winner")
+    cli("export", project / name, "--method", method, "--output", tmp_path / "winner")
     assert (tmp_path / "winner").read_text() == "8"

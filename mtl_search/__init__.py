@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from mtl_search.result_types import Results
     from mtl_search.tracking.stream import EpochReport
     from mtl_search.training.problem import Problem, Task
+    from mtl_search.trial.current import get_trial
+    from mtl_search.trial.trial import Trial
 
 __all__ = [
     "CohortPruner",
@@ -28,7 +30,9 @@ __all__ = [
     "SearchError",
     "Task",
     "Trainer",
+    "Trial",
     "delta_m",
+    "get_trial",
     "results",
     "run",
 ]
@@ -45,6 +49,8 @@ _NAMES = {
     "result_types": ("Results",),
     "tracking.stream": ("EpochReport",),
     "training.problem": ("Problem", "Task"),
+    "trial.current": ("get_trial",),
+    "trial.trial": ("Trial",),
 }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import build_results
+from mtl_search.analysis.results import build_results, published
 from mtl_search.result_types import Results
 from mtl_search.running import Flags, run_search
 from mtl_search.spec.loading import StudyLike, load_study
@@ -39,11 +39,9 @@ def run(
     flags = Flags(
         workers, devices, scheduler, storage, max_time, retry_failed, tensorboard, on_epoch, client, quiet
     )
-    found = run_search(load_study(study, overrides), out, flags)
-    del found["epoch_seconds"]
-    return found
+    return published(run_search(load_study(study, overrides), out, flags))
 
 
 def results(folder: str | os.PathLike[str]) -> Results:
     """The results of the search in `folder`, finished or not."""
-    return build_results(read_search(SearchFolder(folder))[1])
+    return published(build_results(read_search(SearchFolder(folder))[1]))

@@ -4,15 +4,17 @@ import json
 import shutil
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import winning_settings
+from mtl_search.analysis.results import build_results, winning_settings
 from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
+from mtl_search.core.trainer import MetricValues
+from mtl_search.core.trial_messages import Assignment, model_file
 from mtl_search.core.words import count
 from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.methods import method_name
@@ -66,9 +68,28 @@ def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | N
         with writing(of_losses) as stream:
             _copy(snapshot / _LOSSES_FILE, stream)
         lines.insert(1, f"{of_losses}: the state dict of each loss that has parameters, by task")
+    for index in range(1, len(list(snapshot.glob("model*.pt"))) if state.study.problem.uses_trial else 0):
+        check_output(of_module := output.with_suffix(f".{index + 1}{output.suffix}"))
+        with writing(of_module) as stream:
+            _copy(snapshot / model_file(index), stream)
+        lines.insert(
+            index, f"{of_module}: the state dict of module {index + 1} among those handed to `epochs`"
+        )
     if not outcome.done:
         lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")
     return lines
+
+
+def winning_recipe(path: Path, device: str) -> Assignment:
+    """The method that a search's results say to use, with its winning settings."""
+    manifest, state = read_search(folder := SearchFolder(path))
+    name = build_results(state)["comparison"]["choice"]
+    if name is None or (winner := state.methods[name].winner) is None or not state.finished:
+        raise InputError(f"winner: {folder.shown} has no winner yet. See `mtl-search status`, or resume it.")
+    source = manifest.loaded.source()
+    entry = next(each.method_class for each in source.methods if each.method == name)
+    source = replace(source, metrics=manifest.info.metrics, methods=())
+    return Assignment.of(source, replace(winner, method_class=entry), device)
 
 
 def _description_file(output: Path) -> Path:
@@ -132,7 +153,11 @@ def _snapshot(folder: SearchFolder, record: RunRecord) -> Path:
 
 
 def _weights(state: SearchState, snapshot: Path) -> _Weights:
-    if not isinstance(state.study.problem, OwnLoopSpec):
+    if state.study.problem.uses_trial and not (snapshot / _MODEL_FILE).is_file():
+        raise InputError(
+            "there are no weights to export, since `trial.epochs` was handed no torch.nn.Module."
+        )
+    if state.study.problem.uses_trial or not isinstance(state.study.problem, OwnLoopSpec):
         return _Weights("state_dict", snapshot / _MODEL_FILE, "the network's state dict, for torch.load")
     writer = "save()"
     if isinstance(state.study.problem, CommandSpec):
@@ -181,7 +206,9 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
     assert record.tested is not None
     at_epoch = scoring.nest(None, record.val()[record.tested.epoch])
     # The fixed protocol reports a mean over epochs, which no one set of weights gives.
+    test: MetricValues | None
     val, test = (None, at_epoch) if study.protocol == "fixed" else (at_epoch, record.tested.metrics)
+    test = None if record.tested.on_validation else test
     return {
         "mtl_search_export": _FORMAT_VERSION,
         "name": study.name,
@@ -196,7 +223,7 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
             "val": val,
             "test": test,
             "val_delta_m": val and references.val and scoring.against(val, references.val),
-            "test_delta_m": references.test and scoring.against(test, references.test),
+            "test_delta_m": test and references.test and scoring.against(test, references.test),
         },
         "baseline": references._asdict(),
         "problem": study.problem.model_dump(mode="json"),

@@ -40,7 +40,7 @@ class SeedResults(TypedDict):
     best_epoch: Annotated[int, _doc("The epoch whose weights were tested, from 0.")]
     val_delta_m: Annotated[float, _doc("Its validation Δm.")]
     test_delta_m: Annotated[float | None, _doc("Its test Δm, once the test references are known.")]
-    test: Annotated[MetricValues, _doc("Its test metrics, by task.")]
+    test: Annotated[MetricValues, _doc("Its test metrics, by task. Empty if there is no test split.")]
 
 
 class BestSoFar(TypedDict):
@@ -162,6 +162,11 @@ class Results(TypedDict):
     failed: Annotated[list[FailedRun], _doc("The runs that crashed.")]
     warnings: Annotated[list[str], _doc("The findings, as text.")]
     findings: Annotated[list[Finding], _doc("What to know before trusting these numbers.")]
+    no_test_split: NotRequired[
+        Annotated[
+            bool, _doc("Only where there is none. Test scores are null, and `comparison` is on validation.")
+        ]
+    ]
 
 
 def results_schema() -> dict[str, Any]:

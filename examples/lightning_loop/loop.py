@@ -9,6 +9,7 @@ from pathlib import Path
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from module import Regressor
 from sklearn.datasets import load_diabetes
@@ -47,7 +48,9 @@ class LightningLoop:
     def train_epoch(self, epoch):
         # Lightning does not save the random state. A seed for each epoch makes resuming exact without it.
         lightning.seed_everything(hash((self.run.seed, epoch)) % 2**32, verbose=False)
-        trainer = self._lightning(max_epochs=epoch + 1)
+        # Schedules read `max_epochs`, so it stays the full length, and a callback ends the fit.
+        stop = LambdaCallback(on_train_epoch_end=lambda trainer, _: setattr(trainer, "should_stop", True))
+        trainer = self._lightning(max_epochs=self.run.epochs, callbacks=stop)
         loader = DataLoader(SPLITS["train"], batch_size=32, shuffle=True)
         trainer.fit(self.module, loader, ckpt_path=self.checkpoint if epoch else None)
         trainer.save_checkpoint(self.checkpoint)
@@ -65,7 +68,7 @@ class LightningLoop:
         saved = torch.load(self.checkpoint, map_location="cpu", weights_only=True)
         self.module.load_state_dict(saved["state_dict"])
 
-    def _lightning(self, **limits):
+    def _lightning(self, **settings):
         return lightning.Trainer(
             accelerator=self.device.type,
             devices=[self.device.index or 0] if self.device.type == "cuda" else 1,
@@ -74,5 +77,5 @@ class LightningLoop:
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
-            **limits,
+            **settings,
         )

@@ -48,8 +48,11 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
 
 
 def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers: int) -> Plan:
+    starts = sum(stage["runs"] for stage in plan["stages"])
+    fixed = starts * measurement.start_seconds + workers * measurement.load_seconds
     seconds, usual_seconds = (
-        sum(stage[field] * measurement.method_epoch_seconds[stage["method"]] for stage in plan["stages"])
+        fixed
+        + sum(stage[field] * measurement.method_epoch_seconds[stage["method"]] for stage in plan["stages"])
         for field in ("epochs", "usual")
     )
     searched = (stage for stage in plan["stages"] if stage["role"] != "final")

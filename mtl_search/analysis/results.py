@@ -1,6 +1,7 @@
 """A search's results as JSON. They hold no time or path, so equal searches give equal results."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from statistics import fmean, median
 from typing import NotRequired, cast
 
@@ -25,7 +26,7 @@ class TimedResults(types.Results):
     epoch_seconds: NotRequired[dict[str, float]]
 
 
-def build_results(state: SearchState) -> types.Results:
+def build_results(state: SearchState) -> TimedResults:
     study = state.study
     epochs = dict.fromkeys(ROLES, 0)
     for record in state.records.values():
@@ -37,7 +38,7 @@ def build_results(state: SearchState) -> types.Results:
     ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds), seeds=seeds)
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
     findings = all_findings(state)
-    return {
+    results: TimedResults = {
         "name": study.name,
         "finished": state.finished,
         "strategy": study.search.strategy,
@@ -61,6 +62,22 @@ def build_results(state: SearchState) -> types.Results:
         "warnings": list(map(str, findings)),
         "findings": [cast(types.Finding, finding._asdict()) for finding in findings],
     }
+    return {**results, "no_test_split": True} if state.lacks_test_split else results
+
+
+def published(results: TimedResults) -> types.Results:
+    """For programs. Tables show validation in place of a missing test split, but no field may pass it off as one."""
+    shown = deepcopy(results)
+    shown.pop("epoch_seconds", None)
+    if shown.get("no_test_split"):
+        shown["baseline"].update({"test": None, "test_delta_m": None, "test_metrics": None})
+        for method in shown["methods"].values():
+            method.update({"test_delta_m": None, "test_metrics": None})
+            for seed in method["seeds"]:
+                seed.update({"test_delta_m": None, "test": {}})
+        if shown["comparison"]["ranked_by"]:
+            shown["comparison"]["ranked_by"] = "val_delta_m"
+    return shown
 
 
 def timed_results(state: SearchState) -> TimedResults:

@@ -34,7 +34,7 @@ def results(
 ) -> None:
     """Print each method's winner and its test scores."""
     from mtl_search.analysis.reading import read_search
-    from mtl_search.analysis.results import timed_results
+    from mtl_search.analysis.results import published, timed_results
     from mtl_search.report import wording
     from mtl_search.report.tables.latex import as_latex
     from mtl_search.report.tables.markdown import as_markdown
@@ -50,8 +50,7 @@ def results(
         case Format.TEXT:
             print_table(found)
         case Format.JSON:
-            del found["epoch_seconds"]
-            print(json.dumps(found, indent=2, allow_nan=False))
+            print(json.dumps(published(found), indent=2, allow_nan=False))
         case Format.MARKDOWN:
             print(as_markdown(found), end="")
         case Format.LATEX:

@@ -106,6 +106,40 @@ class TableProfile:
     class_counts: Sequence[ClassCounts]
 
 
+LoopNoteKind = Literal[
+    # Where things are.
+    "loop", "handler", "test",
+    # Checksums: of the optimiser's settings, of the state that the seed gave, and of the data that was evaluated.
+    "lr", "weight_decay", "seed", "evaluated",
+    # What was seen.
+    "unsaved-state", "unsaved-counter", "persistent-workers", "setting-unread", "unreached-parameters",
+    "untrained-parameters", "task-never-weighed", "weigh-unused", "weigh-in-evaluation", "reported-twice",
+    "left-under-handler",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class LoopNote:
+    """What a `Trial` saw at a `place` in the user's code. It shows only in a run, and travels in its batch log."""
+
+    kind: LoopNoteKind
+    place: str
+    detail: str
+    value: float
+
+    @staticmethod
+    def to_log(notes: Sequence["LoopNote"]) -> dict[str, dict[str, float]]:
+        log: dict[str, dict[str, float]] = {}
+        for note in notes:
+            log.setdefault(note.kind, {})[f"{note.place}\n{note.detail}"] = note.value
+        return log
+
+    @classmethod
+    def from_log(cls, log: Mapping[str, Mapping[str, float]], kind: LoopNoteKind) -> list[Self]:
+        parts = ((*key.partition("\n"), value) for key, value in log.get(kind, {}).items())
+        return [cls(kind, place, detail, value) for place, _, detail, value in parts]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
     """A field is empty where its probe found nothing, or cannot look into this kind of problem."""

@@ -11,3 +11,7 @@ class Measurement(NamedTuple):
     baseline_epoch_seconds: float
     checkpoint_bytes: int
     method_epoch_seconds: dict[str, float]
+    start_seconds: float = 0.0
+    """What the user's training code takes before its loop, each time that a run starts or goes on."""
+    load_seconds: float = 0.0
+    """What it takes once in each worker, to be imported and to load data that it keeps."""

@@ -32,11 +32,15 @@ class Epoch(NamedTuple):
 
 
 class Tested(NamedTuple):
-    """Test metrics, the epoch they were taken at, and the `Scoring.selector` that chose it."""
+    """Test metrics, the epoch they were taken at, and the `Scoring.selector` that chose it.
+
+    Where there is no test split, they are that epoch's validation metrics.
+    """
 
     metrics: MetricValues
     epoch: int
     selector: str
+    on_validation: bool = False
 
 
 @dataclass
@@ -54,6 +58,8 @@ class RunRecord:
     tested: Tested | None = None
     diverged: bool = False
     failure: str | None = None
+    ended_early: bool = False
+    """Whether the user's code ended it before its full length, as early stopping does."""
     batches: dict[str, dict[str, float]] = field(default_factory=dict)
     """The largest of each number in its epochs' `BatchLog`s."""
     _curve: tuple[str, Floats] | None = field(default=None, repr=False, compare=False)
@@ -62,6 +68,9 @@ class RunRecord:
     def stopped(self) -> bool:
         """Whether the run can train no further."""
         return self.diverged or self.failure is not None
+
+    def has_reached(self, epochs: int) -> bool:
+        return self.epochs >= epochs or self.ended_early
 
     def append(self, epoch: Epoch) -> None:
         self.flat_losses.extend(epoch.losses)
@@ -96,7 +105,7 @@ class RunRecord:
 
     def score(self, scoring: Scoring, until: int) -> float:
         """The score over the first `until` epochs: infinite where the run diverged or failed within them."""
-        if self.epochs < until or (self.diverged and until == self.epochs):
+        if not self.has_reached(until) or (self.diverged and until == self.epochs):
             return math.inf
         if self.stopped and until == self.run.epochs:
             return math.inf
@@ -116,7 +125,7 @@ class RunRecord:
         """The test metrics, unless a new reference has since moved the best epoch."""
         if self.tested is None or self.stopped:
             return None
-        metrics, epoch, selector = self.tested
+        metrics, epoch, selector, _ = self.tested
         if selector == scoring.selector(self.run.task) or epoch == scoring.best_epoch(self.curve(scoring)):
             return metrics
         return None

@@ -18,6 +18,10 @@ MetricValues = Mapping[str, Mapping[str, float]]
 """Task -> metric -> value."""
 
 
+class StoppedEarly(Exception):
+    """In place of another epoch: the user's code has ended the run, and the epochs so far count."""
+
+
 class Trainer(Protocol):
     """One run of one model, built as `Trainer(run, device, **options)`.
 
@@ -32,8 +36,8 @@ class Trainer(Protocol):
     def train_epoch(self, epoch: int) -> Mapping[str, float]:
         """Train the epoch with this index, from 0, and return each task's mean unweighted loss."""
 
-    def evaluate(self, split: Split) -> MetricValues:
-        """Score the model as it is now."""
+    def evaluate(self, split: Split) -> MetricValues | None:
+        """Score the model as it is now. None for "test" says that there is no such split."""
 
     def save(self, folder: Path) -> None:
         """Write all that training needs to go on into an existing, empty folder."""
@@ -51,6 +55,7 @@ class ProblemSource:
     the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
     with its `method_class` as an entry. A `command` takes the place of `entry`. `lines` are the values
     that the search will give the options. `slow_probes` adds the probes that only `check` has time for.
+    With `uses_trial`, the entry is a function of a `Trial`, or the command a script that gets one.
     """
 
     entry: str
@@ -62,6 +67,7 @@ class ProblemSource:
     command: Command | None = None
     lines: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     slow_probes: bool = False
+    uses_trial: bool = False
 
     def entries(self) -> list[str]:
         """All of the user's code that is named."""

@@ -12,6 +12,7 @@ from mtl_search.diagnosis import (
     lost_runs,
     lost_seeds,
     metrics,
+    own_loop,
     range_edge,
     references,
     schedule,
@@ -28,6 +29,7 @@ from mtl_search.search.state import SearchState
 _MAKE_EVERY_NUMBER_WRONG = (metrics.misused, splits.line_resplit)
 _OF_ANY_RUNS = (
     *_MAKE_EVERY_NUMBER_WRONG,
+    own_loop.check,
     table.check,
     schedule.check,
     splits.shared_samples,
@@ -51,6 +53,7 @@ _OF_WINNERS = (
     grid_edge.check,
     range_edge.check,
     chosen_on_test.check,
+    chosen_on_test.no_test_split,
 )
 
 

@@ -21,6 +21,17 @@ def check(state: SearchState) -> Iterator[Finding]:
         )
 
 
+def no_test_split(state: SearchState) -> Iterator[Finding]:
+    if state.lacks_test_split:
+        yield Finding(
+            "no-test-split",
+            "",
+            "There is no test split, so all scores rest on validation, which also chose the settings and each best "
+            "epoch. They are optimistic.",
+            "For scores to publish, hold out a test split and score it, as with `trial.test`.",
+        )
+
+
 def was_chosen_on_test(state: SearchState, outcome: Outcome) -> bool:
     """Where validation holds test samples, even a lone candidate's epoch is."""
     if state.study.protocol == "fixed":

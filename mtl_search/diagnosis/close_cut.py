@@ -40,7 +40,7 @@ def _if_close(
     gap = first_out.score(scoring, cut) - best.score(scoring, cut)
     # What two runs share, such as the trend, moves no ranking.
     other = others[0] if others else first_out
-    until = min(other.epochs, 2 * cut)
+    until = min(best.epochs, other.epochs, 2 * cut)
     noise = noise_of(best.curve(scoring)[:until] - other.curve(scoring)[:until])
     if gap < _DEVIATIONS * noise and noise > _ROUNDING:
         yield Finding(

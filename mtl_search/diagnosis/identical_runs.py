@@ -8,7 +8,7 @@ from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
 from mtl_search.diagnosis.observed import Observed
 
-_READS = {"lr": "`run.lr`", "weight_decay": "`run.weight_decay`", "seed": "`run.seed`"}
+_READS = ("lr", "weight_decay", "seed")
 _METHOD_FIX = (
     "Their rows compare nothing. Check that the trainer builds its weighting from `run.method` and its settings, "
     "and that the tasks share parameters."
@@ -17,6 +17,7 @@ _METHOD_FIX = (
 
 def check(observed: Observed) -> Iterator[Finding]:
     study = observed.study
+    reads = {name: f"`{'trial' if study.problem.uses_trial else 'run'}.{name}`" for name in _READS}
     runs = {record.run: record for record in observed.runs if not record.stopped}
     warm_ups = {name: method.warm_up for name, method in study.declared_methods().items()}
     ignored: dict[str, list[list[RunRecord]]] = {}
@@ -41,7 +42,7 @@ def check(observed: Observed) -> Iterator[Finding]:
                 f"Runs that differ in {name} have the same losses and metrics, such as {records[0].run.describe()} "
                 f"and {records[-1].run.describe()}.",
                 f"So {'the spread' if name == 'seed' else 'its tuning'} means nothing. "
-                f"Check that the trainer uses {_READS.get(name, 'it')}.",
+                f"Check that the trainer uses {reads.get(name, 'it')}.",
             )
     for names in _identical_methods(list(runs.values()), warm_ups):
         evidence = (

@@ -61,13 +61,14 @@ class Trained:
 
 @dataclass(frozen=True)
 class Ended:
-    """The segment is over and its checkpoint is safe. It was asked to pause if `history` falls short."""
+    """The segment is over and its checkpoint is safe. If `history` falls short, it paused or ended `early`."""
 
     key: str
     history: list[Epoch]
     diverged: bool = False
     tested: Tested | None = None
     calls: frozenset[Call] = frozenset()
+    early: bool = False
 
 
 @dataclass(frozen=True)

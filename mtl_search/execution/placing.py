@@ -34,7 +34,7 @@ def check_devices_per_run(loaded: LoadedStudy) -> None:
             "execution",
             "devices_per_run",
             message="the built-in trainer uses one device for a run, and a search already fills every GPU with runs. "
-            "Remove it, or train with a `problem.trainer` or `problem.command` of your own.",
+            "Remove it, or train with a `problem.function`, `trainer` or `command` of your own.",
         )
 
 

@@ -30,6 +30,12 @@ def print_plan(plan: Plan) -> None:
             f"({wording.duration(measured['hours'] * 3600)}), and a peak of {decimal(measured['peak_disk_bytes'])} "
             "of disk for checkpoints.",
         ]
+        if measured["start_seconds"]:
+            lines.append(
+                f"That counts {wording.seconds(measured['load_seconds'])} s once for each worker, and "
+                f"{wording.seconds(measured['start_seconds'])} s before the loop each time that a run starts or goes "
+                "on. A `problem.function` that loads its data under `functools.cache` pays for it once."
+            )
         if _varies(plan):
             lines.append(f"Usually about {wording.duration(measured['usual_hours'] * 3600)}.")
     console.print("\n".join(lines), soft_wrap=True)

@@ -70,9 +70,14 @@ def search_split(protocol: str) -> str:
     return "test" if protocol == "fixed" else "validation"
 
 
+def final_split(results: Results) -> str:
+    """The data that scored the final seeds."""
+    return "validation" if results.get("no_test_split") else "test"
+
+
 def metrics_split(results: Results) -> str:
     """The data that the table's metrics come from."""
-    return "test" if results["final_seeds"] else search_split(results["protocol"])
+    return final_split(results) if results["final_seeds"] else search_split(results["protocol"])
 
 
 def has_unshared_seeds(results: Results) -> bool:
@@ -85,7 +90,10 @@ def has_unshared_seeds(results: Results) -> bool:
 
 def title(results: Results) -> str:
     wanted, seeds = results["final_seeds"], results["comparison"]["seeds"]
-    scores = "test scores of 1 final seed" if wanted == 1 else f"test scores, mean of {wanted} final seeds"
+    split = final_split(results)
+    scores = (
+        f"{split} scores of 1 final seed" if wanted == 1 else f"{split} scores, mean of {wanted} final seeds"
+    )
     if not wanted:
         scores = f"{search_split(results['protocol'])} scores of the search's own seed"
     elif short := [
@@ -94,9 +102,7 @@ def title(results: Results) -> str:
         if each["lost_seeds"] or 0 < len(each["seeds"]) < wanted
     ]:
         which = f"the {count(len(seeds), 'final seed')} that every ranked method has"
-        scores = (
-            f"test scores, mean of {which if seeds else 'the final seeds that have one'} ({', '.join(short)})"
-        )
+        scores = f"{split} scores, mean of {which if seeds else 'the final seeds that have one'} ({', '.join(short)})"
     return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
 
 

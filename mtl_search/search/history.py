@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from mtl_search.core.records import Decision, Record
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats, Scoring
@@ -52,7 +54,7 @@ class Recorded:
         record = self.record.runs.get(run.key)
         if record is None or record.stopped:
             return record is not None
-        return record.epochs >= until and (not tested or record.test(self.scoring) is not None)
+        return record.has_reached(until) and (not tested or record.test(self.scoring) is not None)
 
     def score(self, run: RunConfig, until: int) -> float:
         return self.record.runs[run.key].score(self.scoring, until)
@@ -64,13 +66,20 @@ class Recorded:
         return (abs(self.score(run, until)) if len(self.scoring.columns(run.task)) == 1 else 1.0) / 100
 
     def curve(self, run: RunConfig, until: int) -> Floats:
-        return self.record.runs[run.key].curve(self.scoring)[:until]
+        return _first(self.record.runs[run.key].curve(self.scoring), until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
-        return self.record.runs[run.key].losses()[:until]
+        return _first(self.record.runs[run.key].losses(), until)
 
     def decision(self, question: str) -> Decision | None:
         return self.record.decisions.get(question)
 
     def propose(self, request: Any) -> list[RunConfig] | None:
         return None if self.proposer is None else self.proposer(request)
+
+
+def _first(epochs: Floats, count: int) -> Floats:
+    """A run that ended early stays as it was."""
+    if len(epochs) >= count:
+        return epochs[:count]
+    return np.concatenate([epochs, np.repeat(epochs[-1:], count - len(epochs), axis=0)])

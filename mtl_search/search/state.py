@@ -77,6 +77,11 @@ class SearchState:
     def finished(self) -> bool:
         return all(outcome.done for outcome in self.outcomes())
 
+    @property
+    def lacks_test_split(self) -> bool:
+        """Whether validation stands in for it."""
+        return any(each.tested and each.tested.on_validation for each in self.records.values())
+
     def ready(self) -> list[Need]:
         """The work that can start now, most urgent first.
 
@@ -95,7 +100,7 @@ class SearchState:
         run, need = record.run, self.needs.get(record.run.key)
         if need is not None and not need.met:
             return "running"
-        if record.epochs == run.epochs:
+        if record.has_reached(run.epochs):
             return "complete"
         outcome = self.methods.get(run.method) if run.task is None else self.baselines.get(run.task)
         is_over = outcome is None or outcome.done if need is None else need.pruned

@@ -1,8 +1,10 @@
 """Refuses a study whose runs its command could not tell apart."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from mtl_search.core.entries import source_files
 from mtl_search.core.methods import BUILT_IN, Method
 from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.section import suggest
@@ -31,7 +33,7 @@ def spare_values(study: Study) -> dict[str, Any]:
     return spare
 
 
-def command_faults(study: Study, problem: CommandSpec) -> Iterator[str]:
+def command_faults(study: Study, problem: CommandSpec, folder: Path) -> Iterator[str]:
     used, weights = problem.parsed().placeholders, [f"weight_{task}" for task in problem.metrics]
     options = problem.loop_options()
     known = [*_ALWAYS, *weights, *options, *spare_values(study)]
@@ -39,9 +41,12 @@ def command_faults(study: Study, problem: CommandSpec) -> Iterator[str]:
         yield f"unknown placeholder {{{name}}}. {suggest(name, dict.fromkeys(known))} A plain brace is written twice."
     for name in options.keys() & {*_ALWAYS, *weights} - {"temperature"}:
         yield f"the search fills {{{name}}} itself. Rename that entry of `problem.options`."
-    if "log" not in used:
-        yield "the script has to be told where to report its epochs. Add {log}."
-    if "run" in used:
+    if problem.uses_trial and ("checkpoint" in used or _never_gets_a_trial(problem, folder)):
+        yield (
+            "the script has to be told where to report its epochs. Add {log}, or let it call "
+            "`mtl_search.get_trial()`, which needs no {checkpoint}."
+        )
+    if "run" in used or problem.uses_trial:
         return
     for name, fix in _varied(study, problem).items():
         if name not in used:
@@ -54,6 +59,13 @@ def command_faults(study: Study, problem: CommandSpec) -> Iterator[str]:
         if missing := set(weights) - {f"weight_{task}"} - used:
             needed = " and ".join(f"{{{name}}}" for name in sorted(missing))
             yield f"it cannot train {task} alone. Add {needed}, or {{task}}; or give its values under `baseline`."
+
+
+def _never_gets_a_trial(problem: CommandSpec, folder: Path) -> bool:
+    """As far as its files show. Those of a shell script or an installed program are not known."""
+    entries = problem.parsed().entries(folder)
+    files = [code for entry in entries for code in source_files(entry, folder).values()]
+    return bool(files) and not any(b"trial" in code.lower() for code in files)
 
 
 def _varied(study: Study, problem: CommandSpec) -> dict[str, str]:

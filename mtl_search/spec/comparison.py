@@ -28,7 +28,7 @@ def _identity(study: Study) -> dict[str, Any]:
     # Data and code may move.
     for name in study.problem.path_fields:
         problem[name] = problem[name] and "a path"
-    for name in problem.keys() & {"trainer", "factory"}:
+    for name in problem.keys() & {"function", "trainer", "factory"}:
         problem[name] = PurePath(problem[name]).name
     return identity
 

@@ -12,7 +12,7 @@ class Execution(Section):
         None,
         description="Checkpoint at the first epoch end after this. Default: 30, or more where saving takes over 2%.",
     )
-    devices_per_run: Count = Field(1, description="GPUs for each run of a trainer or a command of your own.")
+    devices_per_run: Count = Field(1, description="GPUs for each run of your own training code.")
     retries: Natural = Field(2, description="How often a failing run is tried again from its checkpoint.")
     silence_seconds: Positive | None = Field(
         6 * 3600.0, description="A worker that reports no epoch for this long is replaced."

@@ -55,7 +55,7 @@ class LoadedStudy:
         problem, methods = self.study.problem, self.study.declared_methods().values()
         entries: dict[FieldPath, str] = {
             ("problem", name): getattr(problem, name)
-            for name in ("trainer", "factory")
+            for name in ("function", "trainer", "factory")
             if name in vars(problem)
         }
         own = ((index, each.entry) for index, each in enumerate(methods) if each.name not in BUILT_IN)

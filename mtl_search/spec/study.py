@@ -105,7 +105,9 @@ class Study(Section):
     def _methods_can_be_run(self) -> Self:
         methods = self.declared_methods()
         for index, method in enumerate(methods.values()):
-            if method.entry is None and isinstance(self.problem, TorchProblemSpec):
+            if method.entry is None and (
+                isinstance(self.problem, TorchProblemSpec) or self.problem.uses_trial
+            ):
                 message = f"{unknown_method(method.name)} One of your own needs its `class: file.py:Name`."
                 raise error_at("methods", index, message=message)
             for name in method.grid.keys() & self.search.lines.keys():

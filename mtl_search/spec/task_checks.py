@@ -24,7 +24,7 @@ def check_without_loading(loaded: LoadedStudy) -> None:
             message = f"{file} does not exist. Paths are relative to the study file."
             raise loaded.places.error(*field, message=message)
     if isinstance(problem := loaded.study.problem, CommandSpec):
-        faults = list(command_faults(loaded.study, problem))[:_MOST_FAULTS]
+        faults = list(command_faults(loaded.study, problem, loaded.folder))[:_MOST_FAULTS]
         if faults:
             raise InputError(
                 "\n".join(loaded.places.describe(("problem", "command"), each) for each in faults)

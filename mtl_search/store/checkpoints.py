@@ -66,7 +66,7 @@ class Checkpoint:
 
     def snapshot(self, epochs: int, save: Callable[[Path], None]) -> str:
         """Let the trainer save itself after `epochs` epochs. The snapshot counts once it is committed."""
-        folder = self.folder / f"epoch-{epochs}"
+        folder = self.folder / snapshot_name(epochs)
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         save(folder)
@@ -104,6 +104,10 @@ class Checkpoint:
         for path in (*paths, folder):
             sync(path)
         return {path.relative_to(folder).as_posix(): _file_checksum(path) for path in paths if path.is_file()}
+
+
+def snapshot_name(epochs: int) -> str:
+    return f"epoch-{epochs}"
 
 
 def read_manifest(folder: Path) -> bytes | None:

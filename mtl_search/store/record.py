@@ -34,6 +34,7 @@ CREATE TABLE IF NOT EXISTS segments (
     first_epoch INTEGER NOT NULL, end_epoch INTEGER NOT NULL
 );
 CREATE TABLE IF NOT EXISTS batches (run TEXT PRIMARY KEY, log TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS early_ends (run TEXT PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS decisions (question TEXT PRIMARY KEY, winner TEXT, runs TEXT NOT NULL);
 COMMIT;
 """
@@ -77,6 +78,9 @@ class RecordWriter:
         tested = record.tested and json.dumps(record.tested._asdict())
         failure = record.failure and record.failure.encode(errors="backslashreplace").decode()
         fixed = (record.run.key, json.dumps(record.run.as_dict()), record.stage, record.started)
+        self._database.execute("DELETE FROM early_ends WHERE run = ?", (record.run.key,))
+        if record.ended_early:
+            self._database.execute("INSERT INTO early_ends VALUES (?)", (record.run.key,))
         self._database.execute(
             "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
             "updated = excluded.updated, diverged = excluded.diverged, tested = excluded.tested, "
@@ -131,7 +135,7 @@ class RecordWriter:
         self.commit()
 
     def forget_everything(self) -> None:
-        for table in ("runs", "epochs", "segments", "batches", "decisions"):
+        for table in ("runs", "epochs", "segments", "batches", "early_ends", "decisions"):
             self._database.execute(f"DELETE FROM {table}")
         self.commit()
         self.record = Record()
@@ -164,6 +168,8 @@ def read_record(file: Path) -> Record:
             records[key] = record
         for key, log in _rows(database, "batches"):
             records[key].batches = json.loads(log)
+        for (key,) in _rows(database, "early_ends"):
+            records[key].ended_early = True
         decisions = {}
         for question, winner, text in _rows(database, "decisions"):
             stored = json.loads(text)
@@ -173,7 +179,7 @@ def read_record(file: Path) -> Record:
 
 
 def _rows(database: sqlite3.Connection, table: str) -> list[Any]:
-    """A table's rows, or none if the table is missing, as two are in format 1."""
+    """A table's rows, or none if the table is missing, as some are in earlier formats."""
     exists = database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone()
     return database.execute(f"SELECT * FROM {table}").fetchall() if exists else []
 

@@ -4,6 +4,7 @@ import hashlib
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,6 +51,15 @@ class RngState:
         random.setstate(self._python)
         if self._device.type not in ("cpu", "meta"):
             torch.get_device_module(self._device).set_rng_state(self._on_device, self._device)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**vars(self), "_device": self._device.type}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go back to a saved state. That of another kind of device is passed over."""
+        passed_over = ["_device"] if state["_device"] == self._device.type else ["_device", "_on_device"]
+        vars(self).update({name: value for name, value in state.items() if name not in passed_over})
+        self.restore()
 
 
 @contextmanager

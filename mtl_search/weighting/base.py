@@ -71,6 +71,10 @@ class Weighting(nn.Module):
         """Take the same batch's losses, worked out again without gradients after the optimiser's step."""
         self._awaits_second_pass = False
 
+    def forget_step(self) -> None:
+        """Do without the second pass of the last call, since no step has followed it."""
+        self._awaits_second_pass = False
+
     def end_epoch(self) -> None:
         """Mark the end of a training epoch."""
 

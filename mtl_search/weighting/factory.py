@@ -47,7 +47,7 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
         if run.task not in tasks:
             raise InputError(f"`run.task` must be one of {list(tasks)}, found {run.task!r}.")
         return EW() if len(tasks) == 1 else Scalarization(task == run.task for task in tasks)
-    kind = _class_of(run)
+    kind = class_of(run)
     given = {**getattr(run, "method_options", {}), **getattr(run, "params", {}), **_axis_keywords(run, tasks)}
     keywords = _keywords(kind, given, run, len(tasks))
     try:
@@ -81,7 +81,7 @@ def _adapted(module: nn.Module) -> Weighting:
     return AggregatorAdapter(module) if isinstance(module, Aggregator) else ScalarizerAdapter(module)
 
 
-def _class_of(run: Run) -> type[nn.Module]:
+def class_of(run: Run) -> type[nn.Module]:
     declared = BUILT_IN.get(run.method)
     entry = getattr(run, "method_class", None) or (declared and declared.entry)
     if not entry:

@@ -175,7 +175,7 @@ class Failures:
         # After a resume, the runs that are left may be just those that cannot train. So the record counts too.
         records = self._records.values()
         complete = {
-            each.run.method for each in records if each.epochs == each.run.epochs and not each.stopped
+            each.run.method for each in records if each.has_reached(each.run.epochs) and not each.stopped
         }
         is_alone = nothing_else_to_try and not self.looks_systematic()
         is_new_method = crash.run.method not in complete and not self._health.has_ended_a_segment

@@ -215,7 +215,7 @@ class Driver:
             self._health.ended_a_segment(attempt.worker)
             self._failures.reached(event.key, epochs, attempt.worker)
         self._recorder.ended(attempt, event)
-        if not event.diverged and epochs < attempt.need.until:
+        if not (event.diverged or event.early) and epochs < attempt.need.until:
             self._queue.appendleft(attempt.need)
 
     def _handle_crash(self, attempt: Attempt, event: Crashed) -> None:

@@ -30,7 +30,7 @@ class Recorder:
 
     def began(self, attempt: Attempt, event: Began) -> None:
         record = self._record(attempt.need)
-        record.tested = None
+        record.tested, record.ended_early = None, False
         self._writer.save(record)
         if record.epochs > len(event.history) and not attempt.need.continued:
             self._writer.replace_epochs(record, event.history)
@@ -51,7 +51,7 @@ class Recorder:
         reported = (value for epoch in event.history for value in epoch.val)
         if event.tested and record.flat_val.tolist() != list(reported):
             self._writer.replace_epochs(record, event.history)
-        record.diverged, record.tested = event.diverged, event.tested
+        record.diverged, record.tested, record.ended_early = event.diverged, event.tested, event.early
         self._writer.save(record)
         self._advance(attempt, len(event.history), event.history[-1].seconds if event.history else 0.0)
 

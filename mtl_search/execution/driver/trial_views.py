@@ -71,7 +71,8 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
     }
     if record.failure is not None:
         attributes["traceback"] = record.failure
-    test, reference = record.test(scoring), state.references.test
+    is_on_test = record.tested and not record.tested.on_validation
+    test, reference = record.test(scoring) if is_on_test else None, state.references.test
     if run.task is None and test and reference and math.isfinite(score := scoring.against(test, reference)):
         attributes["test_delta_m"] = score
     value = scoring.score(curve) if status in ("complete", "pruned") else None

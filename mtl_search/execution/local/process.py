@@ -32,6 +32,8 @@ class WorkerProcess:
         environment = {"PYTHONHASHSEED": "0", **os.environ, **placement.environment()}
         # It may hold a password, and experiment trackers upload a process's environment.
         environment.pop("MTL_SEARCH_STORAGE", None)
+        # Lightning would take the job's tasks for a run's processes, and train on a share of the data.
+        environment.pop("SLURM_NTASKS", None)
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-u", "-c", _START, *arguments],

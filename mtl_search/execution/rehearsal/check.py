@@ -10,7 +10,7 @@ from mtl_search.core.evidence import Evidence
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.records import Epoch, RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.diagnosis import device_wait
+from mtl_search.diagnosis import device_wait, own_loop
 from mtl_search.diagnosis.checks import early_findings, refuse_wrong_numbers
 from mtl_search.diagnosis.lost_runs import cause
 from mtl_search.diagnosis.observed import Observed
@@ -56,7 +56,12 @@ def check_study(loaded: LoadedStudy, placement: Placement) -> Iterator[str]:
             for variant in _variants(rehearsal, seen[-1].run, is_first=not index):
                 seen.append(_record(variant, rehearsal.train(variant, variant.epochs)))
         observed = replace(loading, runs=seen, asked=[record.run for record in seen])
-        yield from (f"warning: {finding.with_code()}" for finding in early_findings(observed))
+        yield from (f"note: {remark}" for remark in own_loop.remarks(observed))
+        findings = early_findings(observed)
+        faults = [each for each in findings if each.code in own_loop.WRONG_NUMBERS]
+        yield from (f"warning: {each.with_code()}" for each in findings if each not in faults)
+        if faults:
+            raise SearchError("\n".join(each.with_code() for each in faults))
 
 
 def _variants(rehearsal: Rehearsal, run: RunConfig, *, is_first: bool) -> list[RunConfig]:
@@ -94,7 +99,9 @@ def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement, seen:
         return _check_divergence(rehearsal, _record(run, whole), placement, seen)
     seen.append(_record(run, whole))
     _check_metrics(rehearsal, run, whole)
-    pause = max(run.epochs // 2, run.epochs - _EPOCHS // 2)
+    # A run that stops early has to pause before that.
+    epochs = len(whole.history)
+    pause = max(epochs // 2, epochs - _EPOCHS // 2)
     if not pause:
         return f"ok: {_label(run)} trains and returns its metrics"
     paused = rehearsal.train(run, pause)
@@ -106,15 +113,26 @@ def _check_run(rehearsal: Rehearsal, run: RunConfig, placement: Placement, seen:
             )
         raise SearchError(
             f"{_label(run)}: two runs with one seed differ. {_difference(whole, paused)}\n"
-            "Seed every random generator from `run.seed`, and let `save` change nothing."
+            + _advice(
+                rehearsal, seen, "Seed every random generator from `run.seed`, and let `save` change nothing."
+            )
         )
     continued = rehearsal.train(run, run.epochs)
     if _numbers(continued.history) != _numbers(whole.history):
         raise SearchError(
             f"{_label(run)}: save and load do not continue exactly. {_difference(whole, continued)}\n"
-            "Save and load the optimiser, the schedule, the weighting and every random generator too."
+            + _advice(
+                rehearsal,
+                seen,
+                "Save and load the optimiser, the schedule, the weighting and every random generator too.",
+            )
         )
     return f"ok: {_label(run)} trains, returns its metrics, and continues exactly after save and load"
+
+
+def _advice(rehearsal: Rehearsal, seen: list[RunRecord], for_a_trainer: str) -> str:
+    observed = Observed(rehearsal.study, rehearsal.study.scoring(rehearsal.info.metrics), Evidence(), seen)
+    return own_loop.why_runs_differ(observed) or for_a_trainer
 
 
 def _check_divergence(
@@ -155,8 +173,10 @@ def _numbers(history: list[Epoch]) -> list[str]:
 
 def _difference(expected: Ended, found: Ended) -> str:
     pairs = zip(_numbers(expected.history), _numbers(found.history), strict=False)
-    index, (one, other) = next((i, pair) for i, pair in enumerate(pairs) if pair[0] != pair[1])
-    return f"In epoch {index} the losses and validation metrics were {one}, and then {other}."
+    for index, (one, other) in enumerate(pairs):
+        if one != other:
+            return f"In epoch {index} the losses and validation metrics were {one}, and then {other}."
+    return f"It ended after {len(expected.history)} epochs, and then after {len(found.history)}."
 
 
 def _label(run: RunConfig) -> str:

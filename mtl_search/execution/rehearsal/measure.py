@@ -1,5 +1,6 @@
 """Times a short stretch of training for `plan --measure`."""
 
+import time
 from dataclasses import replace
 from statistics import median
 
@@ -22,21 +23,34 @@ def measure_epochs(rehearsal: Rehearsal, device: str) -> Measurement:
     runs = [*map(rehearsal.typical_run, study.active_methods().values()), *rehearsal.baselines()[:1]]
     stretch = max(_SHORTEST_STRETCH_SECONDS, _STRETCH_SECONDS / len(runs))
     seconds: dict[str, float] = {}
-    size = 0
+    size, starts = 0, list[float]()
     for run in (replace(each, epochs=epochs) for each in runs):
         # The paper's methods only weight the losses, and cost the same.
         alike = next((seconds[name] for name in DEFAULT_METHODS if name in seconds), 0.0)
         is_known = run.method in DEFAULT_METHODS and alike > _LONG_EPOCH_SECONDS
-        seconds[run.method] = alike if is_known else _epoch_seconds(rehearsal, run, stretch)
+        seconds[run.method] = alike if is_known else _epoch_seconds(rehearsal, run, stretch, starts)
         size = max(size, sum(p.stat().st_size for p in rehearsal.folder(run).glob("*/**/*") if p.is_file()))
     first = seconds[runs[0].method]
-    return Measurement(device, first, seconds.get(SINGLE_TASK, first), size, seconds)
+    measured = Measurement(device, first, seconds.get(SINGLE_TASK, first), size, seconds)
+    if not study.problem.uses_trial:
+        return measured
+    start = median(starts[1:] or starts)
+    return measured._replace(
+        start_seconds=start, load_seconds=rehearsal.load_seconds + max(0, starts[0] - start)
+    )
 
 
-def _epoch_seconds(rehearsal: Rehearsal, run: RunConfig, stretch: float) -> float:
-    first = rehearsal.train(run, 1).history[0].seconds
+def _epoch_seconds(rehearsal: Rehearsal, run: RunConfig, stretch: float, starts: list[float]) -> float:
+    """It adds to `starts` the time that each segment took outside its epochs."""
+
+    def train(done: int, until: int) -> list[float]:
+        started = time.monotonic()
+        seconds = [epoch.seconds for epoch in rehearsal.train(run, until).history[done:]]
+        starts.append(time.monotonic() - started - sum(seconds))
+        return seconds
+
+    [first] = train(0, 1)
     if first > _LONG_EPOCH_SECONDS:
         return first
     until = min(_MOST_EPOCHS, 2 + int(stretch / max(first, 1e-3)))
-    history = rehearsal.train(run, until).history
-    return median(epoch.seconds for epoch in history[1:] or history)
+    return median(train(1, until) or [first])

@@ -1,6 +1,7 @@
 """Trains a few throw-away epochs on one worker, for `check` and `plan --measure`."""
 
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ class Rehearsal:
     info: ProblemInfo
     executor: Executor
     scratch: Path
+    load_seconds: float
 
     def typical_run(self, method: Method, task: str | None = None) -> RunConfig:
         """A run from the middle of the study's grids."""
@@ -70,6 +72,7 @@ class Rehearsal:
 def rehearsing(loaded: LoadedStudy, source: ProblemSource, placement: Placement) -> Iterator[Rehearsal]:
     check_without_loading(loaded)
     silence = loaded.study.execution.silence_seconds
+    started = time.monotonic()
     with (
         tempfile.TemporaryDirectory(prefix="mtl-search-") as scratch,
         closing(LocalExecutor(source, [placement], silence)) as executor,
@@ -77,4 +80,4 @@ def rehearsing(loaded: LoadedStudy, source: ProblemSource, placement: Placement)
         while (info := executor.describe()) is None:
             pass
         check_tasks(loaded, info.metrics)
-        yield Rehearsal(loaded.study, info, executor, Path(scratch))
+        yield Rehearsal(loaded.study, info, executor, Path(scratch), time.monotonic() - started)

@@ -12,6 +12,7 @@ from mtl_search.core.records import BatchLog, Epoch
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Split, Trainer
+from mtl_search.execution.worker.trial import TrialTrainer
 
 
 def train_one_epoch(trainer: Trainer, run: RunConfig, scoring: Scoring, index: int) -> Epoch:
@@ -25,10 +26,12 @@ def train_one_epoch(trainer: Trainer, run: RunConfig, scoring: Scoring, index: i
         for name in ("weights", "weighted_losses")
     )
     if all(map(math.isfinite, losses)):
-        val = evaluate(trainer, run, scoring, "test" if scoring.average_last else "val")
+        split: Split = "test" if scoring.average_last else "val"
+        val = metrics_row(trainer.evaluate(split), run, scoring, split)
     else:
         val = [math.nan] * len(scoring.columns(run.task))
-    return Epoch(losses, val, time.perf_counter() - started, weights, weighted_losses, _batch_log(trainer))
+    seconds = trainer.epoch_seconds if isinstance(trainer, TrialTrainer) else time.perf_counter() - started
+    return Epoch(losses, val, seconds, weights, weighted_losses, _batch_log(trainer))
 
 
 def has_diverged(history: Sequence[Epoch], epochs: int) -> bool:
@@ -49,8 +52,7 @@ def _batch_log(trainer: Trainer) -> BatchLog | None:
     } or None
 
 
-def evaluate(trainer: Trainer, run: RunConfig, scoring: Scoring, split: Split) -> list[float]:
-    returned = trainer.evaluate(split)
+def metrics_row(returned: Any, run: RunConfig, scoring: Scoring, split: Split) -> list[float]:
     return [_number(returned, f'evaluate("{split}")', *column) for column in scoring.columns(run.task)]
 
 

@@ -26,8 +26,10 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, Host, ProblemInfo, ProblemSource, Trainer
+from mtl_search.execution.devices import DEVICES_PER_RUN
 from mtl_search.execution.worker.command.process import ScriptError
 from mtl_search.execution.worker.command.trainer import CommandHost
+from mtl_search.execution.worker.trial import TrialHost
 
 _TRAINER_METHODS = ("train_epoch", "evaluate", "save", "load")
 _VERSIONED = ("mtl-search", "torch", "torchvision", "numpy", "pandas", "scikit-learn")
@@ -48,7 +50,10 @@ class LoadedProblem:
         )
         sys.path.insert(0 if has_modules else len(sys.path), source.folder)
         self._host: Host
-        if source.command is not None:
+        if source.uses_trial:
+            function = None if source.command else self._import(source.entry, "problem.function")
+            self._host = TrialHost(source, function, int(os.environ.get(DEVICES_PER_RUN, "1")))
+        elif source.command is not None:
             self._host = CommandHost(source, heartbeat)
         elif source.metrics is not None:
             self._host = _UserLoop(
@@ -174,7 +179,7 @@ def user_traceback(error: BaseException) -> str:
     if isinstance(error, ScriptError):
         return str(error)
     frames = error.__traceback__
-    own = (str(_PACKAGE / "execution"), str(_PACKAGE / "store"))
+    own = (str(_PACKAGE / "execution"), str(_PACKAGE / "store"), str(_PACKAGE / "trial"))
     while frames and frames.tb_next and frames.tb_frame.f_code.co_filename.startswith(own):
         frames = frames.tb_next
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()

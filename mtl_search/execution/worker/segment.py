@@ -10,13 +10,15 @@ import numpy as np
 from mtl_search.core.errors import MtlSearchError
 from mtl_search.core.records import Epoch, Tested
 from mtl_search.core.scoring import Floats
-from mtl_search.core.trainer import Trainer
+from mtl_search.core.trainer import StoppedEarly, Trainer
 from mtl_search.execution.messages import Began, Call, Crashed, Ended, Segment, Trained
+from mtl_search.execution.worker.command.process import ScriptError
 from mtl_search.execution.worker.command.trainer import CommandTrainer
-from mtl_search.execution.worker.epochs import evaluate, has_diverged, train_one_epoch
+from mtl_search.execution.worker.epochs import has_diverged, metrics_row, train_one_epoch
 from mtl_search.execution.worker.pace import Pace, SavingCost
 from mtl_search.execution.worker.problem import LoadedProblem, user_traceback
-from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress
+from mtl_search.execution.worker.trial import TrialTrainer
+from mtl_search.store.checkpoints import Checkpoint, DamagedCheckpoint, Progress, snapshot_name
 from mtl_search.store.files import disk_full, is_disk_full
 
 
@@ -51,9 +53,13 @@ def train_segment(
     try:
         progress, notice = _restore(segment, checkpoint)
         report(Began(segment.key, worker, list(progress.history), notice))
-        if len(progress.history) >= segment.until:
-            return Ended(segment.key, progress.history, tested=progress.tested)
+        if len(progress.history) >= segment.until or progress.tested:
+            is_early = bool(progress.tested) and len(progress.history) < segment.run.epochs
+            return Ended(segment.key, progress.history, tested=progress.tested, early=is_early)
         trainer = problem.trainer(segment.run, device)
+        if isinstance(trainer, TrialTrainer):
+            is_fixed = bool(segment.scoring.average_last)
+            trainer.assignment = replace(trainer.assignment, is_tested=segment.tested, reports_test=is_fixed)
         if progress.latest is not None:
             with calls.during("load"):
                 trainer.load(checkpoint.folder / progress.latest)
@@ -69,7 +75,7 @@ def train_segment(
             raise disk_full(checkpoint.folder.parents[1], error) from None
         return Crashed(segment.key, user_traceback(error), calls.current)
     finally:
-        if isinstance(trainer, CommandTrainer):
+        if isinstance(trainer, CommandTrainer | TrialTrainer):
             trainer.close()
 
 
@@ -107,14 +113,18 @@ class _Training:
         run = segment.run
         while True:
             self._pace.begin_epoch()
-            epoch = train_one_epoch(self._trainer, run, segment.scoring, len(history))
+            try:
+                epoch = train_one_epoch(self._trainer, run, segment.scoring, len(history))
+            except StoppedEarly:
+                return self._end(should_pause, holds_best=False)
             history.append(epoch)
             if has_diverged(history, run.epochs):
                 return Ended(segment.key, history, diverged=True)
             is_best = self._tracks_best and self._improves(epoch)
-            if len(history) == run.epochs:
-                tested = self._test(holds_best=is_best or not self._tracks_best) if segment.tested else None
-                return Ended(segment.key, history, tested=tested)
+            if len(history) == run.epochs or (
+                isinstance(self._trainer, TrialTrainer) and self._trainer.has_stopped
+            ):
+                return self._end(should_pause, holds_best=is_best)
             if is_best:
                 self._keep_best()
             is_over = len(history) == segment.until or should_pause()
@@ -123,6 +133,18 @@ class _Training:
             if is_over:
                 return Ended(segment.key, history)
             report(Trained(segment.key, len(history) - 1, epoch))
+
+    def _end(self, should_pause: Callable[[], bool], *, holds_best: bool) -> Ended:
+        segment, history = self._segment, self._progress.history
+        is_early = len(history) < segment.run.epochs
+        if is_early and should_pause():
+            raise ScriptError("the training code ended early, perhaps at the signal that stops the search.")
+        if has_diverged(history, len(history)):
+            return Ended(segment.key, history, diverged=True)
+        tested = self._test(holds_best=holds_best or not self._tracks_best) if segment.tested else None
+        if isinstance(self._trainer, TrialTrainer):
+            self._trainer.finish()
+        return Ended(segment.key, history, tested=tested, early=is_early)
 
     def _curve(self, epochs: list[Epoch]) -> Floats:
         return self._segment.scoring.curve(self._segment.run.task, np.array([epoch.val for epoch in epochs]))
@@ -168,15 +190,20 @@ class _Training:
             assert progress.best is not None
             with self._calls.during("load"):
                 self._trainer.load(self._checkpoint.folder / progress.best)
+        elif progress.latest == snapshot_name(len(progress.history)):
+            progress.best = progress.latest
         elif segment.keeps_weights:
             self._write_best(len(progress.history), self._trainer.save)
         chosen = scoring.chosen(self._curve(progress.history))
-        if scoring.average_last:
-            row = np.mean([progress.history[index].val for index in chosen], axis=0).tolist()
-        else:
+        row, lacks_split = np.mean([progress.history[index].val for index in chosen], axis=0).tolist(), False
+        if not scoring.average_last:
             with self._calls.during("test"):
-                row = evaluate(self._trainer, segment.run, scoring, "test")
-        progress.tested = Tested(scoring.nest(segment.run.task, row), int(chosen[-1]), progress.selector)
+                trainer = self._trainer
+                returned = trainer.test() if isinstance(trainer, TrialTrainer) else trainer.evaluate("test")
+                lacks_split = returned is None
+                row = row if lacks_split else metrics_row(returned, segment.run, scoring, "test")
+        metrics = scoring.nest(segment.run.task, row)
+        progress.tested = Tested(metrics, int(chosen[-1]), progress.selector, lacks_split)
         if segment.keeps_weights:
             progress.latest = None
             self._checkpoint.commit(progress)

@@ -35,7 +35,7 @@ def seed_scores(results: Results) -> Figure | None:
         data.append(dots | hover([f"seed {seed}: {wording.points(score)}%" for seed, score in seeds.items()]))
         if summary:
             data.append(_mean_and_spread(name, summary, row + 0.18))
-    layout = _row_layout("test Δm (%)", names)
+    layout = _row_layout(f"{wording.final_split(results)} Δm (%)", names)
     caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
     if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
         band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}

@@ -23,7 +23,7 @@ _SURENESS = {True: "A clear lead", False: "Within seed noise", None: "Not tested
 def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Sequence[Stint]) -> Html:
     sureness = _SURENESS[results["comparison"]["exceeds_seed_noise"]]
     if results["comparison"]["exceeds_seed_noise"]:
-        sureness += f" on test for {results['comparison']['ranking'][0]}"
+        sureness += f" on {wording.final_split(results)} for {results['comparison']['ranking'][0]}"
     cards = (
         choice_card(results),
         _card("How sure", tag("p", sureness, class_="big"), prose("p", wording.verdict(results))),
@@ -50,7 +50,7 @@ def choice_card(results: Results) -> Html:
     on_seeds = comparison["choice_scores"].get(chosen)
     score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(on_val[chosen])
     facts = [(f"chosen by {split} Δm{wording.on_seeds(results, comparison['choice_seeds'])}", f"{score} %")]
-    if (on_test := comparison["scores"].get(chosen)) and split != "test":
+    if (on_test := comparison["scores"].get(chosen)) and split != wording.final_split(results):
         label = f"test Δm{wording.on_seeds(results, comparison['seeds'])}"
         facts.append((label, f"{wording.mean_and_spread(on_test)} %"))
     facts += [(name, wording.setting(value)) for name, value in best.items() if name != "weights"]

@@ -134,7 +134,8 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         noise = results["baseline"]["test_delta_m"]
         spread = "" if not noise or noise["std"] is None else f"0 ± {wording.points(noise['std'], '')}"
         on_test = comparison["scores"]
-        yield column("test Δm %", on_test, wording.mean_and_spread, bool(on_test), spread)
+        heading = "seeds' val Δm %" if results.get("no_test_split") else "test Δm %"
+        yield column(heading, on_test, wording.mean_and_spread, bool(on_test), spread)
     if any(len(each["seeds"]) < wanted for each in methods.values()):
         yield column("seeds", methods, lambda each: f"{len(each['seeds'])}/{wanted}")
     if wording.has_unshared_seeds(results):

@@ -32,6 +32,7 @@ def as_csv(results: TimedResults) -> str:
 
 def _scores(results: Results, name: str, method: MethodResults | None) -> Row:
     ranking, test = results["comparison"]["ranking"], (method or results["baseline"])["test_delta_m"]
+    test = None if results.get("no_test_split") else test
     return {
         ("method",): name,
         ("rank",): ranking.index(name) + 1 if name in ranking else None,
@@ -75,6 +76,7 @@ def _remarks(results: TimedResults, name: str, method: MethodResults | None) -> 
     comparison, others = results["comparison"], results["methods"].keys() - {name}
     warnings = (each.with_code() for each in wording.findings(results) if each.subject not in others)
     ranked, on_val = comparison["scores"].get(name), method["final_val_delta_m"] if method else None
+    on_test = None if results.get("no_test_split") else ranked
     return {
         ("final_val_delta_m",): on_val and on_val["mean"],
         ("mean_rank",): comparison["mean_ranks"].get(name),
@@ -82,8 +84,8 @@ def _remarks(results: TimedResults, name: str, method: MethodResults | None) -> 
         ("final_seeds",): results["final_seeds"],
         ("lost_seeds",): method and method["lost_seeds"],
         ("ranked_on_seeds",): ranked and " ".join(map(str, comparison["seeds"])),
-        ("ranked_test_delta_m",): ranked and ranked["mean"],
-        ("ranked_test_delta_m_std",): ranked and ranked["std"],
+        ("ranked_test_delta_m",): on_test and on_test["mean"],
+        ("ranked_test_delta_m_std",): on_test and on_test["std"],
         ("warnings",): " ".join(warnings) or None,
     }
 

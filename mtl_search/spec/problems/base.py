@@ -35,6 +35,11 @@ class ProblemSpec(Section):
         """Whether a paused run has to train its first epochs again."""
         return False
 
+    @property
+    def uses_trial(self) -> bool:
+        """Whether the user's code trains through a `Trial`."""
+        return False
+
     @abstractmethod
     def directions(self) -> Directions | None:
         """Each task's metrics, or None where only loading the problem can tell."""

@@ -16,7 +16,7 @@ _SHELL_OPERATOR = re.compile(r"[|&;]+|\d?[<>]+.*")
 
 
 class CommandSpec(OwnLoopSpec):
-    """A script that appends a line of JSON to `{log}` after each epoch."""
+    """A script that calls `get_trial`, or that appends a line of JSON to `{log}` after each epoch."""
 
     command: str | list[str] = Field(description="With placeholders such as {lr}. No shell runs it.")
 
@@ -41,8 +41,12 @@ class CommandSpec(OwnLoopSpec):
         return Command(tuple(split_command(self.command) if isinstance(self.command, str) else self.command))
 
     @property
+    def uses_trial(self) -> bool:
+        return "log" not in self.parsed().placeholders
+
+    @property
     def restarts(self) -> bool:
-        return "checkpoint" not in self.parsed().placeholders
+        return not self.uses_trial and "checkpoint" not in self.parsed().placeholders
 
     def source(self, folder: Path) -> ProblemSource:
         return ProblemSource(
@@ -51,4 +55,5 @@ class CommandSpec(OwnLoopSpec):
             options=self.loop_options(),
             metrics=self.metrics,
             command=self.parsed(),
+            uses_trial=self.uses_trial,
         )

@@ -9,7 +9,7 @@ from mtl_search.spec.problems.base import ProblemSpec
 from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.problems.digits import DigitsSpec
 from mtl_search.spec.problems.table import TableSpec
-from mtl_search.spec.problems.user import FactorySpec, TrainerSpec
+from mtl_search.spec.problems.user import FactorySpec, FunctionSpec, TrainerSpec
 from mtl_search.spec.problems.vision import CelebaSpec, CityscapesSpec, MultiMnistSpec, Nyuv2Spec
 from mtl_search.spec.section import error_at, normalise_word, suggest
 
@@ -21,7 +21,12 @@ KINDS: dict[str, type[ProblemSpec]] = {
     "cityscapes": CityscapesSpec,
     "celeba": CelebaSpec,
 }
-_OWN: dict[str, type[ProblemSpec]] = {"factory": FactorySpec, "trainer": TrainerSpec, "command": CommandSpec}
+_OWN: dict[str, type[ProblemSpec]] = {
+    "function": FunctionSpec,
+    "factory": FactorySpec,
+    "trainer": TrainerSpec,
+    "command": CommandSpec,
+}
 
 
 def _read_problem(data: Any) -> ProblemSpec:
@@ -35,7 +40,9 @@ def _read_problem(data: Any) -> ProblemSpec:
     ways = [way for way in ("kind", *_OWN) if way in keys]
     if len(ways) != 1:
         found = ", ".join(map(str, ways or data)) or "nothing"
-        raise ValueError(f"give exactly one of `kind`, `factory`, `trainer` and `command`; found {found}")
+        raise ValueError(
+            f"give exactly one of `kind`, `function`, `factory`, `trainer` and `command`; found {found}"
+        )
     if ways != ["kind"]:
         return _OWN[ways[0]].model_validate(data)
     written = str(data[keys["kind"]])
@@ -52,6 +59,7 @@ AnyProblem = Annotated[
     | Nyuv2Spec
     | CityscapesSpec
     | CelebaSpec
+    | FunctionSpec
     | FactorySpec
     | TrainerSpec
     | CommandSpec,

@@ -1,4 +1,4 @@
-"""Problems that the user writes: a factory for the built-in trainer, or a training loop."""
+"""Problems that the user writes: a factory for the built-in trainer, a training function, or a trainer."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,7 +40,7 @@ class OwnLoopSpec(ProblemSpec):
 
     metrics: dict[str, TaskMetrics] = Field(min_length=1, description="Task, then metric, then min or max.")
     options: dict[str, JsonValue] = Field(
-        {}, description="Keywords of a trainer, or placeholders of a command."
+        {}, description="`trial.options`, keywords of a trainer, or placeholders of a command."
     )
 
     def directions(self) -> Directions:
@@ -49,6 +49,22 @@ class OwnLoopSpec(ProblemSpec):
     def loop_options(self) -> dict[str, Any]:
         # Only the loop can scale its own losses.
         return {**self.options, "loss_scales": self.loss_scales} if self.loss_scales else self.options
+
+
+class FunctionSpec(OwnLoopSpec):
+    """A function that trains one run, given its `Trial`."""
+
+    function: Entry
+
+    @property
+    def uses_trial(self) -> bool:
+        return True
+
+    def source(self, folder: Path) -> ProblemSource:
+        entry, options = absolute_entry(self.function, folder), self.loop_options()
+        return ProblemSource(
+            entry=entry, folder=str(folder), options=options, metrics=self.metrics, uses_trial=True
+        )
 
 
 class TrainerSpec(OwnLoopSpec):

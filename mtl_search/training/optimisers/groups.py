@@ -53,8 +53,9 @@ def make_optimizers(
             "`parameters`, or from `network`: `lambda parameters, run, network: ...`."
         )
     # A network's parameter may be left out on purpose. Those of the weighting and the losses are only overlooked.
-    if left_out := [each for each in parameters if each not in placed and each not in of_network]:
-        _place(left_out, optimizers, run)
+    left_out = [each for each in parameters if each not in placed and each not in of_network]
+    if left_out and not join_nearest_group(left_out, optimizers, run):
+        optimizers += _adams(left_out, set(), run)
     return optimizers
 
 
@@ -69,24 +70,26 @@ def _adams(parameters: Sequence[nn.Parameter], sparse: set[nn.Parameter], run: R
     return optimizers
 
 
-def _place(parameters: list[nn.Parameter], optimizers: list[Optimizer], run: RunConfig) -> None:
-    """Add them to the group whose rate and decay are nearest the run's.
+def join_nearest_group(
+    parameters: Sequence[Any], optimizers: list[Optimizer], run: RunConfig
+) -> Optimizer | None:
+    """Add them to the group whose rate and decay are nearest the run's, and return its optimiser, if one can take them.
 
     A new group would break schedulers that have a setting for each.
     """
 
     def distance(group: dict[str, Any]) -> tuple[float, float]:
-        ratio = float(group.get("lr") or 0) / run.lr
+        ratio = float(group.get("initial_lr", group["lr"])) / run.lr
         in_decay = abs(group.get("weight_decay", 0) - run.weight_decay)
         return abs(math.log(ratio)) if ratio else math.inf, in_decay
 
     # These two take only tables and matrices.
     general = [each for each in optimizers if type(each).__name__ not in ("SparseAdam", "Muon")]
-    groups = [group for each in general for group in each.param_groups if distance(group)[0] < math.inf]
+    groups = [(group, each) for each in general for group in each.param_groups if group.get("lr") is not None]
     if not groups:
-        optimizers += _adams(parameters, set(), run)
-        return
-    group = min(groups, key=distance)
+        return None
+    group, optimizer = min(groups, key=lambda pair: distance(pair[0]))
     group["params"] += parameters
     if "param_names" in group:
         group["param_names"] += [f"mtl_search.{index}" for index in range(len(parameters))]
+    return optimizer

@@ -18,11 +18,14 @@ class BadLine(Exception):
 
 
 class LogReader:
-    """`metrics` are those of the run's own tasks, and every line must have them for each of `splits`."""
+    """`metrics` are those of the run's own tasks, and every line must have them for each of `splits`.
+
+    A script whose first line has no `test` has no test split.
+    """
 
     def __init__(self, file: Path, metrics: Directions, splits: tuple[str, ...]) -> None:
         self._file, self._metrics, self._splits = file, metrics, splits
-        self._offset = 0
+        self._offset, self._is_first = 0, True
         file.write_bytes(b"")
 
     def next_line(self, *, is_complete: bool) -> Line | None:
@@ -58,6 +61,9 @@ class LogReader:
                 raise BadLine(f"wrote {value!r:.60} for `{'.'.join(path)}`, where a number belongs.")
             return math.nan if value is None else float(value)
 
+        if self._is_first and isinstance(found, Mapping) and "test" not in found and "val" in self._splits:
+            self._splits = ("val",)
+        self._is_first = False
         line: Line = {"losses": {task: number("losses", task) for task in self._metrics}}
         for split in self._splits if all(map(math.isfinite, line["losses"].values())) else ():
             line[split] = {

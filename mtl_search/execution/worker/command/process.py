@@ -5,7 +5,7 @@ import shlex
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -22,7 +22,7 @@ class ScriptError(Exception):
 class Script:
     """What it prints goes to standard error, and the end of that is kept for errors."""
 
-    def __init__(self, arguments: Sequence[str], scratch: Path) -> None:
+    def __init__(self, arguments: Sequence[str], scratch: Path, variables: Mapping[str, str] = {}) -> None:
         self._arguments, self._output = arguments, b""
         self._guard = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("guard.py")), str(scratch), *arguments],
@@ -30,7 +30,7 @@ class Script:
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             bufsize=0,
-            env=_environment(),
+            env={**_environment(), **variables},
             # So that it outlives a worker that is killed with its group, and can clear up.
             start_new_session=True,
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.trainer import Host, MetricValues, ProblemInfo, ProblemSource, Split
+from mtl_search.core.trainer import Host, MetricValues, ProblemInfo, ProblemSource, Split, StoppedEarly
 from mtl_search.execution.worker.command.log import Line, LogReader
 from mtl_search.execution.worker.command.process import Script
 from mtl_search.execution.worker.command.watch import Watch
@@ -35,32 +35,44 @@ class CommandHost(Host):
         return CommandTrainer(run, self.source, self.heartbeat)
 
 
+def placeholder_values(run: RunConfig, source: ProblemSource, scratch: Path) -> dict[str, Any]:
+    options, described = {**source.options, **run.options}, scratch / "run.json"
+    described.write_text(json.dumps({**asdict(run), "options": options}))
+    weights = run.weights or {task: int(run.task in (None, task)) for task in source.metrics or ()}
+    values: dict[str, Any] = {**options, **run.method_options, **run.settings()}
+    values |= {f"weight_{task}": weight for task, weight in weights.items()}
+    values |= {"method": run.method, "task": run.task or "all", "seed": run.seed, "epochs": run.epochs}
+    return values | {"run": str(described)}
+
+
 class CommandTrainer:
     def __init__(self, run: RunConfig, source: ProblemSource, heartbeat: Callable[[], None]) -> None:
         assert source.command is not None and source.metrics is not None
-        self._run, self._heartbeat = run, heartbeat
+        self._run, self._source, self._heartbeat = run, source, heartbeat
         self._command, self._metrics = source.command, source.metrics
-        self._options = {**source.options, **run.options}
         self._keeps_state = "checkpoint" in self._command.placeholders
         self._scratch = Path(tempfile.mkdtemp(prefix="mtl-search-")).resolve()
         self._state = self._scratch / "checkpoint"
         self._state.mkdir()
         self._lines: list[Line] = []
         self._epoch = -1
+        self._has_stopped = False
         self._watch: Watch | None = None
 
     def train_epoch(self, epoch: int) -> Mapping[str, float]:
-        self._epoch = epoch
-        if len(self._lines) <= epoch:
+        if len(self._lines) <= epoch and not self._has_stopped:
             self._watch = self._watch or self._start()
-            self._wait_until(lambda: len(self._lines) > epoch)
+            self._wait_until(lambda: len(self._lines) > epoch or self._has_stopped)
+        if len(self._lines) <= epoch:
+            raise StoppedEarly
+        self._epoch = epoch
         if epoch == self._run.epochs - 1:
             self._let_it_end()
         losses: Mapping[str, float] = self._lines[epoch]["losses"]
         return losses
 
-    def evaluate(self, split: Split) -> MetricValues:
-        metrics: MetricValues = self._lines[self._epoch][split]
+    def evaluate(self, split: Split) -> MetricValues | None:
+        metrics: MetricValues | None = self._lines[self._epoch].get(split)
         return metrics
 
     def save(self, folder: Path) -> None:
@@ -76,12 +88,14 @@ class CommandTrainer:
             time.sleep(_POLL_SECONDS)
         else:
             shutil.copytree(self._state, folder / SAVED_STATE, symlinks=True)
-        (folder / SAVED_LOG).write_text(json.dumps({"epoch": self._epoch, "lines": self._lines}))
+        saved = {"epoch": self._epoch, "lines": self._lines, "has_stopped": self._has_stopped}
+        (folder / SAVED_LOG).write_text(json.dumps(saved))
 
     def load(self, folder: Path) -> None:
         self.close()
         saved = json.loads((folder / SAVED_LOG).read_bytes())
         self._epoch, self._lines = saved["epoch"], saved["lines"]
+        self._has_stopped = saved.get("has_stopped", False)
         if (folder / SAVED_STATE).is_dir():
             shutil.copytree(folder / SAVED_STATE, self._state, symlinks=True)
         self._state.mkdir(parents=True, exist_ok=True)
@@ -93,13 +107,9 @@ class CommandTrainer:
         shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _start(self) -> Watch:
-        run, log, described = self._run, self._scratch / "log.jsonl", self._scratch / "run.json"
-        described.write_text(json.dumps({**asdict(run), "options": self._options}))
-        weights = run.weights or {task: int(run.task in (None, task)) for task in self._metrics}
-        values: dict[str, Any] = {**self._options, **run.method_options, **run.settings()}
-        values |= {f"weight_{task}": weight for task, weight in weights.items()}
-        values |= {"method": run.method, "task": run.task or "all", "seed": run.seed, "epochs": run.epochs}
-        values |= {"log": str(log), "run": str(described), "checkpoint": str(self._state)}
+        run, log = self._run, self._scratch / "log.jsonl"
+        values = placeholder_values(run, self._source, self._scratch)
+        values |= {"log": str(log), "checkpoint": str(self._state)}
         own = {task: each for task, each in self._metrics.items() if run.task in (None, task)}
         reader = LogReader(log, own, self._command.splits)
         was_saved = any(self._state.iterdir())
@@ -131,8 +141,11 @@ class CommandTrainer:
 
     def _read(self) -> bool:
         """Take in one more line if there is one, and say whether the log or the state has changed."""
-        assert self._watch is not None
-        return self._watch.look(self._lines)
+        watch = self._watch
+        assert watch is not None
+        has_news = watch.look(self._lines)
+        self._has_stopped = watch.has_ended and watch.script.status() == 0 and bool(self._lines)
+        return has_news
 
     def _let_it_end(self) -> None:
         """It may still be saving. And only the count of its lines can show that it went on from the wrong epoch."""

@@ -1,0 +1,1 @@
+"""What the user's own training code sees of a search."""

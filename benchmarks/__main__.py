@@ -19,6 +19,7 @@ def main() -> None:
         ["wall_clock", mnist],
         ["step_time", mnist],
         ["gradient_step"],
+        ["trial_step"],
         ["batch_supply"],
         ["worker_share"],
         ["driver_cost"],

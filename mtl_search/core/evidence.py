@@ -114,7 +114,7 @@ LoopNoteKind = Literal[
     # What was seen.
     "unsaved-state", "unsaved-counter", "persistent-workers", "setting-unread", "unreached-parameters",
     "untrained-parameters", "task-never-weighed", "weigh-unused", "weigh-in-evaluation", "reported-twice",
-    "left-under-handler",
+    "left-under-handler", "no-second-pass",
 ]  # fmt: skip
 
 

@@ -22,7 +22,7 @@ _FAULTS: dict[LoopNoteKind, tuple[str, str, str]] = {
     "unsaved-counter": (
         "unsaved-counter",
         "{} would start again after a pause, and seems to steer the learning rate or the early stop.",
-        "If so, keep it in a dict, and hand that to `trial.epochs`.",
+        "If so, hand `trial.epochs` a dict that holds it; for an object, `vars(it)`.",
     ),
     "persistent-workers": (
         "persistent-workers",
@@ -53,6 +53,11 @@ _FAULTS: dict[LoopNoteKind, tuple[str, str, str]] = {
         "weigh-unused",
         "`trial.weigh` was called in training mode with no `backward` after it, which moves a method's state.",
         "Evaluate under `torch.no_grad()`, or after `model.eval()`.",
+    ),
+    "no-second-pass": (
+        "no-second-pass",
+        "{} learns after each step, and for a whole epoch not every optimiser that was handed here took one.",
+        "Hand over the optimisers whose `step` is called.",
     ),
     "reported-twice": (
         "reported-twice",

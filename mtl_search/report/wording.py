@@ -259,7 +259,7 @@ def caveats(results: Results) -> Iterator[str]:
     scores = [*comparison["scores"].values(), *(each["test_delta_m"] for each in methods.values())]
     if min((each["mean"] for each in scores if each), default=0) > 0:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
-    if any(scores) and baseline["best"]:
+    if any(scores) and baseline["best"] and not results.get("no_test_split"):
         yield reference_noise(results)
     if comparison["ranking"] and not results["final_seeds"]:
         yield "These are the scores that the settings were chosen by, so they are optimistic."

@@ -55,6 +55,9 @@ def _references(
             seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].finite_test(scoring))]
             scored = seeds or [metrics for metrics in [records[outcome.winner.key].test(scoring)] if metrics]
             test[task] = {metric: fmean(each[task][metric] for each in scored) for metric in val[task]}
+            # With no test split, a seed's one score has one reference.
+            if (tested := records[outcome.winner.key].tested) and tested.on_validation:
+                test[task] = val[task]
     for split, values in (("validation", val), ("test", test)):
         for task, by_metric in values.items():
             for metric, value in by_metric.items():

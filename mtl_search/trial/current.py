@@ -47,7 +47,9 @@ def get_trial(*, winner: str | os.PathLike[str] | None = None, **defaults: Any) 
             from mtl_search.export import winning_recipe  # it reads searches, which workers never do
 
             assignment = winning_recipe(Path(winner), device)
-            assignment = replace(assignment, run=replace(assignment.run, seed=seed))
+            assignment = replace(
+                assignment, run=replace(assignment.run, seed=defaults.get("seed", assignment.run.seed))
+            )
         _current = Trial(assignment, None, sets_epochs=winner is not None or "epochs" in defaults)
     _current.options = options | _current.options
     return _current

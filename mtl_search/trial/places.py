@@ -41,7 +41,11 @@ def swallowing_handler() -> str | None:
     """An `except` round the calling line that could end the loop at an error, and raises none."""
     for frame in user_frames():
         file = frame.f_code.co_filename
-        for node in ast.walk(ast.parse("".join(linecache.getlines(file)))):
+        try:
+            tree = ast.parse("".join(linecache.getlines(file)))
+        except SyntaxError:  # it is being edited
+            continue
+        for node in ast.walk(tree):
             if not isinstance(node, ast.Try):
                 continue
             if node.lineno <= frame.f_lineno <= (node.body[-1].end_lineno or 0):

@@ -37,14 +37,14 @@ class Trial:
         self.seed = run.seed
         self.max_epochs = run.epochs
         """The full length, also for a run that the search will stop early."""
-        self.device = selected(device)
-        self.tasks = tuple(assignment.metrics if run.task is None else [run.task])
-        """Those that this run trains."""
+        self.device = device
+        self.tasks = list(assignment.metrics if run.task is None else [run.task])
+        """Those that this run trains: in a single-task run, only one."""
         self.options: dict[str, Any] = deepcopy({**assignment.options, **run.options})
         """The study's `problem.options`, with this run's values from `search.lines`."""
         self.in_search = link is not None
         self._sets_epochs = sets_epochs
-        self._loop = Loop(assignment, link, self.device)
+        self._loop = Loop(assignment, link, selected(device))
         random.seed(run.seed)
         np.random.seed(run.seed)
         torch.manual_seed(run.seed)

@@ -74,7 +74,11 @@ class Watch:
             if isinstance(each, DataLoader) and each.persistent_workers:
                 self.note("persistent-workers", self._line("persistent_workers"))
         start = _mark([torch.get_rng_state(), state.parameters()[:_MOST_MEMBERS]])
-        self.note("seed", self._line(r"(manual_seed|seed_everything|set_seed)\(|seed\s*=\s*\d"), value=start)
+        self.note(
+            "seed",
+            self._line(r"(torch\.manual_seed|seed_everything|set_seed)\(|\bseed\s*=\s*\d"),
+            value=start,
+        )
         self._at_start = {name: self._settings(name) for name in _LINES}
         self._unreached = dict.fromkeys(each for each in state.optimized() if each.requires_grad)
         self._lacked = dict.fromkeys(set(state.parameters()).difference(state.optimized()))
@@ -165,7 +169,7 @@ class Watch:
 
     def _note_unsaved_counters(self, *, stops_early: bool) -> None:
         """A counter may serve only a log. It is named where it seems to set the rate, or to end the run."""
-        now, done = self._whole_numbers(), self._state.epoch + 1
+        now, done = self._whole_numbers(), self._epochs_seen
         changed = {
             name: now[name] for name, before in self._counters.items() if now.get(name, before) != before
         }
@@ -173,13 +177,21 @@ class Watch:
             changed = {name: value for name, value in changed.items() if 0 < value <= done}
         elif self._settings("lr") == self._rates or any(hasattr(e, "optimizer") for e in self._state.handed):
             return
-        if names := [f"`{name}`" for name in changed if not re.search(rf"for {name}\b", self.place)]:
+        if names := [
+            f"`{name}`" for name in changed if not re.search(rf"for {re.escape(name)}\b", self.place)
+        ]:
             self.note("unsaved-counter", self.place, ", ".join(names))
 
     def _whole_numbers(self) -> dict[str, int]:
         is_own_loop = self._frames and not any(isinstance(each, TrainingOnly) for each in self._state.handed)
-        found = self._frames[0].f_locals.items() if is_own_loop else ()
-        return {name: value for name, value in found if type(value) is int}
+        variables = self._frames[0].f_locals.items() if is_own_loop else ()
+        handed, numbers = set(map(id, self._state.handed)), {}
+        for name, value in (each for variable in variables for each in _members(*variable, 1)):
+            if type(value) is int and name.isidentifier():
+                numbers[name] = value
+            elif not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
+                numbers |= {f"{name}.{key}": each for key, each in vars(value).items() if type(each) is int}
+        return numbers
 
     def _settings(self, name: str) -> list[float]:
         groups = [group for optimizer in self._state.optimizers for group in optimizer.param_groups]
@@ -219,6 +231,8 @@ def _mark(state: Any, saved: set[int] | None = None) -> float:
         if isinstance(value, Mapping | list | tuple):
             for each in value.values() if isinstance(value, Mapping) else value:
                 yield from leaves(each)
+        elif isinstance(value, Tensor) and value.dtype == torch.uint8 and value.is_cpu:
+            yield zlib.crc32(value.numpy().tobytes())  # a generator's state, whose sum may stay the same
         elif isinstance(value, Tensor):
             if not nn.parameter.is_lazy(value) and _storage(value) not in (saved or ()):
                 yield value.detach().sum(dtype=torch.float32 if value.is_floating_point() else None).item()

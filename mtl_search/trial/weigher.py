@@ -48,7 +48,8 @@ class Weigher:
         self._given: set[str] = set()
         self._latest: Tensor | None = None
         self._calls = 0
-        self._has_checked_methods = False
+        """Those of this epoch that may have moved the method's state."""
+        self._has_checked_methods = self._has_passed_again = False
         self._before_doubtful_calls: dict[str, Any] | None = None
         self._second_pass: Callable[[], None] | None = None
         self._stepped: set[Optimizer] = set()
@@ -89,7 +90,7 @@ class Weigher:
         given = losses() if callable(losses) else losses
         vector = self._vector(given)
         if state is None or not vector.requires_grad:
-            if vector.requires_grad and self._run.method != "ew":
+            if vector.requires_grad and self._run.method != "ew" and not self._assignment.methods:
                 self._refuse(
                     "`trial.weigh` trains only inside the loop over `trial.epochs`, or in `trial.fit`."
                 )
@@ -108,7 +109,6 @@ class Weigher:
             device = vector.device.type
             autocast = (device, torch.get_autocast_dtype(device), torch.is_autocast_enabled(device))
             second_pass = partial(self._pass_again, losses, given, rng, autocast)
-        self._calls += 1
         if total.requires_grad:
             total.register_hook(partial(self._on_backward, self._latest, weights, second_pass))  # type: ignore[no-untyped-call]
         return total
@@ -118,14 +118,16 @@ class Weigher:
         self._undo_doubtful_calls()
         self._weighting.end_epoch()
         steps, tasks, latest, self._steps = self._steps, self._tasks, self._latest, []
-        calls, self._calls = self._calls, 0
+        calls, self._calls, self._latest = self._calls, 0, None
         if not tasks or self._state is None:
             return None, {}, {}
         if not steps:
-            has_diverged = calls and latest is not None and not latest.isfinite().all()
+            has_diverged = latest is not None and not latest.isfinite().all()
             return dict.fromkeys(tasks, math.nan) if has_diverged else None, {}, {}
-        if calls > len(steps) and type(self._weighting) is not EW:
+        if calls > len(steps) and latest is not None and latest.isfinite().all():
             self._watch.note("weigh-unused", places.line_matching(r"\.weigh\(") or self._watch.place)
+        if self._weighting.needs_second_pass and not self._has_passed_again:
+            self._watch.note("no-second-pass", None, self._run.method)
         if not self._state.epoch and (missing := [task for task in tasks if task not in self._given]):
             self._watch.note("task-never-weighed", self._watch.weigh_place, ", ".join(missing))
         # A `GradScaler`, or the user's code, may have skipped a batch whose loss was not finite.
@@ -174,14 +176,14 @@ class Weigher:
     def _by_method(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         weighting = self._weighting
         if isinstance(weighting, GradientWeighting):
-            return weighting(vector), weighting.task_weights
+            return weighting(vector), weighting.task_weights  # its state moves only in `backward`
         assert self._state is not None
         if not self._state.modules or any(each.training for each in self._state.modules):
+            self._calls += 1
             self._undo_doubtful_calls()
         else:
             # With gradients but in evaluation mode: only a `backward` will show that this is training.
             self._before_doubtful_calls = self._before_doubtful_calls or deepcopy(weighting.state_dict())
-            self._calls -= 1
         vector = self._over_ranks(vector)
         # Under accumulation, a step's last batch stands for it.
         weighting.forget_step()
@@ -246,6 +248,7 @@ class Weigher:
             isinstance(loss, Tensor) and loss.grad_fn and loss is before.get(t) for t, loss in after.items()
         ):
             self._refuse("the function given to `trial.weigh` returns old losses. Let it run the model too.")
+        self._has_passed_again = True
         self._weighting.after_step(self._over_ranks(self._vector(after)))
 
     def _check_methods(self, is_function: bool) -> None:

@@ -116,7 +116,8 @@ def why_runs_differ(observed: Observed) -> str:
     known = [each.with_code() for each in check(observed) if each.code in causes]
     general = (
         f"{note.place}: hand `trial.epochs` all that changes from epoch to epoch, with your own numbers in a dict. "
-        "Seed each generator from `trial.seed`, and change nothing that runs share, such as cached data."
+        "Seed each generator from `trial.seed`, and change nothing that runs share, such as cached data. "
+        "Import at the top of the file, since an import may draw random numbers."
         for _, note in _notes(observed, "loop")[:1]
     )
     return "\n".join(known or general)

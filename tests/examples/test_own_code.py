@@ -65,7 +65,16 @@ for method in ("rlw", "dwa", "uw"):
     outcomes[method] = {"before": before, "straight": straight, "resumed": resumed}
 
 [state] = torch.load(second.checkpoint, weights_only=True)["optimizer_states"]
-print(json.dumps([outcomes, int(state["state"][0]["step"]), state["param_groups"][0]["lr"]]))
+
+def cosine(self):
+    optimizer = torch.optim.SGD(self.parameters(), 0.1)
+    return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_epochs)]
+
+rates, module = [], type(second.module)
+module.configure_optimizers = cosine
+module.on_train_epoch_start = lambda self: rates.append(self.optimizers().param_groups[0]["lr"])
+list(map(LightningLoop(run, "cpu").train_epoch, range(4)))
+print(json.dumps([outcomes, int(state["state"][0]["step"]), state["param_groups"][0]["lr"], rates]))
 """
 
 
@@ -74,7 +83,8 @@ def test_the_lightning_example_resumes_exactly(tmp_path):
     command = [sys.executable, "-B", "-c", RESUME, tmp_path]
     done = subprocess.run(command, cwd=EXAMPLES / "lightning_loop", capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    outcomes, steps, lr = json.loads(done.stdout)
+    outcomes, steps, lr, cosine = json.loads(done.stdout)
+    assert cosine == pytest.approx([0.1, 0.085, 0.05, 0.015], abs=1e-3)
     for outcome in outcomes.values():
         assert outcome["resumed"] == outcome["straight"]
         assert outcome["straight"][2]["progression"] < outcome["before"][0]["progression"]

@@ -130,11 +130,16 @@ def _notes(observed: Observed, kind: LoopNoteKind) -> list[tuple[RunConfig, Loop
 
 
 def _same_although_set_apart(observed: Observed, name: LoopNoteKind) -> str | None:
-    """The note's value is a checksum of what the setting should have changed."""
-    settings: dict[float, object] = {}
-    for run, note in _notes(observed, name):
-        if settings.setdefault(note.value, getattr(run, name)) != getattr(run, name):
-            return note.place
+    """The note's value is a checksum of what the setting should have changed. Code may apply it in another way."""
+    settings: dict[tuple[float, bytes], object] = {}
+    for record in observed.runs:
+        setting, first_epoch = (
+            getattr(record.run, name),
+            record.losses()[0].tobytes() + record.val()[0].tobytes(),
+        )
+        for note in LoopNote.from_log(record.batches, name):
+            if not record.diverged and settings.setdefault((note.value, first_epoch), setting) != setting:
+                return note.place
     return None
 
 

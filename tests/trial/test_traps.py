@@ -73,12 +73,23 @@ def project(tmp_path, monkeypatch):
         ),
         (guarded("except Exception: pass"), None, ""),
         (("lr=trial.lr", "lr=trial.lr / 3"), None, ""),
+        (
+            (", weight_decay=trial.weight_decay)", "); model[0].weight.data *= 1 - trial.weight_decay"),
+            None,
+            "",
+        ),
         (AS_FUNCTION, None, ""),
     ],
 )
 def test_a_trap_is_named_with_its_line(project, edit, code, words):
     own = project(edit)
-    for changes in ({}, {"lr": 0.01}, {"seed": 1}, {"method": "single-task", "task": "a"}):
+    for changes in (
+        {},
+        {"lr": 0.01},
+        {"seed": 1},
+        {"weight_decay": 0.1},
+        {"method": "single-task", "task": "a"},
+    ):
         assert not isinstance(ended := own.train(**changes), Crashed), ended
     found = own.findings()
     assert list(found) == ([code] if code else []) and words in found.get(code, "")

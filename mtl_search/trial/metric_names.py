@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 from mtl_search.core.trainer import Directions
@@ -25,7 +26,7 @@ def read_metrics(
     if not isinstance(logged, Mapping):
         raise ValueError(f"expected metrics, found {logged!r:.60}. {_FORM}")
     flat = dict(_flattened(logged))
-    columns = [(task, metric) for task in every for metric in every[task]]
+    columns = tuple((task, metric) for task in every for metric in every[task])
     fits = {name: _fits(name, columns) for name in flat}
     found: dict[str, dict[str, float]] = {task: {} for task in wanted}
     for task, metric in (column for column in columns if column[0] in wanted):
@@ -56,7 +57,8 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.lower())
 
 
-def _fits(name: str, columns: list[Column]) -> dict[Column, list[str]]:
+@lru_cache(4096)
+def _fits(name: str, columns: tuple[Column, ...]) -> dict[Column, list[str]]:
     """The columns whose words the name holds, each with the words that are left over.
 
     Of the tasks `seg` and `seg_fine`, `seg_fine_iou` fits only the second.

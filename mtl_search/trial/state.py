@@ -49,7 +49,8 @@ class State:
             if not (has_state(each) or isinstance(each, dict | list | Tensor)):
                 raise TypeError(
                     f"`trial.epochs` cannot save a {type(each).__name__}. It takes what has `state_dict` and "
-                    "`load_state_dict`, random generators, tensors, and a dict or list of your own, such as `vars(stopper)`."
+                    "`load_state_dict`, random generators, tensors, and a dict or list of your own, such as "
+                    "`vars(stopper)`."
                 )
         parts = [unwrapped(part) for each in self.handed for part in _parts(each)]
         self.modules = [each for each in parts if isinstance(each, nn.Module)]

@@ -60,7 +60,7 @@ class Watch:
 
     def begin(self, state: State, loaders: Sequence[object], first_epoch: int) -> None:
         self._state, self._frames, self.place = state, places.user_frames(), places.caller()
-        self._counters, self._rates = self._whole_numbers(), self._settings("lr")
+        self._counters, self._rates = self._numbers(), self._settings("lr")
         self.handler = places.swallowing_handler()
         if first_epoch:
             return
@@ -136,7 +136,7 @@ class Watch:
             found, line = [*at_start, *self._settings(name)], self._line(_LINES[name])
             self.note(name, line, value=_mark(found))  # type: ignore[arg-type]
             if name not in self.was_read and not any(
-                math.isclose(getattr(self._run, name), e) for e in found
+                math.isclose(getattr(self._run, name), e) for e in found or [0]
             ):
                 self.note("setting-unread", line, name)
         names = {each: name for module in self._state.modules for name, each in module.named_parameters()}
@@ -169,25 +169,28 @@ class Watch:
 
     def _note_unsaved_counters(self, *, stops_early: bool) -> None:
         """A counter may serve only a log. It is named where it seems to set the rate, or to end the run."""
-        now, done = self._whole_numbers(), self._epochs_seen
+        now, done = self._numbers(), self._epochs_seen
         changed = {
             name: now[name] for name, before in self._counters.items() if now.get(name, before) != before
         }
         if stops_early:
-            changed = {name: value for name, value in changed.items() if 0 < value <= done}
+            changed = {name: value for name, value in changed.items() if value in range(1, done + 1)}
         elif self._settings("lr") == self._rates or any(hasattr(e, "optimizer") for e in self._state.handed):
             return
-        if names := [
-            f"`{name}`" for name in changed if not re.search(rf"for {re.escape(name)}\b", self.place)
-        ]:
+        if names := [f"`{name}`" for name, value in changed.items() if self._builds_on_itself(name, value)]:
             self.note("unsaved-counter", self.place, ", ".join(names))
 
-    def _whole_numbers(self) -> dict[str, int]:
+    def _builds_on_itself(self, name: str, value: float) -> bool:
+        """As `step += 1` and `rate *= 0.9` do. A sum of losses does not count."""
+        own, sign = re.escape(name.rpartition(".")[2]), "[-+]" if type(value) is int else "[*/]"
+        return bool(self._line(rf"\b{own}\s*({sign}=|=.*\b{own}\s*{sign})"))
+
+    def _numbers(self) -> dict[str, float]:
         is_own_loop = self._frames and not any(isinstance(each, TrainingOnly) for each in self._state.handed)
         variables = self._frames[0].f_locals.items() if is_own_loop else ()
         handed, numbers = set(map(id, self._state.handed)), {}
         for name, value in (each for variable in variables for each in _members(*variable, 1)):
-            if type(value) is int and name.isidentifier():
+            if type(value) in (int, float) and name.isidentifier():
                 numbers[name] = value
             elif not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
                 numbers |= {f"{name}.{key}": each for key, each in vars(value).items() if type(each) is int}

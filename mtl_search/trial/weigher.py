@@ -28,7 +28,7 @@ from mtl_search.weighting.methods.ew import EW
 Losses = Mapping[str, Tensor | float | None]
 
 # Finding the weights that a method gave takes a small backward pass, so they are sampled.
-_STEPS_BETWEEN_WEIGHTS = 16
+_STEPS_BETWEEN_WEIGHTS = 32
 
 
 class Weigher:
@@ -185,8 +185,8 @@ class Weigher:
             # With gradients but in evaluation mode: only a `backward` will show that this is training.
             self._before_doubtful_calls = self._before_doubtful_calls or deepcopy(weighting.state_dict())
         vector = self._over_ranks(vector)
-        # Under accumulation, a step's last batch stands for it.
-        weighting.forget_step()
+        if weighting.needs_second_pass:
+            weighting.forget_step()  # under accumulation, a step's last batch stands for it
         total: Tensor = weighting(vector)
         if len(self._steps) % _STEPS_BETWEEN_WEIGHTS or not total.requires_grad:
             return total, None

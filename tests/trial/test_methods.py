@@ -17,7 +17,7 @@ EVALUATES = "found = scores(model, val[:])"
 def by_hand(run, scales=(1, 1)):
     exec(SOUND, code := {})
     torch.manual_seed(run.seed)
-    fitted, val, _ = random_split(code["ROWS"], [24, 12, 12], torch.Generator().manual_seed(0))
+    fitted, _, _ = random_split(code["ROWS"], [24, 12, 12], torch.Generator().manual_seed(0))
     model, method = code["build"](), weighting.create(run, "ab")
     optimizer = torch.optim.Adam(
         [*model.parameters(), *method.parameters()], run.lr, weight_decay=run.weight_decay

@@ -13,6 +13,8 @@ from tests.support.own_loop import AS_FUNCTION, SOUND, Project
 
 LOOP = SOUND[SOUND.index("    for epoch") : SOUND.index("    torch.save")]
 REPORT, LAST = "trial.report(found)", 'scheduler.step(found["a"]["error"])'
+PATIENCE = "        stop.bad += 1\n        if epoch: break\n"
+BY_HAND = LOOP.replace(", scheduler", "").replace(LAST, "rate *= 0.9; optimizer.param_groups[0]['lr'] = rate")
 
 
 def guarded(handler, loop=LOOP):
@@ -32,7 +34,7 @@ def project(tmp_path, monkeypatch):
         (
             ("shuffle=True", "shuffle=True, generator=torch.Generator()"),
             "unsaved-state",
-            "`loader.generator`",
+            "generator` (Generator)",
         ),
         (("lr=trial.lr", "lr=0.003"), "ignored-setting", "train.py:21 (`optimizer = "),
         (("lr=trial.lr", "lr=0.003 + 0 * trial.lr"), "ignored-setting", "`trial.lr`"),
@@ -57,7 +59,7 @@ def project(tmp_path, monkeypatch):
         ),
         ((REPORT, f"{REPORT}; {REPORT}"), "reported-twice", "train.py:33"),
         ((LAST, "if steps > 3: break"), None, ""),
-        ((LAST, "steps = steps % 3 + epoch\n        if epoch: break"), "unsaved-counter", "`steps`"),
+        ((LAST, "steps -= 2\n        if epoch: break"), "unsaved-counter", "`steps`"),
         (
             guarded("except Exception: pass", f"{LOOP}        1 / (epoch - 1)"),
             "swallowed-error",
@@ -66,13 +68,14 @@ def project(tmp_path, monkeypatch):
         (
             (
                 LOOP,
-                f"    stop = type('Stop', (), {{}})(); stop.bad = 0\n{LOOP}        stop.bad += 1\n        if epoch: break\n",
+                f"    stop = type('Stop', (), {{}})(); stop.bad = 0\n{LOOP}{PATIENCE}",
             ),
             "unsaved-counter",
             "`stop.bad`",
         ),
         (guarded("except Exception: pass"), None, ""),
         (("lr=trial.lr", "lr=trial.lr / 3"), None, ""),
+        ((LOOP, f"    rate = trial.lr\n{BY_HAND}"), "unsaved-counter", "`rate`"),
         (
             (", weight_decay=trial.weight_decay)", "); model[0].weight.data *= 1 - trial.weight_decay"),
             None,

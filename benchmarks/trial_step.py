@@ -20,7 +20,7 @@ from mtl_search import Trial, weighting
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trial_messages import Assignment, GoOn
 
-LIMIT, STEPS, EPOCHS = 1.03, 16, 41
+LIMIT, STEPS, EPOCHS = 1.03, 16, 25
 NETWORKS = {"MLP": (mlp, (128, 64)), "convolutions": (convolutions, (16, 3, 16, 16))}
 
 

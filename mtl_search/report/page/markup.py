@@ -5,7 +5,7 @@ import re
 
 from mtl_search.core.words import printable
 
-_FIELD_OR_COMMAND = re.compile(r"`((?:search\.|protocol:|results |run\.|--set )[^`]*)`")
+_FIELD_OR_COMMAND = re.compile(r"`((?:search\.|protocol:|results |run\.|trial\.|--set )[^`]*)`")
 
 
 class Html(str):

@@ -28,7 +28,7 @@ def no_test_split(state: SearchState) -> Iterator[Finding]:
             "",
             "There is no test split, so all scores rest on validation, which also chose the settings and each best "
             "epoch. They are optimistic.",
-            "For scores to publish, hold out a test split and score it, as with `trial.test`.",
+            "For scores to publish, hold out a test split, score it as with `trial.test`, and search in another --out.",
         )
 
 

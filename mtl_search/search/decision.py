@@ -12,7 +12,7 @@ from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.search.history import Recorded
 from mtl_search.search.sampling import Proposer
-from mtl_search.search.state import Outcome, SearchState
+from mtl_search.search.state import Outcome, SearchState, lacks_test_split
 from mtl_search.search.strategy import Baselines, Strategy, strategy_of
 from mtl_search.spec.study import Study
 
@@ -55,9 +55,9 @@ def _references(
             seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].finite_test(scoring))]
             scored = seeds or [metrics for metrics in [records[outcome.winner.key].test(scoring)] if metrics]
             test[task] = {metric: fmean(each[task][metric] for each in scored) for metric in val[task]}
-            # With no test split, a seed's one score has one reference.
-            if (tested := records[outcome.winner.key].tested) and tested.on_validation:
-                test[task] = val[task]
+    # With no test split, a seed's one score has one reference.
+    if lacks_test_split(records):
+        test = {task: val[task] for task in test}
     for split, values in (("validation", val), ("test", test)):
         for task, by_metric in values.items():
             for metric, value in by_metric.items():

@@ -27,6 +27,11 @@ def role(study: Study, run: RunConfig) -> Role:
     return "search" if run.seed == study.seed else "final"
 
 
+def lacks_test_split(records: Mapping[str, RunRecord]) -> bool:
+    """Whether validation stands in for it. One such run is enough, as scores on two splits must not be mixed."""
+    return any(each.tested and each.tested.on_validation for each in records.values())
+
+
 @dataclass
 class Outcome:
     """Where one method or one baseline stands. Once `done`, no winner means that every candidate was lost.
@@ -67,7 +72,10 @@ class SearchState:
         """The fresh seeds that have a finite test score, each with its test metrics."""
         records = (self.records[run.key] for run in outcome.seeds if run.key in self.records)
         scorable = (each for each in records if each.run.task is not None or self.references.val)
-        return [(record, test) for record in scorable if (test := record.finite_test(self.scoring))]
+        tested = [(record, test) for record in scorable if (test := record.finite_test(self.scoring))]
+        if self.lacks_test_split:
+            return [(record, record.chosen_val(self.scoring)) for record, _ in tested]
+        return tested
 
     @cached_property
     def needs(self) -> dict[str, Need]:
@@ -79,8 +87,7 @@ class SearchState:
 
     @property
     def lacks_test_split(self) -> bool:
-        """Whether validation stands in for it."""
-        return any(each.tested and each.tested.on_validation for each in self.records.values())
+        return lacks_test_split(self.records)
 
     def ready(self) -> list[Need]:
         """The work that can start now, most urgent first.

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from mtl_search import InputError
 from mtl_search.analysis.results import build_results
+from mtl_search.core.records import Record
 from mtl_search.search.cost import epochs_by_role
 from mtl_search.search.strategy import strategy_of
 from tests.support.bowl import distance
@@ -172,3 +173,21 @@ def test_the_plan_is_what_the_dearest_search_trains():
         epochs_by_role(strategy_of(state.study).cost(state.scoring.directions))
         == build_results(state)["epochs"]
     )
+
+
+def test_seeds_that_were_scored_on_test_are_not_mixed_with_those_that_had_no_test_split():
+    """As where `trial.test` is added to the code halfway through a search."""
+    kept = Record()
+    simulate(bowl_study(), bowl, kept=kept)
+    for record in (each for each in kept.runs.values() if each.tested):
+        on_test = {task: {"error": 99.0} for task in record.tested.metrics}
+        is_early = record.run.seed == 1
+        record.tested = record.tested._replace(
+            **{"on_validation": True} if is_early else {"metrics": on_test}
+        )
+    found = build_results(simulate(bowl_study(), bowl, kept=kept))
+    assert found["no_test_split"]
+    for name, method in found["methods"].items():
+        assert found["comparison"]["scores"][name]["mean"] == pytest.approx(
+            method["final_val_delta_m"]["mean"]
+        )

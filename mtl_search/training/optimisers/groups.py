@@ -54,7 +54,8 @@ def make_optimizers(
         )
     # A network's parameter may be left out on purpose. Those of the weighting and the losses are only overlooked.
     left_out = [each for each in parameters if each not in placed and each not in of_network]
-    if left_out and not join_nearest_group(left_out, optimizers, run):
+    moving = [each for each in optimizers if any(group.get("lr") for group in each.param_groups)]
+    if left_out and not join_nearest_group(left_out, moving, run):
         optimizers += _adams(left_out, set(), run)
     return optimizers
 

@@ -25,8 +25,19 @@ from mtl_search.spec.section import (
 from mtl_search.spec.strategies import StrategyName
 
 SAMPLERS = {
-    name: f"optuna.samplers:{kind}Sampler"
-    for name, kind in (("tpe", "TPE"), ("gp", "GP"), ("random", "Random"))
+    kind.lower(): f"optuna.samplers:{kind}Sampler"
+    for kind in (
+        "TPE",
+        "GP",
+        "Random",
+        "CmaEs",
+        "NSGAII",
+        "NSGAIII",
+        "QMC",
+        "Grid",
+        "BruteForce",
+        "PartialFixed",
+    )
 }
 
 
@@ -94,7 +105,7 @@ class Prune(Section):
 class Sampling(Section):
     """How `strategy: optuna` proposes runs."""
 
-    sampler: str = Field("tpe", description="tpe, gp, random, or a sampler's class as module:Class.")
+    sampler: str = Field("tpe", description=f"{', '.join(SAMPLERS)}, or a class as module:Class.")
     options: dict[str, JsonValue] = Field({}, description="Keywords of the sampler.")
     trials: Annotated[Count, Field(le=limits.GRID_VALUES)] = Field(
         40, description="For each method and baseline."
@@ -108,7 +119,9 @@ class Sampling(Section):
     def _is_known_or_an_entry(cls, sampler: str) -> str:
         if ":" in sampler:
             return TypeAdapter(Entry).validate_python(sampler)
-        if (name := sampler.lower().removesuffix("sampler")) not in SAMPLERS:
+        if (
+            name := sampler.lower().replace("-", "").replace("_", "").removesuffix("sampler")
+        ) not in SAMPLERS:
             raise ValueError(f"unknown sampler {sampler!r}. Use {', '.join(SAMPLERS)}, or module:Class.")
         return name
 

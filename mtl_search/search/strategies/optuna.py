@@ -51,14 +51,16 @@ class Optuna(Strategy):
         }
         scores: list[tuple[RunConfig, float]] = []
         winners: list[RunConfig] = []
+        requests: list[Request] = []
         for number, first in enumerate(range(0, sampling.trials, sampling.cohort)):
             known = json_digest([(run.key, score) for run, score in scores])[:16]
             question = json.dumps(
                 {**asked, "cohort": [number, sampling.cohort], "history": known}, sort_keys=True
             )
             seed = int(json_digest([self.study.seed, number])[:7], 16)
+            requests.append(Request(space, _made_finite(scores), seed, tuple(requests)))
             # A whole cohort even where fewer are needed, so that raising `trials` keeps the first ones.
-            cohort = bracket.proposed(question, Request(space, _made_finite(scores), seed), SAMPLE)
+            cohort = bracket.proposed(question, requests[-1], SAMPLE)
             if not (cohort := cohort[: sampling.trials - first]):
                 break
             keep = prune.keep if prune.methods != [] else len(cohort)

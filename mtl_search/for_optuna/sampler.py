@@ -1,5 +1,6 @@
 """The sequential line search, as a sampler for any Optuna study."""
 
+import logging
 import math
 import threading
 import time
@@ -24,6 +25,11 @@ Point = dict[str, Any]
 _POLL_SECONDS = 0.05
 _LONGEST_POLL_SECONDS = 5.0
 _TRIES = 2
+_UNTOLD = (
+    "The next stage needs the results of this one. Tell its trials {} before you ask on."
+    " Tell a lost one with state=FAIL, and its point is tried again."
+)
+_LOGGER = logging.getLogger(__name__)
 
 
 class LineSearchSampler(BaseSampler):
@@ -36,6 +42,8 @@ class LineSearchSampler(BaseSampler):
     A stage begins when the one before has ended, so a free thread or process waits for that. A point whose process
     was killed is tried again: at once on the same machine, and elsewhere after `patience` seconds without a sign
     of life. A point whose trial failed, as Ctrl-C makes it, gets one more try.
+
+    A trial from `Study.ask` keeps its point until it is told, also once the process that asked has ended.
     """
 
     def __init__(
@@ -113,7 +121,8 @@ class LineSearchSampler(BaseSampler):
 
     def _claim(self, study: Study, trial: FrozenTrial) -> Claim:
         """Trials choose in the order of their numbers, so no two take one point."""
-        pause = _POLL_SECONDS
+        pause, has_warned = _POLL_SECONDS, False
+        claims.set_refused(study, trial, False)
         while True:
             claims.fail_stale_trials(study, self._patience)
             trials = study.get_trials(deepcopy=False)
@@ -123,20 +132,30 @@ class LineSearchSampler(BaseSampler):
             if not free and not running:
                 _stop(study)
                 raise TrialPruned("The line search has ended.")
-            if free and not any(map(claims.may_yet_claim, others)):
+            if free and not any(claims.may_yet_claim(each, self._patience) for each in others):
                 claims.save(study, trial, free[0])
                 return free[0]
-            if not free and any(map(claims.is_of_this_thread, running)):
-                raise RuntimeError(
-                    "The next stage needs the results of this one. Tell its trials before you ask on."
-                )
+            if not free:
+                # Only a new trial would start a waiting retry, and there may be no worker left to ask for one.
+                for retry in (each for each in running if each.state == TrialState.WAITING):
+                    if claim := claims.take_over(study, trial, retry):
+                        return claim
+                untold = [each for each in running if claims.awaits_telling(each, self._patience)]
+                if any(map(claims.is_of_this_thread, running)) or (
+                    untold and not claims.is_optimizing(study)
+                ):
+                    claims.set_refused(study, trial, True)
+                    raise RuntimeError(_UNTOLD.format([each.number for each in running]))
+                if untold and not has_warned:
+                    _LOGGER.warning(_UNTOLD.format([each.number for each in untold]))
+                    has_warned = True
             time.sleep(pause)
             pause = _POLL_SECONDS if free else min(1.2 * pause, _LONGEST_POLL_SECONDS)
 
     def _open_step(
         self, study: Study, trials: Sequence[FrozenTrial]
     ) -> tuple[list[Claim], list[FrozenTrial]]:
-        """The untried points and running trials of the first step that is not over. Empty once all are."""
+        """The untried points and unfinished trials of the first step that is not over. Empty once all are."""
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         tries: dict[frozenset[tuple[str, Any]], list[FrozenTrial]] = {}
         for trial in trials:
@@ -157,7 +176,7 @@ class LineSearchSampler(BaseSampler):
                 for point, each in zip(points, by_point, strict=True)
                 if _needs_a_try(each)
             ]
-            running = [trial for each in by_point for trial in each if trial.state == TrialState.RUNNING]
+            running = [trial for each in by_point for trial in each if not trial.state.is_finished()]
             if free or running:
                 return free, running
             candidates = [*([winner] if winner else []), *(trial for each in by_point for trial in each)]

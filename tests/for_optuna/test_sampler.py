@@ -1,7 +1,9 @@
 import math
+import multiprocessing
 import pickle
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from pathlib import Path
@@ -13,7 +15,7 @@ from optuna.trial import TrialState
 from mtl_search import CohortPruner, LineSearchSampler, RunConfig
 from mtl_search.for_optuna import claims
 from tests.support.bowl import distance
-from tests.support.searches import bowl_study
+from tests.support.searches import bowl_study, wait_until
 from tests.support.simulation import simulate
 
 RATES, TEMPERATURES, DECAYS = [1e-5, 1e-4, 1e-3], [5, 10, 15, 20, 25], [0, 1e-5, 1e-4, 1e-3]
@@ -160,6 +162,72 @@ def test_asking_past_a_stage_that_only_this_thread_can_end_says_so():
         study.ask().suggest_int("x", 0, 9)
     study.tell(first, 1)
     assert study.ask().suggest_int("x", 0, 9) == 2
+
+
+def two_stages(journal=None):
+    storage = journal and optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(journal))
+    sampler = LineSearchSampler([{"x": [1, 2]}, {"y": [0, 1]}], start={"y": 0})
+    return new_study(sampler, storage=storage, study_name="s", load_if_exists=True)
+
+
+def suggest(trial):
+    return trial.suggest_int("x", 0, 9), trial.suggest_int("y", 0, 9)
+
+
+def launch(journal, suggests=True):
+    """Ask in a process that then ends."""
+
+    def ask():
+        trial = two_stages(journal).ask()
+        return suggests and suggest(trial)
+
+    (process := multiprocessing.get_context("fork").Process(target=ask, daemon=True)).start()
+    process.join(60)
+    assert process.exitcode == 0
+
+
+def test_trials_outlive_the_processes_that_asked_for_them(tmp_path):
+    journal = str(tmp_path / "journal")
+    for suggests in (True, False, True):
+        launch(journal, suggests)
+    study = two_stages(journal)
+    with pytest.raises(RuntimeError, match=r"Tell its trials \[0, 2\]"):
+        suggest(study.ask())
+    study.tell(0, 5.0)
+    study.tell(2, state=TrialState.FAIL)
+    launch(journal)
+    study.tell(4, 3.0)
+    launch(journal)
+    study.tell(5, 1.0)
+    tried = [tuple(each.params.values()) for each in study.trials if each.params]
+    assert tried == [(1, 0), (2, 0), (2, 0), (2, 1)]
+
+
+def test_optimize_waits_for_a_trial_that_is_told_from_elsewhere(tmp_path, caplog):
+    launch(journal := str(tmp_path / "journal"))
+    study = two_stages(journal)
+    worker = threading.Thread(target=study.optimize, args=[lambda trial: sum(suggest(trial))], daemon=True)
+    worker.start()
+    wait_until(lambda: "Tell its trials [0]" in caplog.text)
+    two_stages(journal).tell(0, 9.0)
+    worker.join(60)
+    assert [tuple(each.params.values()) for each in study.trials] == [(1, 0), (2, 0), (2, 1)]
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize("is_waiting_already", [False, True])
+def test_a_stage_ends_only_with_the_result_of_optunas_retry(tmp_path, is_waiting_already):
+    launch(journal := str(tmp_path / "journal"))
+    study, retry = two_stages(journal), optuna.storages.RetryHeartbeatStaleTrialCallback()
+    suggest(second := study.ask())
+    study.tell(second, 5.0)
+    waiting = study.ask() if is_waiting_already else None
+    retry(study, study.tell(0, state=TrialState.FAIL))
+    assert suggest(trial := waiting or study.ask()) == (1, 0)
+    assert retry.retry_history(study.tell(trial, 1.0)) == [0]
+    study.optimize(lambda trial: sum(suggest(trial)))
+    assert points(study) == Counter((("x", x), ("y", y)) for x, y in [(1, 0), (2, 0), (1, 1)])
+    assert all(each.state.is_finished() for each in study.trials)
 
 
 @pytest.mark.parametrize(

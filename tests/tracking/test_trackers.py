@@ -1,11 +1,14 @@
 from collections import Counter
 
 import pytest
+from tensorboard.backend.event_processing import event_accumulator, plugin_event_accumulator
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 import mtl_search
 from mtl_search.store.record import read_record
+from mtl_search.tracking.stream import EpochReport
+from mtl_search.tracking.tensorboard import EventFiles
 from tests.support.faults import driver, kill, wait_for_epochs
 from tests.support.searches import BOWL, bowl_study, cli, optuna_trials, wait_until, write_study
 
@@ -71,6 +74,32 @@ def test_tensorboard_has_each_point_once_after_a_kill_and_after_new_references(t
         (0, 0.25),
         (1, 1.0),
     ) and "val/a/error" in scalars
+
+
+def test_an_open_tensorboard_shows_only_the_new_scores(tmp_path):
+    run = mtl_search.RunConfig(method="ew", lr=0.1, weight_decay=0.0, seed=0, epochs=4)
+    fixed = {"run": run, "stage": "grid", "hyperparameters": {"lr": 0.1}, "time": 1e9, "split": "val"}
+
+    def reports(epochs, delta_m):
+        return [
+            EpochReport(**fixed, epoch=epoch, losses={}, weights={}, metrics={}, delta_m=delta_m)
+            for epoch in range(epochs)
+        ]
+
+    EventFiles(tmp_path).write(reports(2, 99), 0)
+    folder = next(tmp_path.rglob("events*")).parent
+    library = event_accumulator.EventAccumulator(str(folder)).Reload()
+    server = plugin_event_accumulator.EventAccumulator(str(folder)).Reload()
+    for delta_m in range(11):
+        files = EventFiles(tmp_path)
+        files.write(reports(3, delta_m), 0)
+        files.write(reports(4, delta_m), 3)
+        assert [each.value for each in library.Reload().Scalars("val/delta_m")] == [delta_m] * 4
+        shown = server.Reload().Tensors("val/delta_m")
+        assert [each.tensor_proto.float_val[0] for each in shown] == [delta_m] * 4
+    assert sum(each.stat().st_size > 0 for each in folder.iterdir()) == 1 and server.Tensors(
+        SESSION_START_INFO_TAG
+    )
 
 
 def test_on_epoch_gets_each_epoch_once_across_resumes_and_its_errors_do_no_harm(tmp_path, capfd):

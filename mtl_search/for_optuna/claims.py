@@ -4,6 +4,7 @@ import os
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ _CLAIM, _OWNER, _ALIVE, _INTERRUPTED, _REFUSED = (
 )
 _BEATS_IN_PATIENCE = 10
 _SECONDS_TO_FIRST_BEAT = 10.0
+_SECONDS_TO_RETRY = 5.0
 
 
 class Claim(NamedTuple):
@@ -63,6 +65,18 @@ def take_over(study: Study, trial: FrozenTrial, retry: FrozenTrial) -> Claim | N
             _interrupt(study, retry)
             return claim
     return None
+
+
+def may_yet_be_retried(study: Study, trials: Sequence[FrozenTrial]) -> bool:
+    """Whether a trial has only just failed. Optuna's callback adds its retry a moment later."""
+    if getattr(study._storage, "get_heartbeat_stale_trial_callback", lambda: None)() is None:
+        return False
+    retried = {number for each in trials for number in each.system_attrs.get("retry_history", ())}
+    return any(
+        each.datetime_complete and abs(time.time() - each.datetime_complete.timestamp()) < _SECONDS_TO_RETRY
+        for each in trials
+        if each.state == TrialState.FAIL and each.number not in retried and not was_interrupted(each)
+    )
 
 
 def is_optimizing(study: Study) -> bool:

@@ -24,6 +24,8 @@ Point = dict[str, Any]
 
 _POLL_SECONDS = 0.05
 _LONGEST_POLL_SECONDS = 5.0
+# The worker that adds a retry asks for it at once, and SQLite would give it to both.
+_SECONDS_TO_TAKE_OVER = 1.0
 _TRIES = 2
 _UNTOLD = (
     "The next stage needs the results of this one. Tell its trials {} before you ask on."
@@ -122,10 +124,14 @@ class LineSearchSampler(BaseSampler):
     def _claim(self, study: Study, trial: FrozenTrial) -> Claim:
         """Trials choose in the order of their numbers, so no two take one point."""
         pause, has_warned = _POLL_SECONDS, False
+        waiting_since: dict[int, float] = {}
         claims.set_refused(study, trial, False)
         while True:
             claims.fail_stale_trials(study, self._patience)
             trials = study.get_trials(deepcopy=False)
+            if claims.may_yet_be_retried(study, trials):
+                time.sleep(_POLL_SECONDS)
+                continue
             earlier = (each for each in trials if each.number < trial.number)
             others = [each for each in earlier if not claims.is_of_this_thread(each)]
             free, running = self._open_step(study, trials)
@@ -138,7 +144,8 @@ class LineSearchSampler(BaseSampler):
             if not free:
                 # Only a new trial would start a waiting retry, and there may be no worker left to ask for one.
                 for retry in (each for each in running if each.state == TrialState.WAITING):
-                    if claim := claims.take_over(study, trial, retry):
+                    waited = time.monotonic() - waiting_since.setdefault(retry.number, time.monotonic())
+                    if waited > _SECONDS_TO_TAKE_OVER and (claim := claims.take_over(study, trial, retry)):
                         return claim
                 untold = [each for each in running if claims.awaits_telling(each, self._patience)]
                 if any(map(claims.is_of_this_thread, running)) or (

@@ -230,6 +230,22 @@ def test_a_stage_ends_only_with_the_result_of_optunas_retry(tmp_path, is_waiting
     assert all(each.state.is_finished() for each in study.trials)
 
 
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning", "ignore:Heartbeat of storage")
+def test_a_point_is_not_taken_between_its_failure_and_optunas_retry(tmp_path, monkeypatch):
+    retry = optuna.storages.RetryHeartbeatStaleTrialCallback()
+    storage = optuna.storages.RDBStorage(
+        f"sqlite:///{tmp_path}/optuna.db", heartbeat_interval=60, heartbeat_stale_trial_callback=retry
+    )
+    study = new_study(LineSearchSampler([{"x": [1, 2], "y": [0]}]), storage=storage)
+    suggest(study.ask())
+    other = study.ask()
+    failed = study.tell(0, state=TrialState.FAIL)
+    monkeypatch.setattr(claims, "_SECONDS_TO_RETRY", 600)
+    monkeypatch.setattr(time, "sleep", lambda seconds: retry(study, failed))
+    assert [suggest(other), suggest(study.ask())] == [(2, 0), (1, 0)]
+    storage.engine.dispose()
+
+
 @pytest.mark.parametrize(
     ("stages", "more", "message"),
     [

@@ -1,5 +1,7 @@
 """Runs that take several devices."""
 
+import sys
+
 import psutil
 import pytest
 
@@ -27,13 +29,26 @@ distributed.destroy_process_group()
 """
 
 
-def test_torchrun_starts_a_process_for_each_device(tmp_path, monkeypatch):
+LIGHTNINGS_WORLD = """
+import json, sys
+from lightning.fabric import Fabric
+
+fabric = Fabric(accelerator="cpu", devices=2, strategy="ddp")
+fabric.launch()
+scores = {"a": {"error": fabric.all_reduce(fabric.global_rank + 1.0, reduce_op="sum").item()}}
+if fabric.is_global_zero:
+    with open(sys.argv[1], "a") as log:
+        print(json.dumps({"losses": {"a": 1}, "val": scores, "test": scores}), file=log)
+"""
+
+
+def sum_of_ranks(tmp_path, monkeypatch, command, script):
     loopback = next(name for name, each in psutil.net_if_addrs().items() if each[0].address == "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback)
-    (tmp_path / "train.py").write_text(SUMS_ITS_RANKS)
+    (tmp_path / "train.py").write_text(script)
     study = {
         "name": "ranks",
-        "problem": {"command": "torchrun train.py {log}", "metrics": {"a": {"error": "min"}}},
+        "problem": {"command": f"{command} train.py {{log}}", "metrics": {"a": {"error": "min"}}},
         "epochs": 1,
         "methods": ["ew"],
         "final_seeds": 0,
@@ -42,8 +57,25 @@ def test_torchrun_starts_a_process_for_each_device(tmp_path, monkeypatch):
         "execution": {"devices_per_run": 2},
     }
     found = mtl_search.run(write_study(tmp_path, study), out=tmp_path / "out", devices="cpu", workers=1)
-    # Ranks 0 and 1 sum to 3, which is 50% over the baseline.
-    assert found["methods"]["ew"]["val_delta_m"] == pytest.approx(50)
+    return found["methods"]["ew"]["val_metrics"]["a"]["error"]
+
+
+def test_lightning_starts_its_own_processes_inside_a_slurm_job_of_one_task(tmp_path, monkeypatch):
+    job = {
+        "NTASKS": "1",
+        "PROCID": "0",
+        "LOCALID": "0",
+        "NODEID": "0",
+        "JOB_ID": "7",
+        "NODELIST": "127.0.0.1",
+    }
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert sum_of_ranks(tmp_path, monkeypatch, sys.executable, LIGHTNINGS_WORLD) == 1 + 2
+
+
+def test_torchrun_starts_a_process_for_each_device(tmp_path, monkeypatch):
+    assert sum_of_ranks(tmp_path, monkeypatch, "torchrun", SUMS_ITS_RANKS) == 1 + 2
     address, port = (tmp_path / "rendezvous").read_text().split()
     assert address == "127.0.0.1" and port != "29500"
 

@@ -64,7 +64,7 @@ def _format(**options: str | None) -> dict[str, Any]:
 def _in_terms_of_options(message: str) -> str:
     """The reader's advice names a study's fields, which here are options."""
     message = message.replace("which `preprocessing` names", "which the network needs")
-    message = message.replace(", or list the column under `ignore`", "")
+    message = message.replace(", or list the column under `ignore` if it is a feature", "")
     return re.sub(
         r"`(sheet|encoding|delimiter|decimal|missing)(?:: \[?(.+?)\]?)?`",
         lambda found: " ".join(filter(None, (f"--{found[1]}", found[2]))),

@@ -145,6 +145,28 @@ def test_a_formula_with_no_result_is_not_taken_for_a_gap(tmp_path):
     assert len(load(tmp_path, content.getvalue(), ignore=["visits"]).features) == 3
 
 
+@pytest.mark.parametrize("column", ["visits", "price"])
+def test_the_zero_that_a_script_saves_for_a_formula_is_no_result(tmp_path, column):
+    def with_formula(book, sheet):
+        sheet.write_formula(6, ROWS[0].index(column), "=C7*0")
+
+    book = as_workbook({"Data": ROWS}, edit=with_formula)
+    with pytest.raises(InputError, match=rf"row 7, column '{column}': the formula '=C7\*0' was saved"):
+        load(tmp_path, book)
+    calculated = repacked(book, lambda xml: xml.replace(b' fullCalcOnLoad="1"', b""))
+    assert load(tmp_path, calculated).columns[column][5] == 0
+
+
+def test_zeros_that_are_typed_or_among_other_results_are_values(tmp_path):
+    def with_a_zero_result(book, sheet):
+        with_formulas(book, sheet)
+        sheet.write_formula(6, 3, "=C7*0", value=0)
+
+    rows = with_cell(with_cell(ROWS, 7, "visits", "0"), 7, "income", "0")
+    book = as_workbook({"Data": rows}, edit=with_a_zero_result)
+    assert load(tmp_path, book).fingerprint == load(tmp_path, rows).fingerprint
+
+
 def test_a_nominal_attribute_may_mix_numbers_and_words(tmp_path):
     text = dense(with_column(ROWS, "doors", lambda index: ["2", "3", "4", "5more"][index % 4]))
     data = load(tmp_path, text.replace("@data", "@attribute doors {2,3,4,5more}\n@data"))

@@ -144,7 +144,10 @@ class ColumnReader:
     def _refuse_formulas(self, name: str) -> None:
         if self.cells.formulas:
             found = pc.is_in(self.cells.columns[name], pa.array(self.cells.formulas)).to_numpy()
-            fix = "Open and save the workbook in a spreadsheet program, or list the column under `ignore`."
+            fix = (
+                "Recalculate the workbook (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice) and save it, "
+                "or list the column under `ignore` if it is a feature."
+            )
             self._refuse(name, found, "the formula {} was saved without its result. " + fix)
 
     def _refuse(self, name: str, rows: Mask, problem: str) -> None:

@@ -1,7 +1,9 @@
 """Cells from a sheet of an .xlsx workbook."""
 
 import datetime
+import re
 import warnings
+import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -34,7 +36,8 @@ def read_workbook(
     try:
         # openpyxl warns of the styles and extensions that it does not know.
         with warnings.catch_warnings(action="ignore"), closing(_open(data, results=True)) as book:
-            sheets = [_Sheet(each, data, source) for each in book.worksheets]
+            uncalculated = _awaits_calculation(data)
+            sheets = [_Sheet(each, data, source, uncalculated) for each in book.worksheets]
             chosen, notes = _choose(sheets, source, expected, sheet)
             cells = chosen.cells(expected, whole)
     except (InputError, MemoryError):
@@ -50,10 +53,20 @@ def _open(data: bytes, *, results: bool) -> openpyxl.Workbook:
     return openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=results, keep_links=False)
 
 
+def _awaits_calculation(data: bytes) -> bool:
+    """Whether it has formulas and asks to be calculated when opened. openpyxl says so of every workbook."""
+    with zipfile.ZipFile(BytesIO(data)) as archive:
+
+        def holds(part: str, pattern: bytes) -> bool:
+            return any(re.search(pattern, archive.read(name)) for name in archive.namelist() if part in name)
+
+        return holds("workbook", rb"fullCalcOnLoad=.(1|true)") and holds("worksheets/", rb"[/:]f>")
+
+
 class _Sheet:
-    def __init__(self, sheet: Any, data: bytes, source: str) -> None:
+    def __init__(self, sheet: Any, data: bytes, source: str, uncalculated: bool) -> None:
         sheet.reset_dimensions()  # Some programs state them wrongly, and openpyxl would stop there.
-        self._sheet, self._data = sheet, data
+        self._sheet, self._data, self._uncalculated = sheet, data, uncalculated
         self._source = f"{source}, sheet {quoted(sheet.title)}"
         self.title: str = sheet.title
         self.visible: bool = sheet.sheet_state == "visible"
@@ -100,12 +113,12 @@ class _Sheet:
             blanks = [
                 position
                 for position, cell in enumerate(row)
-                if cell is not EMPTY_CELL and cell.value is None and cell.data_type == "n"
+                if cell is not EMPTY_CELL and cell.data_type == "n" and self._is_blank(cell.value, position)
             ]
             if blanks:
                 values = next(values for at, values in written if at == number)
                 for position in blanks:
-                    if values[position] is not None:
+                    if values[position] not in (None, 0):
                         texts[position] = str(getattr(values[position], "text", values[position])).strip()
                         self._formulas.add(texts[position])
             room -= _CELL_BYTES * len(texts) + sum(map(len, texts))
@@ -114,6 +127,21 @@ class _Sheet:
             while texts and not texts[-1]:
                 texts.pop()
             yield number, texts
+
+    def _is_blank(self, value: Any, position: int) -> bool:
+        """XlsxWriter, which pandas uses, saves 0 for a formula unless the script gives its result."""
+        return value is None or (value == 0 and self._uncalculated and position not in self._with_results)
+
+    @cached_property
+    def _with_results(self) -> set[int]:
+        """The columns in which some formula has a result other than 0."""
+        rows = zip(self._sheet.iter_rows(values_only=True), self._written_rows(), strict=True)
+        return {
+            position
+            for results, (_, written) in islice(rows, MOST_ROWS)
+            for position, result in enumerate(results)
+            if result and result != written[position]
+        }
 
     def _written_rows(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """The rows with formulas for results. openpyxl gives one or the other, so this is a second reading."""

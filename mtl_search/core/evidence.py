@@ -97,13 +97,29 @@ class ClassCounts:
 
 
 @dataclass(frozen=True)
+class TimeColumn:
+    """It has this many different `times` in `rows` rows, and an `ordered_share` of its steps go the same way.
+
+    `correlation` is that of `task` between each row and the next, which no other target exceeds.
+    """
+
+    column: str
+    rows: int
+    times: int
+    ordered_share: float
+    task: str
+    correlation: float
+
+
+@dataclass(frozen=True)
 class TableProfile:
-    """`missing` are the study's markers of a missing value. `id_columns` are sought only under a random split."""
+    """`missing` are the study's markers of a missing value. Ids and times are sought only under a random split."""
 
     missing: Sequence[str]
     far_off_values: Sequence[FarOffValue]
     id_columns: Sequence[IdColumn]
     class_counts: Sequence[ClassCounts]
+    time_columns: Sequence[TimeColumn] = ()
 
 
 LoopNoteKind = Literal[

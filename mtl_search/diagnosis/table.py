@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile
+from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile, TimeColumn
 from mtl_search.core.finding import Finding
 from mtl_search.core.words import count, listed, number_label, percent, quoted
 from mtl_search.diagnosis.observed import Observed
@@ -10,6 +10,9 @@ from mtl_search.diagnosis.observed import Observed
 _FEWEST_SUBJECTS: dict[IdKind, int] = {"subject": 5, "identifier": 10, "serial": 20}
 """The plainer a column's name, the fewer different values make it an identifier."""
 _LEAST_SEEN_SHARE = 0.2
+_FEWEST_TIMES, _LEAST_ORDERED_SHARE = 20, 0.9
+"""Fewer times may be the levels of a design. The order may start again, as for each of several stations."""
+_LEAST_CORRELATION, _STANDARD_ERRORS = 0.2, 3.5
 _LOPSIDED_SHARE = 0.85
 _RARE_SHARE, _FEWEST_POSITIVE_ROWS = 0.25, 5
 _FEWEST_MINORITY_ROWS = 3
@@ -25,6 +28,8 @@ def table_findings(profile: TableProfile) -> Iterator[Finding]:
     yield from _far_off_values(profile)
     for column in profile.id_columns:
         yield from _subject_column(column)
+    if in_order := list(filter(_is_time_series, profile.time_columns)):
+        yield _time_order(max(in_order, key=lambda each: (each.ordered_share, each.times)))
     for judge in (_lopsided_accuracy, _rare_f1, _few_of_a_class):
         for counts in profile.class_counts:
             yield from judge(counts)
@@ -53,6 +58,23 @@ def _subject_column(found: IdColumn) -> Iterator[Finding]:
             "scores subjects that the network has seen.",
             f"To score new ones, set `split: {{group: {quoted(found.column)}}}`.",
         )
+
+
+def _is_time_series(found: TimeColumn) -> bool:
+    """Where a row says nothing of the next, a random split is sound whatever their order."""
+    in_order = found.times >= _FEWEST_TIMES and found.ordered_share >= _LEAST_ORDERED_SHARE
+    return in_order and found.correlation >= max(_LEAST_CORRELATION, _STANDARD_ERRORS / found.rows**0.5)
+
+
+def _time_order(found: TimeColumn) -> Finding:
+    return Finding(
+        "time-order",
+        "",
+        f"The rows are in the order of the time in {quoted(found.column)}, and {quoted(found.task)} is alike from "
+        f"one to the next (correlation {found.correlation:.2f}). The random split trains on the rows just before "
+        "and after each test row, so its scores are too good for later times.",
+        f"To score later times, set `split: {{time: {quoted(found.column)}}}`.",
+    )
 
 
 def _lopsided_accuracy(counts: ClassCounts) -> Iterator[Finding]:

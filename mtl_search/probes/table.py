@@ -4,15 +4,17 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.evidence import ClassCounts, FarOffValue, IdColumn, IdKind, TableProfile
+from mtl_search.core.evidence import ClassCounts, FarOffValue, IdColumn, IdKind, TableProfile, TimeColumn
 from mtl_search.core.words import number_label
 from mtl_search.tabular.dataset import TableData
-from mtl_search.tabular.files.columns import Labels, Values
+from mtl_search.tabular.files.columns import ColumnReader, Labels, Values
 from mtl_search.tabular.files.numerals import Floats
+from mtl_search.tabular.files.times import read_times
 from mtl_search.tabular.splitting import SPLITS, TEST, TRAIN
-from mtl_search.tabular.targets import Classification, class_counts
+from mtl_search.tabular.targets import NO_CLASS, Classification, class_counts
 
 _SUBJECT = (
     "subj(ect)?|patient|participant|person|individual|volunteer|respondent|proband|user|customer|client|speaker|"
@@ -23,6 +25,12 @@ _NAMES_A_SUBJECT = re.compile(rf"({_SUBJECT}) ?(id|identifier|no|nr|nbr|num|numb
 _NAMES_AN_IDENTIFIER = re.compile(r"(.* )?(id|identifier|[psu]id|[ug]uid)|id .*")
 _NAMES_A_CATEGORY = re.compile(r"\b(type|class|category|status|kind|level|year|month|week|day|hour)\b")
 _SERIAL = re.compile(r"([^\W\d]+[ _#-]?)\d+|[0-9a-f]{8}[0-9a-f-]{8,}")
+
+_NAMES_A_TIME = re.compile(
+    r"(unix |epoch )?((date ?)?time( ?stamp)?|date|year|quarter|month|week|day|hour)( \w{1,4})?"
+)
+_MOST_TIMES = 50_000
+"""The first rows show the order, and dates are slow to read."""
 
 _NINES = re.compile(r"-9|-?(9+[789]|7{3,}|8{3,})(\.9+)?|-9\.9+|-?3276[78]|65535")
 _ROUND = re.compile(r"-[1-9]0*")
@@ -35,9 +43,40 @@ _CONTINUOUS = 10
 
 def profile_table(data: TableData) -> TableProfile:
     far_off = [each for name, values in data.columns.items() for each in _far_off_values(name, values)]
-    is_random = data.options.split.column is None and data.options.split.group is None
+    is_random = not data.options.split.columns()
     id_columns = list(_id_columns(data)) if is_random else []
-    return TableProfile(list(map(str, data.options.missing)), far_off, id_columns, list(_class_counts(data)))
+    time_columns = list(_time_columns(data)) if is_random else []
+    missing = list(map(str, data.options.missing))
+    return TableProfile(missing, far_off, id_columns, list(_class_counts(data)), time_columns)
+
+
+def _time_columns(data: TableData) -> Iterator[TimeColumn]:
+    """Columns of dates, and those whose name says that they count time."""
+    cells = data.reader.cells.keep(np.arange(len(data.splits)) < _MOST_TIMES)
+    reader = ColumnReader(cells, data.options)
+    targets = {cells.find(task, "targets") for task in data.targets}
+    for name in cells.columns:
+        if name in targets or not (_NAMES_A_TIME.fullmatch(_words(name)) or reader.holds_dates(name)):
+            continue
+        try:
+            times = read_times(reader, name)
+        except InputError:
+            continue
+        times = times[~np.isnan(times)]
+        later, earlier = int((np.diff(times) > 0).sum()), int((np.diff(times) < 0).sum())
+        share = max(later, earlier) / max(later + earlier, 1)
+        correlation, task = max((_serial_correlation(data, task), task) for task in data.targets)
+        yield TimeColumn(name, len(times), len(np.unique(times)), share, task, correlation)
+
+
+def _serial_correlation(data: TableData, task: str) -> float:
+    """Between each row and the next: of a quantity's ranks, or of being in the commonest class."""
+    values = data.encoded_targets[task][:_MOST_TIMES]
+    if isinstance(data.targets[task], Classification):
+        values = values[values != NO_CLASS] == 0
+    ranks = pd.Series(values).dropna().rank().to_numpy()
+    centred = ranks - (len(ranks) + 1) / 2
+    return float(centred[1:] @ centred[:-1] / (centred @ centred or 1))
 
 
 def _class_counts(data: TableData) -> Iterator[ClassCounts]:
@@ -65,8 +104,12 @@ def _id_columns(data: TableData) -> Iterator[IdColumn]:
         yield IdColumn(name, kind, len(subjects.names), seen_share)
 
 
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
+
+
 def _id_kind(name: str, first_cells: list[str | float]) -> IdKind | None:
-    words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
+    words = _words(name)
     cells = [str(cell) for cell in first_cells]
     has_decimals = any(re.search(r"\d[.,]\d*[1-9]$", cell) for cell in cells)
     if not cells or has_decimals or _NAMES_A_CATEGORY.search(words):

@@ -168,9 +168,8 @@ def _assign_roles(cells: Cells, options: TableOptions) -> tuple[dict[str, str], 
         return column
 
     targets = {task: claim(task, "targets") for task in options.targets}
-    for role, name in (("split.column", options.split.column), ("split.group", options.split.group)):
-        if name is not None:
-            claim(name, role)
+    for role, name in options.split.columns().items():
+        claim(name, role)
     named = [claim(name, "features") for name in options.features or ()]
     for name in options.ignore:
         if not roles.get(cells.find(name, "ignore"), "").startswith(("split", "ignore")):
@@ -200,7 +199,7 @@ def _fit_features(
             continue
         values = reader.read(name, types.get(name))
         if not asked_for and (reason := why_not_a_feature(name, values, training)):
-            dropped.setdefault(f"{reason}; name it under `types` to keep it", []).append(name)
+            dropped.setdefault(reason, []).append(name)
         elif feature := fit_feature(name, values, training):
             kept.append((feature, values))
         else:
@@ -215,8 +214,9 @@ def _fit_features(
         notes.append(f"Nominal, but read as numbers: {listed(coded)}. `types` can make each a category.")
     reasons = [f"Dropped {listed(map(quoted, names), 40)}: {reason}." for reason, names in dropped.items()]
     if not kept:
-        problem = f"{reader.cells.source}: no column is left to predict from. Check `features` and `ignore`."
-        raise InputError(" ".join([problem, *reasons]))
+        if options.ignore or options.features or not reasons:
+            reasons.append("Add a column, or check `features` and `ignore`.")
+        raise InputError(" ".join([f"{reader.cells.source}: no column is left to predict from.", *reasons]))
     notes.extend(reasons)
     kept.sort(key=lambda pair: name_key(pair[0].column))
     return [feature for feature, _ in kept], {feature.column: values for feature, values in kept}

@@ -21,13 +21,18 @@ _USUAL_INDEX_NAME = re.compile(r"index|idx|level_0|row|id|#")
 
 @dataclass(frozen=True)
 class NumberFeature:
-    """Standardised. A missing value becomes the mean, and is `flagged` if training had any."""
+    """Standardised. A missing value becomes the mean, and is `flagged` if training had any.
+
+    Training's values run from `low` to `high`, which earlier exports lack.
+    """
 
     column: str
     mean: float
     scale: float
     flagged: bool
     type: str = "number"
+    low: float | None = None
+    high: float | None = None
 
 
 @dataclass(frozen=True)
@@ -68,15 +73,19 @@ def input_width(features: Iterable[Feature]) -> int:
 
 
 def why_not_a_feature(name: str, values: Values, training: Mask) -> str | None:
-    """Why a column that the study does not ask for by name is better left out."""
+    """Why a column that the study does not ask for by name is better left out, and how to use it."""
+    keep = "name it under `types` to keep it"
     if _INDEX_NAME.fullmatch(name_key(name)):
-        return "a saved index"
+        return f"a saved index; {keep}"
     if isinstance(values, Labels):
         codes = values.codes[training & (values.codes >= 0)]
         if len(np.unique(codes)) > max(10, len(codes) / 2):
-            return "most values differ, as in identifiers or free text"
+            return (
+                "most values differ, as in identifiers or free text; to learn from such text, the network needs "
+                "columns of numbers made from it, such as descriptors or an embedding"
+            )
     elif _numbers_the_rows(name, values):
-        return "it numbers the rows"
+        return f"it numbers the rows; {keep}"
     return None
 
 
@@ -97,7 +106,8 @@ def fit_feature(name: str, values: Values, training: Mask) -> Feature | None:
     varies = len(known) > 0 and known.min() < known.max()
     if len(known) == 0 or not (varies or flagged):
         return None
-    return NumberFeature(name, float(known.mean()), (varies and float(known.std())) or 1.0, bool(flagged))
+    mean, scale = float(known.mean()), (varies and float(known.std())) or 1.0
+    return NumberFeature(name, mean, scale, bool(flagged), low=float(known.min()), high=float(known.max()))
 
 
 def describe_feature(feature: Feature, values: Values) -> str:

@@ -15,6 +15,12 @@ class SplitOptions:
     seed: int = 0
     column: str | None = None
     group: str | None = None
+    time: str | None = None
+
+    def columns(self) -> dict[str, str]:
+        """The columns that decide the split, by field. A random split has none."""
+        fields = {"split.column": self.column, "split.group": self.group, "split.time": self.time}
+        return {role: name for role, name in fields.items() if name is not None}
 
 
 @dataclass(frozen=True, kw_only=True)

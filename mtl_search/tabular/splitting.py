@@ -4,9 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from mtl_search.core.errors import InputError
 from mtl_search.core.words import count, quoted
 from mtl_search.tabular.files.cells import Mask
 from mtl_search.tabular.files.columns import Codes, ColumnReader, Labels
+from mtl_search.tabular.files.times import read_times
 from mtl_search.tabular.options import SplitOptions
 
 SPLITS = ("train", "val", "test")
@@ -17,6 +19,8 @@ _WORDS = {name: name for name in SPLITS} | _OTHER_WORDS
 
 def assign_splits(reader: ColumnReader, options: SplitOptions) -> tuple[Codes, str]:
     """Each row's index into `SPLITS`, and how it was chosen."""
+    if options.time is not None:
+        return _by_time(reader, options.time, options)
     cells = reader.cells
     groups = np.arange(len(cells), dtype=np.int64)
     how = f"at random with seed {options.seed}"
@@ -55,6 +59,22 @@ def assign_splits(reader: ColumnReader, options: SplitOptions) -> tuple[Codes, s
     return splits, f"by column {quoted(column)}, with validation drawn from its training rows {how}"
 
 
+def _by_time(reader: ColumnReader, name: str, options: SplitOptions) -> tuple[Codes, str]:
+    """The latest rows are the test, and those before them validation. Rows of one time stay together."""
+    if len(options.columns()) > 1:
+        raise InputError("`split.time` cannot be combined with `split.group` or `split.column`. Keep one.")
+    column = reader.cells.find(name, "split.time")
+    times = read_times(reader, column)
+    if (absent := np.isnan(times)).any():
+        raise reader.cells.error(column, "the row's time is missing. Fill it in.", int(absent.argmax()))
+    distinct, steps = np.unique(times, return_inverse=True)
+    if len(distinct) < len(SPLITS):
+        problem = f"{count(len(distinct), 'different time')} cannot fill 3 splits. Use finer ones."
+        raise reader.cells.error(column, problem)
+    splits = _draw(steps, {TEST: options.test, VAL: options.val}, seed=None)
+    return splits, f"by the time in {quoted(column)}, from the earliest to the latest"
+
+
 def _complete_labels(reader: ColumnReader, name: str, role: str) -> Labels:
     labels = reader.labels(name)
     if (absent := labels.codes < 0).any():
@@ -76,11 +96,13 @@ def _stated_splits(reader: ColumnReader, name: str) -> Codes:
     return splits
 
 
-def _draw(groups: Codes, shares: dict[int, float], seed: int) -> Codes:
-    """Give each split the run of shuffled groups that comes nearest to its share of rows."""
+def _draw(groups: Codes, shares: dict[int, float], seed: int | None) -> Codes:
+    """Give each split the run of groups that is nearest to its share: shuffled, or with no seed from the last."""
     _, members, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     # RandomState's stream is frozen, so an upgrade of NumPy cannot move a row into the test split.
-    order = np.random.RandomState(seed).permutation(len(sizes))
+    order = (
+        np.arange(len(sizes))[::-1] if seed is None else np.random.RandomState(seed).permutation(len(sizes))
+    )
     splits = np.full(len(sizes), TRAIN, np.int64)
     for position, (split, share) in enumerate(shares.items()):
         available = order[: len(order) - (len(shares) - position)]

@@ -12,7 +12,9 @@ NAN = float("nan")
 
 def read(cells, *, beside="1", delimiter=";", declared=None, **written):
     text = as_text([["x", "other"], *([cell, beside] for cell in cells)], delimiter=delimiter)
-    return ColumnReader(parse_delimited(text, "t.csv", ["x"], None), Format(**written)).read("x", declared)
+    return ColumnReader(parse_delimited(text, "t.csv", ["x"], Format()), Format(**written)).read(
+        "x", declared
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import count, listed, quoted
-from mtl_search.problems.table.predictor import Predictor
+from mtl_search.problems.table.predictor import Predictor, has_features
 from mtl_search.tabular.features import MOST_CATEGORIES, CategoryFeature, Feature, NumberFeature
 from mtl_search.tabular.files.cells import Cells, Format, Mask, name_key
 from mtl_search.tabular.files.columns import ColumnReader, Labels, Values
@@ -22,6 +22,7 @@ from mtl_search.tabular.targets import Classification
 
 _FAR = 10
 """Standard deviations of the training rows."""
+_SHOWN = 3
 
 
 def predict_file(
@@ -31,11 +32,11 @@ def predict_file(
     cells, written, rows, values = _read(predictor, table, stated)
     notes = [f"Read {count(len(cells), 'row')} from {table.name} ({cells.description}).", *cells.notes]
     if not rows.all():
-        notes.append(f"No prediction for {cells.place(-1)}, which sums up the rows above.")
-    for feature, column in zip(predictor.features, values, strict=True):
-        notes.extend(_unlike_training(feature, column, cells))
+        notes.append(f"No prediction for {_where(~rows, cells)}: empty, or a summary of the rows above.")
+    notes.extend(_unlike_training(predictor.features, values, cells.keep(rows)))
 
     found: list[tuple[str, Any]] = []
+    balanced, constant = [], []
     for task, outputs in predictor.outputs(values, int(rows.sum())).items():
         target = predictor.targets[task]
         found.append((f"{task}_predicted", target.decode(outputs)))
@@ -45,24 +46,32 @@ def predict_file(
             by_class = target.probabilities(outputs)
             found += [(f"{task}_probability_{label}", each) for label, each in by_class.items()]
             if predictor.options.metric(task) == "balanced_accuracy":
-                notes.append(
-                    f"The probabilities of {task} take its classes as equally common, as its training did."
-                )
+                balanced.append(task)
         elif len(outputs) >= 20 and np.ptp(outputs.argmax(axis=1)) == 0:
-            notes.append(f"Every row gets the same {task}. --probabilities shows how the rows differ.")
+            constant.append(task)
+    if balanced:
+        notes.append(
+            f"The probabilities of {listed(balanced, 5)} take the classes as equally common, as training did."
+        )
+    if constant:
+        notes.append(
+            f"Every row gets the same {listed(constant, 5)}. --probabilities shows how the rows differ."
+        )
 
     taken = set(map(name_key, cells.columns))
     positions = pa.array(rows.cumsum() - 1, mask=~rows)
-    columns = {}
+    columns, renamed = {}, []
     for wanted, column in found:
         name, copies = wanted, 1
         while name_key(name) in taken:
             copies += 1
             name = f"{wanted}_{copies}"
         if name != wanted:
-            notes.append(f"The name {quoted(wanted)} is taken, so the new column is {quoted(name)}.")
+            renamed.append(f"{quoted(wanted)} is taken, so the new column is {quoted(name)}")
         taken.add(name_key(name))
         columns[name] = pa.array(column).take(positions)
+    if renamed:
+        notes.append(f"The name {listed(renamed, _SHOWN)}.")
     return Predicted(cells, written, columns, notes)
 
 
@@ -79,7 +88,11 @@ def _read(
         written = replace(way, **{"missing": study.missing, **stated})
         cells = read_cells(table, predictor.columns, written, whole=True)
         rows = _data_rows(cells, predictor.features)
-        return cells, written, rows, predictor.read(ColumnReader(cells.keep(rows), written))
+        values = predictor.read(ColumnReader(cells.keep(rows), written))
+        if not (filled := has_features(values)).all():
+            rows[np.flatnonzero(rows)[~filled]] = False
+            values = predictor.read(ColumnReader(cells.keep(rows), written))
+        return cells, written, rows, values
 
     detected = Format(encoding=own.encoding)
     if own != detected:
@@ -89,36 +102,51 @@ def _read(
 
 
 def _data_rows(cells: Cells, features: list[Feature]) -> Mask:
-    """All but a last one that begins with a word such as `Total`, unless the network knows that as a label."""
-    rows = np.ones(len(cells), np.bool_)
-    if cells.columns:
-        label, first = summary_label(cells), name_key(next(iter(cells.columns)))
+    """All but empty ones, and a last one that begins with a word such as `Total` that is no known label."""
+    rows = np.zeros(len(cells), np.bool_)
+    for column in cells.columns.values():
+        rows |= column.is_valid().to_numpy()
+    if rows.any():
+        label, first = summary_label(cells.keep(rows)), name_key(next(iter(cells.columns)))
         is_known = any(
             isinstance(each, CategoryFeature) and name_key(each.column) == first and label in each.labels
             for each in features
         )
         if label and not is_known:
-            rows[-1] = False
+            rows[np.flatnonzero(rows)[-1]] = False
     return rows
 
 
-def _unlike_training(feature: Feature, values: Values, cells: Cells) -> Iterator[str]:
-    """Where new rows are unlike all that the network was trained on."""
+def _where(rows: Mask, cells: Cells) -> str:
+    return f"{count(int(rows.sum()), 'row')}, from {cells.place(int(rows.argmax()))}"
 
-    def where(rows: Mask) -> str:
-        return f"{count(int(rows.sum()), 'row')}, from {cells.place(int(rows.argmax()))}"
 
-    name = quoted(feature.column)
-    if isinstance(feature, CategoryFeature) and isinstance(values, Labels):
-        unknown = values.positions_in(feature.labels, unknown=-1, missing=0) < 0
-        if unknown.any() and len(feature.labels) < MOST_CATEGORIES:
-            labels = listed(map(quoted, values.commonest(unknown)), 3)
-            yield f"warning: {name} has labels that training did not ({labels}) in {where(unknown)}."
-    elif isinstance(feature, NumberFeature) and not isinstance(values, Labels):
-        if (gaps := np.isnan(values)).any() and not feature.flagged:
-            yield f"warning: {name} is missing in {where(gaps)}. Training had no gaps, so its mean stands in."
-        if (far := np.abs(values - feature.mean) > _FAR * feature.scale).any():
-            yield (
-                f"warning: {name} is over {_FAR} standard deviations from its mean in training in {where(far)}, "
-                f"where it is {values[far][0]:g}. If that marks a missing value, give it with --missing."
-            )
+def _unlike_training(features: list[Feature], columns: list[Values], cells: Cells) -> Iterator[str]:
+    """One warning for each way in which new rows are unlike all that the network was trained on."""
+    new_labels, new_gaps, far_values = [], [], []
+    for feature, values in zip(features, columns, strict=True):
+        name = quoted(feature.column)
+        if isinstance(feature, CategoryFeature) and isinstance(values, Labels):
+            unknown = values.positions_in(feature.labels, unknown=-1, missing=0) < 0
+            if unknown.any() and len(feature.labels) < MOST_CATEGORIES:
+                labels = listed(map(quoted, values.commonest(unknown)), _SHOWN)
+                new_labels.append(f"{name} ({labels}) in {_where(unknown, cells)}")
+        elif isinstance(feature, NumberFeature) and not isinstance(values, Labels):
+            if (gaps := np.isnan(values)).any() and not feature.flagged:
+                new_gaps.append(f"{name} in {_where(gaps, cells)}")
+            far = np.abs(values - feature.mean) > _FAR * feature.scale
+            if feature.low is not None and feature.high is not None:
+                far &= (values < feature.low) | (values > feature.high)
+            if far.any():
+                far_values.append(f"{name} in {_where(far, cells)}, where it is {values[far][0]:g}")
+    for found, what, remark in (
+        (new_labels, "labels that training did not have", ""),
+        (new_gaps, "gaps where training had none", " Training's mean stands in."),
+        (
+            far_values,
+            f"values over {_FAR} standard deviations from the mean in training",
+            " If one marks a missing value, give it with --missing.",
+        ),
+    ):
+        if found:
+            yield f"warning: {what}, in {count(len(found), 'column')}: {listed(found, _SHOWN, '; ')}.{remark}"

@@ -18,7 +18,8 @@ from mtl_search.models.mlp import SharedMLP
 from mtl_search.problems.table.problem import TableSource
 from mtl_search.tabular.dataset import exported_options
 from mtl_search.tabular.features import encode_inputs, feature_from_json, input_width
-from mtl_search.tabular.files.columns import ColumnReader, Values
+from mtl_search.tabular.files.cells import Mask
+from mtl_search.tabular.files.columns import ColumnReader, Values, has_value
 from mtl_search.tabular.files.reading import Table, read_cells
 from mtl_search.tabular.targets import head_widths, target_from_json
 
@@ -58,20 +59,29 @@ class Predictor:
         return {task: torch.cat([batch[task] for batch in batches]).numpy() for task in self.targets}
 
 
+def has_features(columns: Sequence[Values]) -> Mask:
+    """The rows that give anything to predict from."""
+    rows: Mask = np.logical_or.reduce([has_value(values) for values in columns])
+    return rows
+
+
 def predict(
     state_dict: Mapping[str, Tensor], preprocessing: Mapping[str, Any], table: Table, **overrides: Any
 ) -> pd.DataFrame:
     """One row of predictions for each row of `table`, in the targets' units and class labels.
 
     `table` is a file or a data frame with the feature columns. `overrides` replace the study's `sheet`,
-    `encoding`, `delimiter`, `decimal` or `missing` for a file that is written another way.
+    `encoding`, `delimiter`, `decimal` or `missing` for a file that is written another way. A row with no feature
+    gets missing values.
     """
     predictor = Predictor(state_dict, preprocessing)
     written = replace(predictor.options, **overrides)
     cells = read_cells(table, predictor.columns, written)
-    outputs = predictor.outputs(predictor.read(ColumnReader(cells, written)), len(cells))
+    values = predictor.read(ColumnReader(cells, written))
+    outputs = predictor.outputs(values, len(cells))
     predictions = {task: target.decode(outputs[task]) for task, target in predictor.targets.items()}
-    return pd.DataFrame(predictions, index=table.index if isinstance(table, pd.DataFrame) else None)
+    frame = pd.DataFrame(predictions)[has_features(values)].reindex(range(len(cells)))
+    return frame.set_axis(table.index) if isinstance(table, pd.DataFrame) else frame
 
 
 def description_of(weights: Path) -> Path:

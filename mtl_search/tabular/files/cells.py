@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +42,7 @@ class Cells:
     `places` holds each row's line or row number, and `unit` says which of the two. `stored_numbers` marks
     the cells of a text column that the source holds as numbers, whose decimal mark is thus a point. `nominal`
     columns are declared to hold labels. `formulas` are the texts of cells that were saved without a result.
+    `originals` are the columns in the source's own types, where it has types and is read whole.
     """
 
     source: str
@@ -53,6 +55,7 @@ class Cells:
     stored_numbers: dict[str, Mask] = field(default_factory=dict)
     nominal: frozenset[str] = frozenset()
     formulas: frozenset[str] = frozenset()
+    originals: dict[str, pa.ChunkedArray | list[Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -63,9 +66,10 @@ class Cells:
 
     def find(self, name: str, role: str) -> str:
         """The table's own spelling of a name that the study gives under `role`."""
-        key = name_key(name)
-        if key in self._names:
-            return self._names[key]
+        # Earlier studies and exports spell a workbook's line break as it is stored.
+        for key in (name_key(name), name_key(name.replace("_x000D_", " "))):
+            if key in self._names:
+                return self._names[key]
         close = get_close_matches(key, self._names, n=1)
         hint = f"Did you mean {quoted(self._names[close[0]])}? " if close else ""
         if not name.isascii() and self.unit == "line":
@@ -88,7 +92,7 @@ class Cells:
         mask = pa.array(rows)
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
         stored = {name: marks[rows] for name, marks in self.stored_numbers.items()}
-        return replace(self, columns=columns, places=self.places[rows], stored_numbers=stored)
+        return replace(self, columns=columns, places=self.places[rows], stored_numbers=stored, originals={})
 
 
 def trimmed(cells: pa.Array) -> pa.Array:

@@ -6,12 +6,14 @@ Python's csv module does the splitting: unlike pandas and Arrow, it tells each r
 import csv
 import re
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import listed, quoted
-from mtl_search.tabular.files.cells import Cells, name_key
+from mtl_search.tabular.files.cells import Cells, Format, name_key
+from mtl_search.tabular.files.header import join_header
 from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank, is_numeral
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -26,12 +28,18 @@ class _Header:
 
 
 def parse_delimited(
-    text: str, source: str, expected: Collection[str], delimiter: str | None, *, whole: bool = False
+    text: str, source: str, expected: Collection[str], written: Format, *, whole: bool = False
 ) -> Cells:
     """The header is the line that holds most of the `expected` names, which also settles the delimiter."""
-    header = _find_header(text, source, expected, delimiter)
+    header = _find_header(text, source, expected, written.delimiter)
     names = ["", *header.names] if _has_row_names(text, header) else header.names
-    cells = assemble(source, "line", (header.start + 1, names), _body(text, source, header), whole=whole)
+    above: list[list[str]] = []
+    with suppress(csv.Error):  # A title need not be valid CSV.
+        above = [row for _, row in _records(islice(lines_of(text), header.start), header.delimiter)]
+    body = _body(text, source, header)
+    joined, body, notes = join_header(above, (header.start + 1, names), body, expected, written.missing)
+    cells = assemble(source, "line", joined, body, whole=whole)
+    cells.notes[:0] = notes
     if any(line.strip(header.delimiter + " \n") for line in islice(lines_of(text), header.start)):
         cells.notes.insert(0, f"Skipped the text above the header, which is on line {header.start + 1}.")
     description = f"separated by {DELIMITERS.get(header.delimiter, repr(header.delimiter))}"

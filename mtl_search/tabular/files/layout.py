@@ -47,7 +47,7 @@ def _stand_in(position: int, names: Sequence[str]) -> str:
 
 
 def assemble(source: str, unit: str, header: Record, body: Iterable[Record], *, whole: bool) -> Cells:
-    """The columns below a header. `whole` keeps unnamed columns, empty rows between others, and a summary."""
+    """The columns below a header. `whole` keeps unnamed columns, empty rows, and a summary."""
     where = f"{source}, {unit} {header[0]}"
     names = column_names(header[1], whole=False)
     refuse_repeated_names(names, where)
@@ -68,7 +68,7 @@ def assemble(source: str, unit: str, header: Record, body: Iterable[Record], *, 
         elif position > first_named:
             raise InputError(
                 f"{where}: column {position + 1} holds values but has no name. "
-                "Name it, and list it under `ignore` if it is not a feature."
+                "Name it in that row, and list it under `ignore` if it is not a feature."
             )
         else:
             notes.append(f"Dropped column {position + 1}: it has no name, like a saved index.")
@@ -120,7 +120,7 @@ def _rows(
     empty: list[int] = []
     for place, row in body:
         if not any(map(str.strip, row)):
-            if whole and len(row) >= width:
+            if whole and max(len(row), 1) >= width:
                 empty.append(place)
             continue
         if width > 1 and not any(map(str.strip, islice(row, 1, None))):
@@ -140,8 +140,8 @@ def _rows(
             yield from ((each, [""] * width) for each in empty)
             empty.clear()
         yield place, row
-    if empty and unit == "line":
-        notes.append(f"Skipped {count(len(empty), 'empty row')} at the end.")
+    if unit == "line" and width > 1 and not footer:
+        yield from ((each, [""] * width) for each in empty)
     if comments:
         notes.append(f"Skipped {count(comments, f'comment {unit}')}.")
     if footer:

@@ -26,7 +26,7 @@ Table = str | os.PathLike[str] | pd.DataFrame
 def read_cells(table: Table, expected: Collection[str], written: Format, *, whole: bool = False) -> Cells:
     """Read a table that should have the `expected` columns. Content tells the format, not the suffix.
 
-    `whole` keeps what training leaves out: columns with no name, empty rows between others, and a summary row.
+    `whole` keeps what training leaves out: columns with no name, empty rows, and a summary row.
     """
     if isinstance(table, pd.DataFrame):
         columns = [_frame_column(table.iloc[:, position]) for position in range(table.shape[1])]
@@ -39,7 +39,7 @@ def read_cells(table: Table, expected: Collection[str], written: Format, *, whol
         # openpyxl is slow to import.
         from mtl_search.tabular.files.workbook import read_workbook
 
-        cells = read_workbook(data, source, expected, written.sheet, whole=whole)
+        cells = read_workbook(data, source, expected, written, whole=whole)
     else:
         encoding = choose_encoding(data, source, written.encoding)
         guess = None if written.encoding else guess_note(data, "The file", encoding)
@@ -48,7 +48,7 @@ def read_cells(table: Table, expected: Collection[str], written: Format, *, whol
         if is_arff(text):
             cells = parse_arff(text, source)
         else:
-            cells = parse_delimited(text, source, expected, written.delimiter, whole=whole)
+            cells = parse_delimited(text, source, expected, written, whole=whole)
         if guess:
             cells.notes.append(f"{guess} If that is wrong, set `encoding`.")
         cells = replace(cells, description=f"{encoding} text, {cells.description}")
@@ -102,6 +102,8 @@ def _typed_cells(
         if not name:
             cells.notes.append(f"Dropped column {position}: it has no name, like a saved index.")
             continue
+        if whole:
+            cells.originals[name] = column
         try:
             cells.columns[name] = _text_or_float(column)
         except pa.ArrowException:

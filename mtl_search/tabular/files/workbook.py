@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
@@ -18,19 +18,22 @@ from openpyxl.cell.read_only import EMPTY_CELL
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import listed, number_label, quoted
-from mtl_search.tabular.files.cells import Cells, name_key
-from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, header_rank
+from mtl_search.tabular.files.cells import Cells, Format, name_key
+from mtl_search.tabular.files.header import join_header
+from mtl_search.tabular.files.layout import HEADER_SEARCH_LINES, Record, assemble, column_names, header_rank
 from mtl_search.tabular.files.unpacking import MOST_UNPACKED_BYTES, too_large
 
 _NUMBER_MARK = "\x00"
 """Ends a cell that is stored as a number, until the columns are found. XML cannot hold it."""
+_ESCAPED_SPACE = re.compile("_x(000[9A-Da-d])_")
+"""How a workbook stores a carriage return and the like. openpyxl leaves it so."""
 _CELL_BYTES = 16
 """The least that a cell takes in XML. The gaps in a row cost time too, and count as cells."""
 MOST_ROWS, MOST_COLUMNS = 1_048_576, 16_384
 
 
 def read_workbook(
-    data: bytes, source: str, expected: Collection[str], sheet: str | None, *, whole: bool
+    data: bytes, source: str, expected: Collection[str], written: Format, *, whole: bool
 ) -> Cells:
     """The table on the named sheet, or else on the first that has most of the `expected` columns."""
     try:
@@ -38,8 +41,8 @@ def read_workbook(
         with warnings.catch_warnings(action="ignore"), closing(_open(data, results=True)) as book:
             uncalculated = _awaits_calculation(data)
             sheets = [_Sheet(each, data, source, uncalculated) for each in book.worksheets]
-            chosen, notes = _choose(sheets, source, expected, sheet)
-            cells = chosen.cells(expected, whole)
+            chosen, notes = _choose(sheets, source, expected, written.sheet)
+            cells = chosen.cells(expected, written.missing, whole)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # What openpyxl raises depends on the part that is broken.
@@ -88,14 +91,22 @@ class _Sheet:
         best = max(range(len(ranks[: complete + 21])), key=ranks.__getitem__)
         return ranks[best][0], self._top[best]
 
-    def cells(self, expected: Collection[str], whole: bool) -> Cells:
+    def cells(self, expected: Collection[str], missing: Sequence[str], whole: bool) -> Cells:
         header = self.header(expected)[1]
         if header is None:
             raise InputError(f"{self._source}: the sheet is empty. Name the table's under `sheet`.")
-        body = _padded(islice(self._records(), header[0], None), header[1])
-        cells = assemble(self._source, "row", header, body, whole=whole)
+        top, blanks = dict(self._top), [""] * len(header[1])
+        above = [top.get(number, []) + blanks for number in range(1, header[0])]
+        stored: dict[int, dict[int, Any]] = {}
+        body: Iterator[Record] = islice(self._records(stored if whole else None), header[0], None)
+        joined, body, notes = join_header(above, header, body, expected, missing)
+        cells = assemble(self._source, "row", joined, _padded(body, joined[1]), whole=whole)
+        cells.notes[:0] = notes
         if header is not self._top[0]:
             cells.notes.insert(0, f"Skipped the text above the header, which is on row {header[0]}.")
+        for position, name in enumerate(column_names(joined[1], whole=True)):
+            if whole and name in cells.columns:
+                cells.originals[name] = [stored[number].get(position) for number in cells.places.tolist()]
         for name, column in cells.columns.items():
             marked = pc.ends_with(column, _NUMBER_MARK).fill_null(False).to_numpy()
             if marked.any():
@@ -104,8 +115,11 @@ class _Sheet:
         description = f"workbook, sheet {quoted(self.title)}"
         return replace(cells, description=description, formulas=frozenset(self._formulas))
 
-    def _records(self) -> Iterator[Record]:
-        """Every row, up to its last value. A formula with no saved result gives its own text."""
+    def _records(self, stored: dict[int, dict[int, Any]] | None = None) -> Iterator[Record]:
+        """Every row, up to its last value. A formula with no saved result gives its own text.
+
+        `stored` is filled with the cells' own values, by row and position.
+        """
         room = MOST_UNPACKED_BYTES
         written = self._written_rows()
         for number, row in enumerate(self._sheet.iter_rows(), start=1):
@@ -121,6 +135,12 @@ class _Sheet:
                     if values[position] not in (None, 0):
                         texts[position] = str(getattr(values[position], "text", values[position])).strip()
                         self._formulas.add(texts[position])
+            if stored is not None:
+                stored[number] = {
+                    at: text if text in self._formulas else row[at].value
+                    for at, text in enumerate(texts)
+                    if text
+                }
             room -= _CELL_BYTES * len(texts) + sum(map(len, texts))
             if room < 0 or number > MOST_ROWS:
                 raise too_large(self._source)
@@ -184,12 +204,13 @@ def _text(value: Any) -> str:
         return (number_label(value) if whole else repr(value)) + _NUMBER_MARK
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return str(value).strip()
+    return _ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), str(value)).strip()
 
 
 def _padded(records: Iterable[Record], header: list[str]) -> Iterator[Record]:
     """Rows as wide as the header. Lone texts in its first column, below all else, stay lone: they are notes."""
-    width, first = len(header), next(position for position, name in enumerate(header) if name)
+    named = [position for position, name in enumerate(header) if name]
+    width, first = named[-1] + 1, named[0]
     held: list[Record] = []
     for number, row in records:
         is_lone_text = len(row) <= first + 1 and not any(row[:-1]) and _NUMBER_MARK not in "".join(row)

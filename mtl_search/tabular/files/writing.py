@@ -1,13 +1,17 @@
 """Writes a table with its predictions, in the format that the file's name asks for."""
 
 import csv
+import datetime
 import gzip
 import io
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -85,7 +89,17 @@ def _field(value: Any) -> Any:
 
 
 def _write_parquet(predicted: Predicted, stream: BinaryIO) -> None:
-    pq.write_table(_typed(predicted), stream)
+    columns = _typed(predicted)
+    for name, original in predicted.cells.originals.items():
+        if not isinstance(original, list):
+            columns[name] = original
+            continue
+        # Unlike a sheet's, these columns have one type each.
+        kinds = {type(value) for value in original if value is not None}
+        if len(kinds) == 1 or kinds == {int, float}:
+            with suppress(pa.ArrowException, OverflowError):
+                columns[name] = pa.array(original)
+    pq.write_table(pa.table(columns), stream)
 
 
 def _write_workbook(predicted: Predicted, stream: BinaryIO) -> None:
@@ -94,29 +108,39 @@ def _write_workbook(predicted: Predicted, stream: BinaryIO) -> None:
 
     from mtl_search.tabular.files.workbook import MOST_COLUMNS, MOST_ROWS
 
-    table = _typed(predicted)
-    if table.num_rows >= MOST_ROWS or table.num_columns > MOST_COLUMNS:
+    columns = _typed(predicted) | predicted.cells.originals
+    if len(predicted.cells) >= MOST_ROWS or len(columns) > MOST_COLUMNS:
         raise InputError("--output: the table is larger than a sheet can be. Use .csv or .parquet.")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("predictions")
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str):
+        value = value.as_py() if isinstance(value, pa.Scalar) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        if value is None or _fits_a_cell(value):
             return value
-        text = WriteOnlyCell(sheet, _NOT_XML.sub(lambda found: printable(found.group()), value))
+        text = WriteOnlyCell(sheet, _NOT_XML.sub(lambda found: printable(found.group()), str(value)))
         text.data_type = "s"  # openpyxl takes whatever begins with = for a formula.
         return text
 
-    for row in _rows(table):
+    for row in chain([list(columns)], zip(*columns.values(), strict=True)):
         sheet.append([cell(value) for value in row])
     book.save(stream)
 
 
-def _typed(predicted: Predicted) -> pa.Table:
+def _fits_a_cell(value: Any) -> bool:
+    """A sheet has no time zones, and holds whole numbers as floats."""
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return getattr(value, "tzinfo", None) is None
+    return isinstance(value, float | Decimal) or (isinstance(value, int) and abs(value) <= 2**53)
+
+
+def _typed(predicted: Predicted) -> dict[str, Any]:
     """For formats that tell numbers from text. Markers such as -999 stay as they are."""
     reader = ColumnReader(predicted.cells, replace(predicted.written, missing=()))
     columns = {name: _numbers_or_text(reader, name) for name in predicted.cells.columns}
-    return pa.table(columns | predicted.columns)
+    return columns | predicted.columns
 
 
 def _numbers_or_text(reader: ColumnReader, name: str) -> pa.Array | pa.ChunkedArray:

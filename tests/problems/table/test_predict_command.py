@@ -1,4 +1,5 @@
 import csv
+import datetime
 import gzip
 import json
 from pathlib import Path
@@ -6,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import torch
 
@@ -109,7 +111,7 @@ def test_every_row_and_column_is_kept():
     rows = [["", *ROWS[0]], body[0], [""] * 7, body[0], body[1], ["Total", "", "", "9", "9", "9", ""]]
     written = predicted_rows(rows)
     assert [row[:7] for row in written] == [["Unnamed: 0", *ROWS[0]], *rows[1:]]
-    assert [bool(row[7]) for row in written[1:]] == [True, True, True, True, False]
+    assert [bool(row[7]) for row in written[1:]] == [True, False, True, True, False]
     assert predicted_rows(ROWS[:1]) == [[*ROWS[0], "price_predicted", "grade_predicted"]]
 
 
@@ -157,3 +159,67 @@ def test_a_refusal_changes_no_file(weights, table, output, message):
     with pytest.raises(InputError, match=message):
         predict(Path(weights), Path(table), Path(output))
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_row_with_no_feature_is_kept_and_gets_no_prediction(expected, capsys):
+    rows = [*ROWS[:3], ["", "NA", "", "", "5", "good"], ROWS[3], ["Total", "", "9", "9", "9", ""], [""] * 6]
+    written = predicted_rows(rows)
+    assert [row[:6] for row in written] == rows
+    assert [bool(row[6]) for row in written[1:]] == [True, True, False, True, False, False]
+    assert_predicts(expected[:3], pd.read_csv(OUTPUT).dropna(subset="price_predicted"))
+    said = capsys.readouterr().err
+    assert "No prediction for 3 rows, from line 4" in said
+    assert "warning" not in said
+
+    frame = pd.read_csv("trained.csv").reindex([1, 99, 0])
+    found = tables.predict(
+        torch.load(WEIGHTS), json.loads(Path("model.json").read_text())["preprocessing"], frame
+    )
+    pd.testing.assert_frame_equal(found, expected.reindex([1, 99, 0]), rtol=1e-5)
+
+
+def test_values_of_training_get_no_warning_and_others_get_one(capsys):
+    rows = made_rows(400)
+    for word in range(30):
+        rows = with_column(rows, f"w{word}", lambda index, word=word: int(index == word))
+    export(rows)
+    predicted_rows(rows)
+    assert "warning" not in capsys.readouterr().err
+    predicted_rows([rows[0], [*rows[1][:6], *[7] * 30], [*rows[1][:6], *[""] * 30]])
+    gaps, far = (line for line in capsys.readouterr().err.splitlines() if line.startswith("warning"))
+    assert ("gaps" in gaps, "standard deviations" in far) == (True, True)
+    assert max(len(gaps), len(far)) < 400
+
+
+def test_a_workbooks_cells_keep_their_types():
+    day = datetime.datetime(2024, 1, 31)
+    extra = {
+        "day": [day, None, day.replace(hour=18)],
+        "at": [datetime.time(9, 30)] * 3,
+        "sold": [True, False, None],
+        "code": ["12", "007", "2024-01-31"],
+        "mixed": [1.5, "NA", day],
+    }
+    book = openpyxl.Workbook()
+    book.active.append([*ROWS[0], *extra])
+    for row, more in zip(ROWS[1:], zip(*extra.values(), strict=True), strict=False):
+        book.active.append([float(row[0]), row[1], float(row[2]), int(row[3]), row[4], row[5], *more])
+    book.save("new.xlsx")
+    for name in ("o.xlsx", "o.parquet"):
+        predict(WEIGHTS, Path("new.xlsx"), Path(name))
+    before, after = (list(openpyxl.load_workbook(name).active.values) for name in ("new.xlsx", "o.xlsx"))
+    assert [list(map(repr, row[:11])) for row in after] == [list(map(repr, row)) for row in before]
+    columns = pq.read_table("o.parquet").to_pydict()
+    assert all(columns[name] == extra[name] for name in ("day", "at", "sold", "code"))
+
+
+def test_parquet_columns_keep_their_types():
+    frame = pd.read_csv("trained.csv").astype({"höhe": "float32", "visits": "int32", "city": "category"})
+    frame["day"] = pd.date_range("2024-01-31", periods=len(frame))
+    frame = frame.assign(zoned=frame.day.dt.tz_localize("UTC"), sold=True, tags=[[1, 2]] * len(frame))
+    frame.to_parquet("new.parquet")
+    for name in ("o.xlsx", "o.parquet"):
+        predict(WEIGHTS, Path("new.parquet"), Path(name))
+    assert pq.read_table("o.parquet").select(list(frame)).equals(pq.read_table("new.parquet"))
+    first = list(openpyxl.load_workbook("o.xlsx").active.values)[1]
+    assert first[6:10] == (datetime.datetime(2024, 1, 31), "2024-01-31 00:00:00+00:00", True, "[1, 2]")

@@ -15,7 +15,8 @@ _FEWEST_TIMES, _LEAST_ORDERED_SHARE = 20, 0.9
 _LEAST_CORRELATION, _STANDARD_ERRORS = 0.2, 3.5
 _LOPSIDED_SHARE = 0.85
 _RARE_SHARE, _FEWEST_POSITIVE_ROWS = 0.25, 5
-_FEWEST_MINORITY_ROWS = 3
+_FEWEST_MINORITY_ROWS, _MOST_HELD_OUT = 3, 0.35
+_ADD_ROWS = "Add rows of the rarer classes"
 
 
 def check(observed: Observed) -> Iterator[Finding]:
@@ -56,7 +57,7 @@ def _subject_column(found: IdColumn) -> Iterator[Finding]:
             f"{quoted(found.column)} looks like a subject's identifier: it has {found.values:,} values, and "
             f"{percent(found.seen_share)} of the test rows share theirs with a training row. The random split then "
             "scores subjects that the network has seen.",
-            f"To score new ones, set `split: {{group: {quoted(found.column)}}}`.",
+            f"To score new ones, set `split: {{group: {found.column!r}}}`.",
         )
 
 
@@ -73,7 +74,7 @@ def _time_order(found: TimeColumn) -> Finding:
         f"The rows are in the order of the time in {quoted(found.column)}, and {quoted(found.task)} is alike from "
         f"one to the next (correlation {found.correlation:.2f}). The random split trains on the rows just before "
         "and after each test row, so its scores are too good for later times.",
-        f"To score later times, set `split: {{time: {quoted(found.column)}}}`.",
+        f"To score later times, set `split: {{time: {found.column!r}}}`.",
     )
 
 
@@ -105,14 +106,21 @@ def _few_of_a_class(counts: ClassCounts) -> Iterator[Finding]:
     minority = {split: sum(counts.rows[split]) - max(counts.rows[split]) for split in ("val", "test")}
     split = min(minority, key=minority.__getitem__)
     if counts.metric in ("balanced_accuracy", "auc", "log_loss") and minority[split] < _FEWEST_MINORITY_ROWS:
+        sizes, rarer = ([sum(rows[first:]) for rows in counts.rows.values()] for first in (0, 1))
+        # The split is not stratified, so it has to expect twice the rows that it needs.
+        share = max(2 * _FEWEST_MINORITY_ROWS / max(sum(rarer), 1), 1.5 * min(sizes) / sum(sizes))
+        hold_out = f", or hold out more: set `split.val` and `split.test` to {share:.2f}"
         yield Finding(
             "few-of-a-class",
             "",
             f"The {split} split has {count(minority[split], 'row')} of {quoted(counts.task)} outside its commonest "
             f"class, so its {counts.metric} there is mostly chance.",
-            "Add rows, or hold out more with `split: {val: 0.25, test: 0.25}`.",
+            f"{_ADD_ROWS}{hold_out if share <= _MOST_HELD_OUT else ''}.",
         )
 
 
 def _other_metric(counts: ClassCounts) -> str:
-    return f"Set `metrics: {{{quoted(counts.task)}: balanced_accuracy}}`, or auc."
+    metric = f"`metrics: {{{counts.task!r}: balanced_accuracy}}`, or auc."
+    if any(max(rows) == sum(rows) for rows in counts.rows.values()):
+        return f"{_ADD_ROWS} until every split has some, and then set {metric}"
+    return f"Set {metric}"

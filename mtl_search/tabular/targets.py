@@ -107,7 +107,7 @@ def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str |
             raise reader.cells.error(
                 name, "a regression target cannot be a category. Remove it from `types`."
             )
-        return reader.numbers(name, otherwise="make it a classification target")
+        return reader.numbers(name, f"make it a classification target, with `types: {{{name!r}: category}}`")
     values = reader.read(name, declared_type)
     if not isinstance(values, Labels):
         return _numbered_classes(values, reader.labels(name))
@@ -115,7 +115,7 @@ def read_target(reader: ColumnReader, name: str, kind: str, declared_type: str |
         raise reader.cells.error(
             name,
             f"the classes {quoted(alike[0])} and {quoted(alike[1])} differ only in case or punctuation. "
-            f"Spell them alike, or set `types: {{{quoted(name)}: category}}` to keep them apart.",
+            f"Spell them alike, or set `types: {{{name!r}: category}}` to keep them apart.",
             int((values.codes == values.names.index(alike[1])).argmax()),
         )
     return values

@@ -21,6 +21,7 @@ HEADERS = {
     "groups written out": [["Site", "Site", "Owner", "Owner", "price", "grade"], [*HEADER[:4], "", ""]],
     "groups over every name": [["Site", "", "Owner", "", "Results", ""], HEADER],
     "units": [HEADER, UNITS],
+    "units after an empty row": [HEADER, [], UNITS],
     "units of some": [HEADER, ["", "", "(EUR)", "", "", ""]],
     "descriptions and units": [HEADER, ["Height", "Town", "Income", "Visits", "Price", "Grade"], UNITS],
     "a title, groups and units": [

@@ -120,5 +120,5 @@ def _explain(error: Any, lines: _Lines) -> str:
         return f"the row does not fit the {len(lines.names)} attributes. Give it one value for each, and no weight."
     return (
         f"cannot read {quoted(lines.line)} as ARFF, which is @attribute lines, @data, and then rows with commas "
-        "between values and quotes around those that hold spaces."
+        "between values, quotes around those that hold spaces, and no weight."
     )

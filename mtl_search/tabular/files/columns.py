@@ -103,6 +103,7 @@ class ColumnReader:
         self.cells = cells
         self._declared_decimal = written.decimal
         markers = [str(marker).strip() for marker in written.missing]
+        self._has_markers = bool(markers)
         self._missing_words = pa.array([*MISSING, *markers])
         self._missing_numbers = parse_numbers(pa.chunked_array([markers], pa.string()), ".")
 
@@ -130,7 +131,7 @@ class ColumnReader:
         """The column as its declared type, or else as what it holds."""
         if declared_type is not None:
             return self.numbers(name) if declared_type == "number" else self.labels(name)
-        values = self._read_numbers(name, f"set `types: {{{quoted(name)}: category}}`", accept_labels=True)
+        values = self._read_numbers(name, f"set `types: {{{name!r}: category}}`", accept_labels=True)
         return self.labels(name) if values is None else values
 
     def is_missing(self, name: str) -> Mask:
@@ -234,7 +235,10 @@ class ColumnReader:
         row, count = _first(words), int(words.sum())
         word = self._cell(name, row)
         others = f", nor are {count - 1:,} more cells" if count > 2 else ""
-        fix = f"Correct it, or set `missing: [{word}]` if it marks a missing value."
+        mark = f"add {word} to `missing`" if self._has_markers else f"set `missing: [{word}]`"
+        fix = f"Correct it, or {mark} if it marks a missing value."
+        if (row, count) == (0, 1):
+            fix += " If the row holds units or more names, delete it."
         if otherwise:
             fix += f" If the column holds labels, {otherwise}."
         return self.cells.error(name, f"expected a number, but {word} is not one{others}. {fix}", row)

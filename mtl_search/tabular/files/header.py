@@ -28,8 +28,10 @@ def join_header(
     sample = list(islice(body, _SAMPLE_ROWS))
     gaps = {"", *MISSING, *MISSING_AMONG_NUMBERS, *map(str, missing)}
     below: list[list[str]] = []
-    while sample and len(below) < _MOST_ROWS and _describes_columns([row for _, row in sample], gaps):
-        below.append(sample.pop(0)[1])
+    filled = [row for _, row in sample if any(map(str.strip, row))]
+    while filled and len(below) < _MOST_ROWS and _describes_columns(filled, gaps):
+        below.append(filled.pop(0))
+        del sample[: [row for _, row in sample].index(below[-1]) + 1]
     if not groups and not below:
         return header, chain(sample, body), []
 
@@ -84,7 +86,7 @@ def _names(stacks: list[list[str]], main: int, expected: set[str]) -> list[str]:
     depth = len(stacks[0])
     under = [(level, level + 1) for level in range(main + 1, depth)]
     joined = [(top, end) for end in range(main + 1, depth + 1) for top in range(main, -1, -1)]
-    over = [(level, level + 1) for level in range(main)]
+    over = [(top, end) for end in range(main, 0, -1) for top in range(end)]
     spans = [(main, main + 1), *under, *joined, *over]
     texts = {span: [" ".join(filter(None, stack[slice(*span)])) for stack in stacks] for span in spans}
     counts = {span: Counter(map(name_key, row)) for span, row in texts.items()}

@@ -223,3 +223,18 @@ def test_parquet_columns_keep_their_types():
     assert pq.read_table("o.parquet").select(list(frame)).equals(pq.read_table("new.parquet"))
     first = list(openpyxl.load_workbook("o.xlsx").active.values)[1]
     assert first[6:10] == (datetime.datetime(2024, 1, 31), "2024-01-31 00:00:00+00:00", True, "[1, 2]")
+
+
+@pytest.mark.parametrize(
+    ("content", "advice", "options"),
+    [
+        (with_cell(ROWS, 5, "income", "n.d."), "set --missing 'n.d.'", {"missing": ["n.d."]}),
+        ("höhe;city;income;visits\n1,417;Köln;900;500\n", '--decimal ","', {"decimal": ","}),
+        (as_text(ROWS).encode("cp850"), "set --encoding", {"encoding": "cp850"}),
+    ],
+    ids=range(3),
+)
+def test_the_option_that_a_refusal_names_ends_it(content, advice, options):
+    with pytest.raises(InputError, match=advice):
+        predicted_rows(content)
+    assert all(row[-1] for row in predicted_rows(content, **options))

@@ -1,17 +1,9 @@
 """`kind: table`: a file of rows with named target columns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    ValidationError,
-    ValidationInfo,
-    field_validator,
-    model_serializer,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from mtl_search.core.table_metrics import DEFAULT_METRICS, TABLE_METRICS
 from mtl_search.core.trainer import Directions
@@ -74,18 +66,18 @@ class TableSplit(Section):
     seed: Annotated[Natural, Field(lt=2**32)] = Field(0, description="The same split serves every run.")
     column: Text | None = Field(None, description="A column that says train, val or test in each row.")
     group: Text | None = Field(None, description="Rows with the same value here stay in one split.")
-    time: Text | None = Field(None, description="A column of dates or numbers. The latest rows are the test.")
+    # Stored only if set, so that other splits keep the JSON and the run keys that they had.
+    time: Text | None = Field(
+        None,
+        exclude_if=lambda time: time is None,
+        description="Dates or numbers. The latest rows are the test.",
+    )
 
     @model_validator(mode="after")
     def _leaves_rows_for_training(self) -> Self:
         if self.val + self.test >= 1:
             raise ValueError("val and test leave no rows for training; make their sum less than 1")
         return self
-
-    @model_serializer(mode="wrap")
-    def _without_unset_time(self, serialise: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        """A split that is a line's value is part of its runs' keys, which must stay as they were."""
-        return {name: value for name, value in serialise(self).items() if (name, value) != ("time", None)}
 
 
 class TableSpec(BuiltInSpec):

@@ -12,6 +12,7 @@ from mtl_search.analysis.results import TimedResults, timed_results
 from mtl_search.core.errors import InputError, Interrupted, SearchError
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution import cluster
+from mtl_search.execution.driver.opening import as_it_began
 from mtl_search.execution.driver.session import Session
 from mtl_search.execution.driver.stopping import Stop, parse_duration
 from mtl_search.execution.executor import Executor
@@ -45,6 +46,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
     check_without_loading(loaded)
     check_devices_per_run(loaded)
     folder = SearchFolder(_default_folder(loaded.study.name) if out is None else out)
+    loaded = as_it_began(folder, loaded)
     dask = flags.scheduler if flags.client is None else flags.client
     if dask is not None and (flags.workers is not None or flags.devices is not None):
         raise InputError(

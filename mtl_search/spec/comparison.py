@@ -24,7 +24,7 @@ def _identity(study: Study) -> dict[str, Any]:
         identity["average_last"] = study.average_last
     problem = identity["problem"]
     for name in study.problem.reading_fields:
-        del problem[name]
+        problem.pop(name, None)
     # Data and code may move.
     for name in study.problem.path_fields:
         problem[name] = problem[name] and "a path"

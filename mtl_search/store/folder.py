@@ -90,6 +90,8 @@ class SearchFolder:
                 )
             places = Places(name)
             defaults = _DEFAULTS_OF_FORMAT_1 if data["format_version"] == 1 else data["defaults"]
+            if data["format_version"] < 3 and data["study"]["problem"].get("kind") == "table":
+                data["study"]["problem"]["verbatim"] = True
             loaded = LoadedStudy(
                 validate({**defaults, **data["study"]}, places),
                 self._study_folder(data["study_folder"]),

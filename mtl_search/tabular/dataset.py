@@ -152,7 +152,8 @@ def exported_options(preprocessing: Mapping[str, Any]) -> TableOptions:
             'Expected the value under "preprocessing" in the JSON file that `mtl-search export` writes for a '
             "table. If this is that value, it comes from a newer mtl-search: upgrade."
         )
-    return TableOptions.from_fields(preprocessing["options"])
+    # Exports that do not say were made when every file was read verbatim.
+    return TableOptions.from_fields({"verbatim": True, **preprocessing["options"]})
 
 
 def _assign_roles(cells: Cells, options: TableOptions) -> tuple[dict[str, str], list[str]]:

@@ -1,6 +1,7 @@
 """Runs a script on the source of an earlier release, from the repository's history."""
 
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -21,4 +22,9 @@ def run_release(commit, script, place, *arguments):
     with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
         files.extractall(place)
     shutil.copy(script, place)
-    subprocess.run([sys.executable, script.name, *map(str, arguments)], cwd=place, check=True)
+    subprocess.run(
+        [sys.executable, script.name, *map(str, arguments)],
+        cwd=place,
+        env=os.environ | {"PYTHONPATH": str(place)},
+        check=True,
+    )

@@ -16,6 +16,7 @@ from mtl_search.search.decision import decide
 from mtl_search.spec.comparison import incomparable
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.problems.base import absolute
+from mtl_search.spec.problems.table import TableSpec
 from mtl_search.spec.study import BaselineFolder
 from mtl_search.store.folder import FORMAT_VERSION, Manifest, SearchFolder
 from mtl_search.store.record import RecordWriter, has_epochs, read_record
@@ -28,6 +29,21 @@ def holds_results(folder: SearchFolder) -> bool:
             f"{folder.shown} has lost its record.db. Restore it, or start anew with another --out."
         )
     return has_epochs(folder.record_file)
+
+
+def as_it_began(folder: SearchFolder, loaded: LoadedStudy) -> LoadedStudy:
+    """A table that the search has read verbatim, as earlier releases did, would otherwise become other data."""
+    problem = loaded.study.problem
+    if (
+        not isinstance(problem, TableSpec)
+        or "verbatim" in problem.model_fields_set
+        or not folder.holds_a_search()
+    ):
+        return loaded
+    if not getattr(folder.read().loaded.study.problem, "verbatim", False) or not holds_results(folder):
+        return loaded
+    problem = problem.model_copy(update={"verbatim": True})
+    return replace(loaded, study=loaded.study.model_copy(update={"problem": problem}))
 
 
 def refuse_changed_study(folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy) -> None:

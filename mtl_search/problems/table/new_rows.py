@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +80,7 @@ def _read(
 ) -> tuple[Cells, Format, Mask, list[Values]]:
     """The study says how its own table is written. A new file is read that way only if it fits."""
     study = predictor.options
-    own = Format(sheet=study.sheet, delimiter=study.delimiter, decimal=study.decimal, encoding=study.encoding)
+    own = Format(**{each.name: getattr(study, each.name) for each in fields(Format)})
     if study.encoding is not None and is_unicode(table):
         own = replace(own, encoding=None)
 

@@ -106,10 +106,15 @@ class TableSpec(BuiltInSpec):
     encoding: str | None = Field(None, description="Such as cp1250. Default: detected.")
     delimiter: str | None = Field(None, description="One character, or `tab`. Default: detected.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Default: detected.")
+    verbatim: bool = Field(
+        False,
+        exclude_if=lambda verbatim: not verbatim,
+        description="Join no rows of a header, and leave a workbook's `_x000D_` as it is.",
+    )
 
     factory: ClassVar[str] = "mtl_search.problems.table:build"
     path_fields: ClassVar[tuple[str, ...]] = ("path",)
-    reading_fields: ClassVar[tuple[str, ...]] = ("sheet", "encoding", "delimiter", "decimal")
+    reading_fields: ClassVar[tuple[str, ...]] = ("sheet", "encoding", "delimiter", "decimal", "verbatim")
 
     @model_validator(mode="before")
     @classmethod

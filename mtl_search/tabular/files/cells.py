@@ -33,6 +33,7 @@ class Format:
     delimiter: str | None = None
     decimal: str | None = None
     missing: Sequence[str] = ()
+    verbatim: bool = False
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def parse_delimited(
     with suppress(csv.Error):  # A title need not be valid CSV.
         above = [row for _, row in _records(islice(lines_of(text), header.start), header.delimiter)]
     body = _body(text, source, header)
-    joined, body, notes = join_header(above, (header.start + 1, names), body, expected, written.missing)
+    joined, body, notes = join_header(above, (header.start + 1, names), body, expected, written)
     cells = assemble(source, "line", joined, body, whole=whole)
     cells.notes[:0] = notes
     if any(line.strip(header.delimiter + " \n") for line in islice(lines_of(text), header.start)):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice, takewhile
 
-from mtl_search.tabular.files.cells import name_key
+from mtl_search.tabular.files.cells import Format, name_key
 from mtl_search.tabular.files.columns import MISSING, MISSING_AMONG_NUMBERS
 from mtl_search.tabular.files.layout import Record, is_numeral
 
@@ -20,13 +20,15 @@ def join_header(
     header: Record,
     body: Iterator[Record],
     expected: Collection[str],
-    missing: Sequence[str],
+    written: Format,
 ) -> tuple[Record, Iterator[Record], list[str]]:
     """The names, the records below the whole header, and a note. `above` are the rows just over `header`."""
+    if written.verbatim:
+        return header, body, []
     place, main = header
     groups = list(takewhile(lambda row: _names_groups(row, main), reversed(above[-_MOST_ROWS:])))[::-1]
     sample = list(islice(body, _SAMPLE_ROWS))
-    gaps = {"", *MISSING, *MISSING_AMONG_NUMBERS, *map(str, missing)}
+    gaps = {"", *MISSING, *MISSING_AMONG_NUMBERS, *map(str, written.missing)}
     below: list[list[str]] = []
     filled = [row for _, row in sample if any(map(str.strip, row))]
     while filled and len(below) < _MOST_ROWS and _describes_columns(filled, gaps):

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
@@ -40,9 +40,9 @@ def read_workbook(
         # openpyxl warns of the styles and extensions that it does not know.
         with warnings.catch_warnings(action="ignore"), closing(_open(data, results=True)) as book:
             uncalculated = _awaits_calculation(data)
-            sheets = [_Sheet(each, data, source, uncalculated) for each in book.worksheets]
+            sheets = [_Sheet(each, data, source, written, uncalculated) for each in book.worksheets]
             chosen, notes = _choose(sheets, source, expected, written.sheet)
-            cells = chosen.cells(expected, written.missing, whole)
+            cells = chosen.cells(expected, whole)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # What openpyxl raises depends on the part that is broken.
@@ -67,9 +67,9 @@ def _awaits_calculation(data: bytes) -> bool:
 
 
 class _Sheet:
-    def __init__(self, sheet: Any, data: bytes, source: str, uncalculated: bool) -> None:
+    def __init__(self, sheet: Any, data: bytes, source: str, written: Format, uncalculated: bool) -> None:
         sheet.reset_dimensions()  # Some programs state them wrongly, and openpyxl would stop there.
-        self._sheet, self._data, self._uncalculated = sheet, data, uncalculated
+        self._sheet, self._data, self._format, self._uncalculated = sheet, data, written, uncalculated
         self._source = f"{source}, sheet {quoted(sheet.title)}"
         self.title: str = sheet.title
         self.visible: bool = sheet.sheet_state == "visible"
@@ -91,7 +91,7 @@ class _Sheet:
         best = max(range(len(ranks[: complete + 21])), key=ranks.__getitem__)
         return ranks[best][0], self._top[best]
 
-    def cells(self, expected: Collection[str], missing: Sequence[str], whole: bool) -> Cells:
+    def cells(self, expected: Collection[str], whole: bool) -> Cells:
         header = self.header(expected)[1]
         if header is None:
             raise InputError(f"{self._source}: the sheet is empty. Name the table's under `sheet`.")
@@ -99,7 +99,7 @@ class _Sheet:
         above = [top.get(number, []) + blanks for number in range(1, header[0])]
         stored: dict[int, dict[int, Any]] = {}
         body: Iterator[Record] = islice(self._records(stored if whole else None), header[0], None)
-        joined, body, notes = join_header(above, header, body, expected, missing)
+        joined, body, notes = join_header(above, header, body, expected, self._format)
         cells = assemble(self._source, "row", joined, _padded(body, joined[1]), whole=whole)
         cells.notes[:0] = notes
         if header is not self._top[0]:
@@ -123,7 +123,7 @@ class _Sheet:
         room = MOST_UNPACKED_BYTES
         written = self._written_rows()
         for number, row in enumerate(self._sheet.iter_rows(), start=1):
-            texts = [_text(cell.value) for cell in row]
+            texts = [_text(cell.value, verbatim=self._format.verbatim) for cell in row]
             blanks = [
                 position
                 for position, cell in enumerate(row)
@@ -195,7 +195,7 @@ def _choose(
     return chosen, [note] if equals else []
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, *, verbatim: bool) -> str:
     """As a CSV file has it, but with every digit of a number, whatever the cell's format shows."""
     if value is None:
         return ""
@@ -204,7 +204,8 @@ def _text(value: Any) -> str:
         return (number_label(value) if whole else repr(value)) + _NUMBER_MARK
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return _ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), str(value)).strip()
+    text = str(value)
+    return (text if verbatim else _ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), text)).strip()
 
 
 def _padded(records: Iterable[Record], header: list[str]) -> Iterator[Record]:

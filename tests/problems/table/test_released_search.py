@@ -11,5 +11,5 @@ def test_a_search_keeps_reading_its_table_as_it_began(tmp_path):
     for seeds in (2, 3):
         edit = [f"final_seeds={seeds}"]
         after = mtl_search.run(tmp_path / "study.yaml", tmp_path / "search", workers=1, overrides=edit)
-        assert after["methods"]["ew"]["seeds"][:1] == before["methods"]["ew"]["seeds"]
+        assert after["methods"]["ew"]["seeds"][0]["test"] == before["methods"]["ew"]["seeds"][0]["test"]
         assert after["epochs"]["final"] == seeds

@@ -21,7 +21,7 @@ _FAULTS: dict[LoopNoteKind, tuple[str, str, str]] = {
     ),
     "unsaved-counter": (
         "unsaved-counter",
-        "{} would start again after a pause, and seems to steer the learning rate or the early stop.",
+        "{} would start again after a pause, and the training or its scores seem to depend on it.",
         "If so, hand `trial.epochs` a dict that holds it; for an object, `vars(it)`.",
     ),
     "persistent-workers": (

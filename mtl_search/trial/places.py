@@ -19,9 +19,12 @@ def user_frames() -> list[FrameType]:
     while frame := frame and frame.f_back:
         if not frame.f_code.co_filename.startswith(f"{_PACKAGE}/"):
             frames.append(frame)
-    names = [each.f_code.co_filename for each in frames]
-    own = (not (_LIBRARIES.search(name) or name.startswith(_STANDARD)) for name in names)
-    return [each for each, is_own in zip(frames, own, strict=True) if is_own] or frames[:1]
+    return [each for each in frames if not _is_installed(each.f_code.co_filename)] or frames[:1]
+
+
+def is_own_class(kind: type) -> bool:
+    files = [each.__code__.co_filename for each in vars(kind).values() if inspect.isfunction(each)]
+    return bool(files) and not any(_is_installed(each) or each.startswith(f"{_PACKAGE}/") for each in files)
 
 
 def caller() -> str:
@@ -56,6 +59,10 @@ def swallowing_handler() -> str | None:
                     if is_broad and not isinstance(handler.body[-1], ast.Raise):
                         return _shown(file, handler.lineno)
     return None
+
+
+def _is_installed(file: str) -> bool:
+    return bool(_LIBRARIES.search(file)) or file.startswith(_STANDARD)
 
 
 def _files(frames: list[FrameType]) -> Iterator[str]:

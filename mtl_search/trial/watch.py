@@ -3,8 +3,11 @@
 import math
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from io import IOBase
+from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -19,6 +22,7 @@ from mtl_search.core.evidence import LoopNote, LoopNoteKind
 from mtl_search.core.run_config import RunConfig
 from mtl_search.training.nested import tensors
 from mtl_search.trial import places
+from mtl_search.trial.carried import carried_names
 from mtl_search.trial.state import State, TrainingOnly, has_state, state_of, unwrapped
 
 _SPLITTING = r"random_split|train_test_split|randperm|permutation\(|shuffle\(|\.sample\("
@@ -29,11 +33,12 @@ _LINES = {
 _SAVED_ANYWAY = ("mtl_search.", "lightning.pytorch.", "pytorch_lightning.", "transformers.")
 _OPAQUE = (type, ModuleType, Tensor)
 _DEPTH = 2
+_MOST_MARKED = 1000
 _MOST_MEMBERS = 200
 
 
 class Watch:
-    """It looks closely only at a run's first epoch, and at the first two after each start."""
+    """It looks closely only at a run's first and last epochs, and ever more rarely in between."""
 
     def __init__(self, run: RunConfig) -> None:
         self._run = run
@@ -61,6 +66,8 @@ class Watch:
     def begin(self, state: State, loaders: Sequence[object], first_epoch: int) -> None:
         self._state, self._frames, self.place = state, places.user_frames(), places.caller()
         self._counters, self._rates = self._numbers(), self._settings("lr")
+        is_own_loop = not any(isinstance(each, TrainingOnly) for each in state.handed)
+        self._carried = self._look_at(carried_names(self._frames[0]) if is_own_loop else (), closely=True)
         self.handler = places.swallowing_handler()
         if first_epoch:
             return
@@ -95,8 +102,11 @@ class Watch:
         if not self._state.epoch:
             self._note_first_epoch()
         self._epochs_seen += 1
-        if self._epochs_seen <= 2:
+        # An average of weights, for one, may start late.
+        is_last = stops_early or self._state.epoch + 1 == self._run.epochs
+        if closely := is_last or self._epochs_seen.bit_count() == 1:
             self._note_unsaved_objects()
+        self._note_unsaved_variables(closely=closely)
         if stops_early or self._epochs_seen == 1:
             self._note_unsaved_counters(stops_early=stops_early)
         if stops_early and self.handler:
@@ -148,12 +158,7 @@ class Watch:
 
     def _note_unsaved_objects(self) -> None:
         """Those that the user's variables hold, that `epochs` was not handed, and that an epoch has changed."""
-        state = self._state
-        inside = (each for handed in state.handed for _, each in _members("", handed, _DEPTH))
-        saved = {id(unwrapped(each)) for each in inside if not isinstance(each, Optimizer)}
-        saved |= {*map(id, state.handed), *map(id, state.optimizers), id(torch.default_generator)}
-        saved |= {id(each) for module in state.modules for each in module.modules()}
-        storages = {_storage(each) for module in state.modules for each in tensors(module.state_dict())}
+        saved, storages = self._saved()
         marks, changed = {}, dict[int, str]()
         for name, found in self._variables():
             if has_state(each := unwrapped(found)) and id(each) not in saved:
@@ -163,12 +168,49 @@ class Watch:
                     (before, seeded), mark = self._marks.get(name, ((None, None), None))
                     if before is each and seeded == seed and mark != marks[name][1]:
                         changed.setdefault(id(each), f"`{name}` ({type(each).__name__})")
-        self._marks = marks if self._epochs_seen == 1 else {}
+        self._marks = marks
         if changed:
             self.note("unsaved-state", self.place, ", ".join(changed.values()))
 
+    def _saved(self) -> tuple[set[int], set[int]]:
+        """The ids of the objects that a checkpoint holds, and the storages of its tensors."""
+        state = self._state
+        inside = (each for handed in state.handed for _, each in _members("", handed, _DEPTH))
+        saved = {id(unwrapped(each)) for each in inside if not isinstance(each, Optimizer)}
+        saved |= {*map(id, state.handed), *map(id, state.optimizers), id(torch.default_generator)}
+        saved |= {id(each) for module in state.modules for each in module.modules()}
+        held = [*state.handed, *state.optimized(), *(module.state_dict() for module in state.modules)]
+        return saved, set(map(_storage, tensors(held)))
+
+    def _note_unsaved_variables(self, *, closely: bool) -> None:
+        """Those that the next epoch reads. Only a number, or a name given to another object, is cheap to see."""
+        now = self._look_at(self._carried, closely=closely)
+        if changed := [name for name, mark in now.items() if mark != self._carried[name][: len(mark)]]:
+            self.note("unsaved-counter", self.place, ", ".join(f"`{name}`" for name in changed))
+        self._carried = {name: mark for name, mark in self._carried.items() if name not in changed}
+
+    def _look_at(self, names: Collection[str], *, closely: bool) -> dict[str, tuple[object, ...]]:
+        variables = {**self._frames[0].f_globals, **self._frames[0].f_locals} if names else {}
+        saved, storages = self._saved() if closely and names else (set(), set())
+        marks = dict[str, tuple[object, ...]]()
+        for name, value in ((name, variables[name]) for name in names if name in variables):
+            if isinstance(value, int | float | np.number):
+                marks[name] = (value if value == value else "nan",)
+                continue
+            marks[name] = (id(value),)
+            if not closely or id(value) in saved or has_state(value) or name == "self":
+                continue
+            with suppress(Exception):  # it may hold anything, even itself
+                if isinstance(value, Iterator) and not isinstance(value, IOBase):
+                    marks[name] += (self._epochs_seen,)  # its place cannot be read, or saved
+                elif not _is_own_helper(value):
+                    marks[name] += (_mark(value, storages),)
+                elif id(vars(value)) not in saved:
+                    marks[name] += (_mark(vars(value), storages),)
+        return marks
+
     def _note_unsaved_counters(self, *, stops_early: bool) -> None:
-        """A counter may serve only a log. It is named where it seems to set the rate, or to end the run."""
+        """An object's counter may serve only a log. It is named where it seems to set the rate, or to end the run."""
         now, done = self._numbers(), self._epochs_seen
         changed = {
             name: now[name] for name, before in self._counters.items() if now.get(name, before) != before
@@ -177,22 +219,20 @@ class Watch:
             changed = {name: value for name, value in changed.items() if value in range(1, done + 1)}
         elif self._settings("lr") == self._rates or any(hasattr(e, "optimizer") for e in self._state.handed):
             return
-        if names := [f"`{name}`" for name, value in changed.items() if self._builds_on_itself(name, value)]:
+        if names := [f"`{name}`" for name in changed if self._counts(name)]:
             self.note("unsaved-counter", self.place, ", ".join(names))
 
-    def _builds_on_itself(self, name: str, value: float) -> bool:
-        """As `step += 1` and `rate *= 0.9` do. A sum of losses does not count."""
-        own, sign = re.escape(name.rpartition(".")[2]), "[-+]" if type(value) is int else "[*/]"
-        return bool(self._line(rf"\b{own}\s*({sign}=|=.*\b{own}\s*{sign})"))
+    def _counts(self, name: str) -> bool:
+        """As `self.step += 1` does."""
+        own = re.escape(name.rpartition(".")[2])
+        return bool(self._line(rf"\b{own}\s*([-+]=|=.*\b{own}\s*[-+])"))
 
     def _numbers(self) -> dict[str, float]:
         is_own_loop = self._frames and not any(isinstance(each, TrainingOnly) for each in self._state.handed)
         variables = self._frames[0].f_locals.items() if is_own_loop else ()
         handed, numbers = set(map(id, self._state.handed)), {}
         for name, value in (each for variable in variables for each in _members(*variable, 1)):
-            if type(value) in (int, float) and name.isidentifier():
-                numbers[name] = value
-            elif not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
+            if not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
                 numbers |= {f"{name}.{key}": each for key, each in vars(value).items() if type(each) is int}
         return numbers
 
@@ -227,20 +267,28 @@ def _members(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
         yield from _members(*each, depth - 1)
 
 
+def _is_own_helper(value: object) -> bool:
+    """Such as an early stopper or an average of weights, and unlike a meter or a data set."""
+    is_other = any(hasattr(type(value), name) for name in ("reset", "__len__", "__iter__"))
+    return not is_other and places.is_own_class(type(value))
+
+
 def _mark(state: Any, saved: set[int] | None = None) -> float:
     """A checksum, which passes over the tensors in the `saved` storages."""
 
     def leaves(value: Any) -> Iterator[object]:
-        if isinstance(value, Mapping | list | tuple):
-            for each in value.values() if isinstance(value, Mapping) else value:
+        if isinstance(value, Mapping | list | tuple | deque):
+            for each in islice(value.values() if isinstance(value, Mapping) else value, _MOST_MARKED):
                 yield from leaves(each)
         elif isinstance(value, Tensor) and value.dtype == torch.uint8 and value.is_cpu:
             yield zlib.crc32(value.numpy().tobytes())  # a generator's state, whose sum may stay the same
         elif isinstance(value, Tensor):
             if not nn.parameter.is_lazy(value) and _storage(value) not in (saved or ()):
                 yield value.detach().sum(dtype=torch.float32 if value.is_floating_point() else None).item()
-        elif isinstance(value, int | float | np.ndarray):
-            yield np.asarray(value).tolist()
+        elif isinstance(value, np.ndarray):
+            yield value.flat[:_MOST_MARKED].tolist()
+        elif isinstance(value, int | float | np.number):
+            yield value or 0
 
     return float(zlib.crc32(repr(list(leaves(state))).encode()))
 

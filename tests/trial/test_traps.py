@@ -58,8 +58,9 @@ def project(tmp_path, monkeypatch):
             "of b",
         ),
         ((REPORT, f"{REPORT}; {REPORT}"), "reported-twice", "train.py:33"),
-        ((LAST, "if steps > 3: break"), None, ""),
-        ((LAST, "steps -= 2\n        if epoch: break"), "unsaved-counter", "`steps`"),
+        ((LAST, "if steps > 3: break"), "unsaved-counter", "`steps`"),
+        ((LAST, "if epoch: break"), None, ""),
+        ((LAST, "steps -= 2\n        if steps > 1: break"), "unsaved-counter", "`steps`"),
         (
             guarded("except Exception: pass", f"{LOOP}        1 / (epoch - 1)"),
             "swallowed-error",
@@ -96,6 +97,64 @@ def test_a_trap_is_named_with_its_line(project, edit, code, words):
         assert not isinstance(ended := own.train(**changes), Crashed), ended
     found = own.findings()
     assert list(found) == ([code] if code else []) and words in found.get(code, "")
+
+
+AVERAGE = "mean = {name: each.clone() for name, each in model.state_dict().items()}"
+AVERAGING = "for name, each in model.state_dict().items(): mean[name].lerp_(each, 0.5)"
+REBOUND = "mean = {name: (mean[name] + each) / 2 for name, each in model.state_dict().items()}"
+SMOOTH = """class Smooth:
+        mean = 0.0
+        def __call__(self, new): self.mean = (self.mean + new) / 2; return self.mean
+    smooth = Smooth()"""
+USING = "\n        model.load_state_dict(mean)"
+
+
+@pytest.mark.parametrize(
+    ("before", "handed", "inside", "named"),
+    [
+        (
+            "warm = 0.0",
+            "",
+            "warm += 0.1; optimizer.param_groups[0]['lr'] = trial.lr * min(1, warm)",
+            "`warm`",
+        ),
+        ("best = 9e9", "", "if error < best: best = error; torch.save(model, 'best.pt')", "`best`"),
+        ("own = {'n': 0}", "", "own['n'] += 1; model[1].p = 0.1 * own['n']", "`own`"),
+        ("own = {'n': 0}", ", own", "own['n'] += 1; model[1].p = 0.1 * own['n']", None),
+        (AVERAGE, "", AVERAGING + USING, "`mean`"),
+        (AVERAGE, ", mean", AVERAGING + USING, None),
+        (AVERAGE, ", mean", REBOUND + USING, "`mean`"),
+        ("import numpy; rng = numpy.random.default_rng(0)", "", "model[1].p = rng.random()", "`rng`"),
+        ("import numpy; order = numpy.arange(9)", "", "numpy.random.shuffle(order)", "`order`"),
+        ("drop = 0.1", "", "model[1].p = drop\n        if epoch == 2: drop = 0.5", "`drop`"),
+        ("n = 0\n    def tick(): nonlocal n; n += 1; model[1].p = 1 / (n + 1)", "", "tick()", "`n`"),
+        (SMOOTH, "", "scheduler.step(smooth(error))", "`smooth`"),
+        (SMOOTH, ", vars(smooth)", "scheduler.step(smooth(error))", None),
+        ("import itertools; more = itertools.cycle(loader)", "", "model(next(more)[:, :3])", "`more`"),
+        ("pass", "", "if epoch == 2: optimizer = torch.optim.SGD(model.parameters())", "`optimizer`"),
+        ("late = build()", "", "if epoch > 1: late.load_state_dict(model.state_dict())", "`late`"),
+        ("notes = sys.stdout", "", "notes.flush()", None),
+        ("past = []", "", "past.append(error); print(min(past))", None),
+        ("best = 9e9", "", "if error < best: best = error; at = epoch; print(at)", None),
+        (
+            "total = 0",
+            "",
+            "total = 0\n        for each in val: total += error\n        scheduler.step(total)",
+            None,
+        ),
+        ("each = list(model.parameters())", "", "nn.utils.clip_grad_norm_(each, 1)", None),
+        ("pass", "", "if steps % 2: print(steps)", None),
+    ],
+)
+def test_plain_state_is_named_unless_it_is_saved_or_only_logged(project, before, handed, inside, named):
+    own = project(
+        ("    steps = 0", f"    steps = 0\n    {before}"),
+        ("optimizer, scheduler)", f"optimizer, scheduler{handed})"),
+        (LAST, f"error = found['a']['error'].item()\n        {inside}"),
+    )
+    assert not isinstance(ended := own.train(), Crashed), ended
+    found = list(own.findings().values())
+    assert len(found) == bool(named) and all(named in each and "for epoch in" in each for each in found)
 
 
 @pytest.mark.parametrize(

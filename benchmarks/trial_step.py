@@ -3,8 +3,8 @@
     python -m benchmarks.trial_step
 
 The trial is one of a search, and its side includes the work at the end of each epoch. The sides take turns epoch by
-epoch on one thread, and each figure is a median in processor time. A trial adds a fixed time to a step, so the tiny
-MLP is only shown.
+epoch on one thread, and each figure is a median in processor time. Both must end with the same weights. A trial adds
+a fixed time to a step, so the tiny MLP is only shown.
 """
 
 import statistics
@@ -20,8 +20,13 @@ from mtl_search import Trial, weighting
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trial_messages import Assignment, GoOn
 
-LIMIT, STEPS, EPOCHS = 1.03, 16, 25
-NETWORKS = {"MLP": (mlp, (128, 64)), "convolutions": (convolutions, (16, 3, 16, 16))}
+LIMIT, EPOCHS = 1.03, 25
+# Each with its batch's shape, and the steps in an epoch.
+NETWORKS = [
+    ("MLP", mlp, (128, 64), 16),
+    ("MLP", mlp, (128, 64), 64),
+    ("convolutions", convolutions, (16, 3, 16, 16), 16),
+]
 
 
 class AlwaysOn:
@@ -34,9 +39,9 @@ class AlwaysOn:
 
 
 def training(
-    build: Callable[[], nn.Module], shape: tuple[int, ...], run: RunConfig, own: bool
-) -> Iterator[None]:
-    """Yields after each epoch."""
+    build: Callable[[], nn.Module], shape: tuple[int, ...], steps: int, run: RunConfig, own: bool
+) -> Iterator[nn.Module]:
+    """Yields the model after each epoch."""
     trial = Trial(
         Assignment(run=run, device="cpu", metrics={task: {"error": "min"} for task in TASKS}), AlwaysOn()
     )
@@ -45,7 +50,7 @@ def training(
     method = weighting.create(run, TASKS)
     optimizer = torch.optim.Adam([*model.parameters(), *(method.parameters() if own else ())], run.lr)
     for _ in range(EPOCHS) if own else trial.epochs(model, optimizer):
-        for _ in range(STEPS):
+        for _ in range(steps):
             hidden = model["trunk"](inputs)
             losses = {task: nn.functional.cross_entropy(model[task](hidden), labels) for task in TASKS}
             optimizer.zero_grad()
@@ -58,24 +63,28 @@ def training(
             optimizer.step()
         if not own:
             trial.report({task: {"error": 1.0} for task in TASKS})
-        yield
+        yield model
 
 
 def main() -> None:
     torch.set_num_threads(1)
     worst = 0.0
-    for name, (build, shape) in NETWORKS.items():
+    for name, build, shape, steps in NETWORKS:
         for method in ("ew", "uw", "uw-so", "cagrad"):
             run = RunConfig(method=method, lr=1e-4, weight_decay=0, seed=0, epochs=EPOCHS, temperature=2.0)
-            sides = {own: training(build, shape, run, own) for own in (True, False)}
+            sides = {own: training(build, shape, steps, run, own) for own in (True, False)}
             seconds: dict[bool, list[float]] = {True: [], False: []}
+            models = {}
             for epoch in range(EPOCHS):
                 for own in (True, False) if epoch % 2 else (False, True):
                     started = time.process_time()
-                    next(sides[own])
-                    seconds[own].append((time.process_time() - started) / STEPS)
+                    models[own] = next(sides[own])
+                    seconds[own].append((time.process_time() - started) / steps)
+            torch.testing.assert_close(*(each.state_dict() for each in models.values()), rtol=0, atol=0)
             ratio = statistics.median(ours / theirs for theirs, ours in zip(*seconds.values(), strict=True))
-            print(f"{name:<13}{method:<8}{1000 * statistics.median(seconds[True]):6.2f} ms  {ratio - 1:+.1%}")
+            print(
+                f"{name:<13}{steps:>3} steps  {method:<8}{1000 * statistics.median(seconds[True]):6.2f} ms  {ratio - 1:+.1%}"
+            )
             worst = max(worst, ratio if name != "MLP" else 0)
     sys.exit(worst > LIMIT)
 

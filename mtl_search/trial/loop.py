@@ -72,11 +72,12 @@ class Loop:
         if not isinstance(metrics, Mapping):
             self.refuse(f"`report` takes {{task: {{metric: value}}}}, not {metrics!r:.60}.")
         if self._metrics is not None and self.link:
-            earlier = self._read(self._metrics, partly=True)
-            again = self._read(metrics, partly=True)
-            if any(earlier[task].keys() & again[task].keys() for task in again):
-                self.watch.note("reported-twice", places.caller())
-            self.watch.report_place = places.caller()
+            if self._metrics or not self.watch.report_place:
+                self.watch.report_place = places.caller()
+            if self._metrics:
+                earlier, again = self._read(self._metrics, partly=True), self._read(metrics, partly=True)
+                if any(earlier[task].keys() & again[task].keys() for task in again):
+                    self.watch.note("reported-twice", self.watch.report_place)
             self.keep_scored_weights()
             self.add_metrics(metrics)
 

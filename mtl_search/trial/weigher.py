@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from copy import deepcopy
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor, distributed
 from torch.optim import Optimizer
@@ -26,6 +28,7 @@ from mtl_search.weighting.factory import class_of
 from mtl_search.weighting.methods.ew import EW
 
 Losses = Mapping[str, Tensor | float | None]
+_Values = Tensor | list[float]
 
 # Finding the weights that a method gave takes a small backward pass, so they are sampled.
 _STEPS_BETWEEN_WEIGHTS = 32
@@ -43,10 +46,11 @@ class Weigher:
         self._own: list[Tensor] = []
         self._others: list[Tensor] = []
         """The method's parameters, and the others of the optimiser that trains them."""
-        self._steps: list[StepResult] = []
+        self._steps: list[tuple[_Values, Tensor | None]] = []
+        """Each one's losses, and their weights where these are known."""
         self._sizes = dict.fromkeys(self._tasks, 1)
         self._given: set[str] = set()
-        self._latest: Tensor | None = None
+        self._latest: _Values | None = None
         self._calls = 0
         """Those of this epoch that may have moved the method's state."""
         self._has_checked_methods = self._has_passed_again = False
@@ -76,74 +80,82 @@ class Weigher:
             own = set(self._own)
             self._others = [each for group in groups for each in group["params"] if each not in own]
             # `model.zero_grad()` would miss them.
-            optimizer.register_step_post_hook(lambda *_: weighting.zero_grad())
+            optimizer.register_step_post_hook(self._clear_own_gradients)
         if weighting.needs_second_pass and not state.optimizers:
             self._refuse(f"{run.method} learns from each step. Hand `trial.epochs` your optimiser.")
         for each_optimizer in state.optimizers:
             each_optimizer.register_step_post_hook(self._after_step)
         state.own = [weighting]
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def weigh(self, losses: Losses | Callable[[], Losses]) -> Tensor:
+        # The wrapper that keeps the compiler out takes time, so it is used only where that is at work.
+        return self._weigh_uncompiled(losses) if torch.compiler.is_compiling() else self._weigh(losses)
+
+    def _weigh(self, losses: Losses | Callable[[], Losses]) -> Tensor:
         weighting, state = self._weighting, self._state
         rng = RngState(self._device()) if weighting.needs_second_pass and callable(losses) else None
         given = losses() if callable(losses) else losses
-        vector = self._vector(given)
-        if state is None or not vector.requires_grad:
-            if vector.requires_grad and self._run.method != "ew" and not self._assignment.methods:
+        listed = self._listed(given)
+        has_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in listed)
+        if state is None or not has_gradient:
+            if has_gradient and self._run.method != "ew" and not self._assignment.methods:
                 self._refuse(
                     "`trial.weigh` trains only inside the loop over `trial.epochs`, or in `trial.fit`."
                 )
             self._watch.note_once("weigh-in-evaluation")
-            return vector.sum()
+            return torch.stack(listed).sum()
         if not self._has_checked_methods:
             self._check_methods(callable(losses))
         self._given.update(given)
-        self._latest = vector.detach()
-        if type(weighting) is EW:
-            total, weights = vector.sum(), None
+        if type(weighting) is EW and listed[0].is_cpu:
+            # A sum needs no vector, and reading a number waits for no device.
+            self._latest = [each.item() for each in listed]
+            total, weights = reduce(add, listed) if len(listed) > 1 else listed[0].clone(), None
         else:
-            total, weights = self._by_method(vector)
+            vector = torch.stack(listed)
+            self._latest = vector.detach()
+            total, weights = (vector.sum(), None) if type(weighting) is EW else self._by_method(vector)
         second_pass = None
         if rng is not None and callable(losses):
-            device = vector.device.type
+            device = total.device.type
             autocast = (device, torch.get_autocast_dtype(device), torch.is_autocast_enabled(device))
             second_pass = partial(self._pass_again, losses, given, rng, autocast)
         if total.requires_grad:
             total.register_hook(partial(self._on_backward, self._latest, weights, second_pass))  # type: ignore[no-untyped-call]
         return total
 
+    _weigh_uncompiled: Callable[..., Tensor] = torch.compiler.disable(_weigh)
+
     def end_epoch(self) -> tuple[dict[str, float] | None, Log, Log]:
         """The mean losses, unless nothing was trained; the weighting's log; and that of single batches."""
         self._undo_doubtful_calls()
         self._weighting.end_epoch()
-        steps, tasks, latest, self._steps = self._steps, self._tasks, self._latest, []
+        taken, tasks, latest, self._steps = self._steps, self._tasks, self._latest, []
         calls, self._calls, self._latest = self._calls, 0, None
         if not tasks or self._state is None:
             return None, {}, {}
+        steps = [StepResult(_as_tensor(losses), weights, self._sizes) for losses, weights in taken]
         if not steps:
-            has_diverged = latest is not None and not latest.isfinite().all()
+            has_diverged = latest is not None and not _as_tensor(latest).isfinite().all()
             return dict.fromkeys(tasks, math.nan) if has_diverged else None, {}, {}
-        if calls > len(steps) and latest is not None and latest.isfinite().all():
+        if calls > len(steps) and latest is not None and _as_tensor(latest).isfinite().all():
             self._watch.note("weigh-unused", places.line_matching(r"\.weigh\(") or self._watch.place)
         if self._weighting.needs_second_pass and not self._has_passed_again:
             self._watch.note("no-second-pass", None, self._run.method)
         if not self._state.epoch and (missing := [task for task in tasks if task not in self._given]):
             self._watch.note("task-never-weighed", self._watch.weigh_place, ", ".join(missing))
         # A `GradScaler`, or the user's code, may have skipped a batch whose loss was not finite.
-        is_finite = torch.stack([each.losses for each in steps]).isfinite().all(1).tolist()
-        if (
-            any(is_finite)
-            and not all(is_finite)
-            and all(p.isfinite().all() for p in self._state.parameters())
-        ):
-            steps = [each for each, keeps in zip(steps, is_finite, strict=True) if keeps]
         losses, log = epoch_means(steps, tasks)
+        if not all(map(math.isfinite, losses.values())):
+            finite = [each for each in steps if each.losses.isfinite().all()]
+            if finite and all(each.isfinite().all() for each in self._state.parameters()):
+                steps = finite
+                losses, log = epoch_means(steps, tasks)
         if type(self._weighting) is EW:
             log = {"weights": dict.fromkeys(tasks, 1.0), "weighted_losses": losses}
         return losses, log, batch_log(steps, tasks, is_first_epoch=not self._state.epoch)
 
-    def _vector(self, given: Losses) -> Tensor:
+    def _listed(self, given: Losses) -> list[Tensor]:
         """A loss for each of the run's tasks, and 0 for one that is absent."""
         known, scales = self._assignment.metrics, self._assignment.loss_scales
         if not isinstance(given, Mapping):
@@ -163,15 +175,14 @@ class Weigher:
             elif loss:
                 self._refuse(f"the loss of {task} is {loss!r:.40}, which has no gradient. Give its tensor.")
         if not losses:
-            return torch.zeros(len(self._tasks), device=self._device(), requires_grad=torch.is_grad_enabled())
+            zero = torch.zeros((), device=self._device(), requires_grad=torch.is_grad_enabled())
+            return [zero.clone()] * max(1, len(self._tasks))
         some = next(iter(losses.values()))
-        vector = torch.stack(
-            [losses[t] if t in losses else some.new_zeros(()) for t in self._tasks or losses]
-        )
+        listed = [losses[t] if t in losses else some.new_zeros(()) for t in self._tasks or losses]
         # DDP waits for every head's gradient, and a `GradScaler` for at least one.
-        if self._run.task is not None and (self._ranks > 1 or not vector.requires_grad):
-            vector = vector + 0 * torch.stack(list(losses.values())).nan_to_num(0, 0, 0).sum()
-        return vector
+        if self._run.task is not None and (self._ranks > 1 or not listed[0].requires_grad):
+            return [listed[0] + 0 * torch.stack(list(losses.values())).nan_to_num(0, 0, 0).sum()]
+        return listed
 
     def _by_method(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         weighting = self._weighting
@@ -207,16 +218,20 @@ class Weigher:
             self._watch.note_once("weigh-in-evaluation", self._watch.weigh_place)
 
     def _on_backward(
-        self, losses: Tensor, weights: Tensor | None, second_pass: Callable[[], None] | None, _: Tensor
+        self, losses: _Values, weights: Tensor | None, second_pass: Callable[[], None] | None, _: Tensor
     ) -> None:
         assert self._state is not None
-        self._steps.append(StepResult(losses, weights, self._sizes))
+        self._steps.append((losses, weights))
         self._state.has_unapplied_gradients = True
         self._watch.trained()
         self._before_doubtful_calls, self._second_pass = None, second_pass
         # A step that a `GradScaler` skips calls no hook, and must not leave its infinities behind.
-        if self._own and all(each.grad is None for each in self._others):
-            self._weighting.zero_grad()
+        if any(each.grad is not None for each in self._own) and all(e.grad is None for e in self._others):
+            self._clear_own_gradients()
+
+    def _clear_own_gradients(self, *_: object) -> None:
+        for each in self._own:
+            each.grad = None
 
     def _after_step(self, optimizer: Optimizer, *_: object) -> None:
         assert self._state is not None
@@ -249,7 +264,7 @@ class Weigher:
         ):
             self._refuse("the function given to `trial.weigh` returns old losses. Let it run the model too.")
         self._has_passed_again = True
-        self._weighting.after_step(self._over_ranks(self._vector(after)))
+        self._weighting.after_step(self._over_ranks(torch.stack(self._listed(after))))
 
     def _check_methods(self, is_function: bool) -> None:
         """All of the study's, so that one that cannot work is refused in the first run."""
@@ -264,6 +279,10 @@ class Weigher:
 
     def _device(self) -> torch.device:
         return self._state.device if self._state else torch.device("cpu")
+
+
+def _as_tensor(losses: _Values) -> Tensor:
+    return losses if isinstance(losses, Tensor) else torch.from_numpy(np.array(losses))
 
 
 def _needs_second_pass(run: RunConfig) -> bool:

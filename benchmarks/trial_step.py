@@ -82,9 +82,8 @@ def main() -> None:
                     seconds[own].append((time.process_time() - started) / steps)
             torch.testing.assert_close(*(each.state_dict() for each in models.values()), rtol=0, atol=0)
             ratio = statistics.median(ours / theirs for theirs, ours in zip(*seconds.values(), strict=True))
-            print(
-                f"{name:<13}{steps:>3} steps  {method:<8}{1000 * statistics.median(seconds[True]):6.2f} ms  {ratio - 1:+.1%}"
-            )
+            step = 1000 * statistics.median(seconds[True])
+            print(f"{name:<13}{steps:>3} steps  {method:<8}{step:6.2f} ms  {ratio - 1:+.1%}")
             worst = max(worst, ratio if name != "MLP" else 0)
     sys.exit(worst > LIMIT)
 

@@ -46,8 +46,8 @@ _FAULTS: dict[LoopNoteKind, tuple[str, str, str]] = {
     ),
     "task-never-weighed": (
         "task-never-weighed",
-        "`trial.weigh` got no loss of {} in the first epoch.",
-        "Give it every task's loss, under the name that `problem.metrics` has.",
+        "`trial.weigh` got no loss of {} with a gradient in the first epoch.",
+        "Give it every task's loss, not detached, under the name that `problem.metrics` has.",
     ),
     "weigh-unused": (
         "weigh-unused",

@@ -1,5 +1,7 @@
 """The course of a run inside the user's code: its epochs, its pause or end, and its test."""
 
+import dis
+import inspect
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -97,6 +99,11 @@ class Loop:
             self._metrics[name] = {**earlier, **value} if is_nested else value  # type: ignore[dict-item]
 
     def test(self, score: Callable[[], Scores]) -> Scores | None:
+        if not callable(score) or (self.link and _computes_nothing(score)):
+            self.refuse(
+                "`trial.test` first puts the best epoch's weights back, so it needs a function that runs the "
+                "model: `trial.test(lambda: evaluate(model, test_loader))`."
+            )
         if not self.link:
             return score()
         if not self.watch.place:
@@ -185,6 +192,13 @@ class Loop:
             )
         except ValueError as error:
             self.refuse(str(error), place)
+
+
+def _computes_nothing(function: Callable[[], object]) -> bool:
+    """As `lambda: scores` does, whose scores are of other weights."""
+    return inspect.isfunction(function) and not any(
+        "CALL" in each.opname or each.opname == "BINARY_OP" for each in dis.get_instructions(function)
+    )
 
 
 class _Epochs(Iterator[int]):

@@ -128,7 +128,7 @@ class Watch:
 
     def _on_forward(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
         """Add up what the network is given in evaluation. The sum does not depend on the order of the samples."""
-        if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        if (module.training and torch.is_grad_enabled()) or torch.compiler.is_compiling():
             return
         if self._first_module in (None, module):
             given = [each for each in tensors(inputs) if each.layout == torch.strided and not each.is_nested]
@@ -137,7 +137,7 @@ class Watch:
                 first = next((each for each in given if each.is_floating_point()), given[0])
                 # A padded batch ends with a constant, of which the order decides how much there is.
                 first = first if first.is_floating_point() or first.ndim < 2 else first[:, :2]
-                self._evaluated.append(first.cpu().double().abs().nansum())
+                self._evaluated.append(first.detach().cpu().double().abs().nansum())
 
     def _note_first_epoch(self) -> None:
         if self._evaluated:
@@ -230,7 +230,7 @@ class Watch:
     def _numbers(self) -> dict[str, float]:
         is_own_loop = self._frames and not any(isinstance(each, TrainingOnly) for each in self._state.handed)
         variables = self._frames[0].f_locals.items() if is_own_loop else ()
-        handed, numbers = set(map(id, self._state.handed)), {}
+        handed, numbers = set(map(id, self._state.handed)), dict[str, float]()
         for name, value in (each for variable in variables for each in _members(*variable, 1)):
             if not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
                 numbers |= {f"{name}.{key}": each for key, each in vars(value).items() if type(each) is int}

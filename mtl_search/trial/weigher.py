@@ -106,7 +106,8 @@ class Weigher:
             return torch.stack(listed).sum()
         if not self._has_checked_methods:
             self._check_methods(callable(losses))
-        self._given.update(given)
+        if not state.epoch:
+            self._given.update(t for t, loss in given.items() if getattr(loss, "requires_grad", False))
         if type(weighting) is EW and listed[0].is_cpu:
             # A sum needs no vector, and reading a number waits for no device.
             self._latest = [each.item() for each in listed]
@@ -124,7 +125,7 @@ class Weigher:
             total.register_hook(partial(self._on_backward, self._latest, weights, second_pass))  # type: ignore[no-untyped-call]
         return total
 
-    _weigh_uncompiled: Callable[..., Tensor] = torch.compiler.disable(_weigh)
+    _weigh_uncompiled: Callable[..., Tensor] = torch.compiler.disable(_weigh)  # type: ignore[no-untyped-call]
 
     def end_epoch(self) -> tuple[dict[str, float] | None, Log, Log]:
         """The mean losses, unless nothing was trained; the weighting's log; and that of single batches."""

@@ -57,6 +57,11 @@ def project(tmp_path, monkeypatch):
             "task-never-weighed",
             "of b",
         ),
+        (
+            ("weigh(losses(model, rows))", "weigh(losses(model, rows) | {'b': rows.square().mean()})"),
+            "task-never-weighed",
+            "of b with a gradient",
+        ),
         ((REPORT, f"{REPORT}; {REPORT}"), "reported-twice", "train.py:33"),
         ((LAST, "if steps > 3: break"), "unsaved-counter", "`steps`"),
         ((LAST, "if epoch: break"), None, ""),
@@ -173,13 +178,25 @@ def test_plain_state_is_named_unless_it_is_saved_or_only_logged(project, before,
         (guarded("except ValueError: pass", LOOP.replace(REPORT, "trial.report(1)")), {}, "`report` takes"),
         (("optimizer, scheduler)", "optimizer, steps)"), {}, "cannot save a int"),
         (("    steps = 0", "    return"), {}, "without reporting an epoch"),
-        (("lambda: scores(model, test[:])", "lambda: None"), {}, "py:36 .*expected metrics"),
+        (("lambda: scores(model, test[:])", "lambda: print()"), {}, "py:36 .*expected metrics"),
+        (("lambda: scores(model, test[:])", "lambda: found"), {}, "py:36 .*a function that runs the model"),
+        (("lambda: scores(model, test[:])", "found"), {}, "py:36 .*a function that runs the model"),
         ((REPORT, REPORT), {"methods": ["ew", "famo"]}, "py:29 .*famo works out the losses again"),
     ],
 )
 def test_what_cannot_work_stops_the_search(project, edit, fields, message):
     with pytest.raises(InputError, match=message):
         project(edit, **fields).train()
+
+
+def test_a_random_split_is_found_where_evaluation_keeps_gradients(project):
+    own = project(
+        (", torch.Generator().manual_seed(0))\n    model", ")\n    model"),
+        ("@torch.no_grad()\n", ""),
+        ('{"error": error}', '{"error": error.item()}'),
+    )
+    own.train(1), own.train(1, seed=1)
+    assert list(own.findings()) == ["seed-resplit"]
 
 
 def test_gradient_methods_are_refused_under_ddp_in_the_first_run(project, monkeypatch):

@@ -283,3 +283,18 @@ def test_flat_names_are_matched_by_their_words():
     assert read_metrics([logged], metrics, metrics, on_test=True)["seg"]["acc"] == 4
     with pytest.raises(ValueError, match=r"both fit seg\.acc"):
         read_metrics(logged | {"val_acc_seg": 5}, metrics, metrics)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # the compiler's own, at any graph break
+@pytest.mark.parametrize("changes", [{}, {"method": "uw"}, {"method": "single-task", "task": "a"}])
+def test_a_compiled_step_that_changes_the_total_in_place_trains_the_same(tmp_path, monkeypatch, changes):
+    step = "torch.compile(trial.weigh, backend='eager')(each := losses(model, rows)).mul_(2)"
+    edits = [
+        step + ".div(2).backward(); each['a'].detach().zero_()",
+        "trial.weigh(losses(model, rows)).backward()",
+    ]
+    compiled, plain = (
+        Project(tmp_path / str(index), monkeypatch, (edits[1], edit)).train(2, **changes)
+        for index, edit in enumerate(edits)
+    )
+    assert [each.losses + each.val for each in compiled.history] == [e.losses + e.val for e in plain.history]

@@ -13,6 +13,7 @@ _RUN_ON_WORKERS = (
     "store",
     "tabular",
     "training",
+    "trial",
     "weighting",
 )
 

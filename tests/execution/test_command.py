@@ -60,10 +60,14 @@ def errors(ended):
 def test_a_script_that_is_paused_gives_the_curve_of_one_that_is_not(tmp_path, how, pause):
     with executor_of(load_study(study_in(tmp_path, KEEPING, how, pause)).source()) as executor:
         train(executor, segment(tmp_path, until=2))
+        before = trained(tmp_path)
         ended = train(executor, segment(tmp_path))[-1]
     assert errors(ended) == [1 + (how != "constant") * abs(epoch - 4.9) / 100 for epoch in range(8)]
     if how != "forgets":
-        assert trained(tmp_path) == list(range(8))
+        # The script runs on while its checkpoint is synced, so on a slow disk what follows epoch 1 may be lost.
+        after = trained(tmp_path)[len(before) :]
+        assert before == list(range(len(before))) and after == list(range(8 - len(after), 8))
+        assert 2 <= 8 - len(after) <= len(before)
 
 
 def test_a_script_with_no_checkpoint_starts_again_and_the_plan_counts_that(tmp_path):

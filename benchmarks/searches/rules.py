@@ -26,6 +26,7 @@ RULES = {
     ),
     "start at the baselines' rate": Edit("strategies/fast/__init__", "median_low(rates) if rates else "),
     "the whole grid while tied": Edit(_SETTINGS, " or are_tied(race.bracket, ranked, race.first)"),
+    "settings at the lowest tied rate": Edit(_SETTINGS, "min(tied, key=lambda run: run.lr)", "by_rate[0]"),
     "the best new setting goes on": Edit(_SETTINGS, "*best_new, "),
     "budget for adjacent rates": Edit(_SETTINGS, ", spare=constants.RUNS_FOR_ADJACENT_RATES"),
     "adjacent rates again": Edit(_SETTINGS, "(*rates.above(each), *rates.below(each))", "()"),

@@ -91,6 +91,13 @@ def test_the_best_new_setting_reaches_the_second_rung_however_it_starts():
     assert cagrad({(1e-4, 0.4): 0, (1e-4, 0.8): lambda epochs: 10 if epochs <= 12 else -5})[0] == (1e-4, 0.8)
 
 
+def test_settings_are_compared_at_the_lowest_of_the_rates_that_tie():
+    """The higher rate leads by less than its noise. On the demo, this is worth nine points to scalarization."""
+    curves = {(1e-4, 0.4): lambda epochs: 0.5 + epochs % 2, (5e-4, 0.4): lambda epochs: epochs % 2}
+    curves |= {(1e-4, 0.8): -5}
+    assert cagrad(curves)[0] == (1e-4, 0.8)
+
+
 def test_the_best_setting_is_tried_at_the_adjacent_rates():
     assert cagrad({(1e-4, 0.4): 0, (1e-4, 0.8): -5, (5e-4, 0.8): -10})[0] == (5e-4, 0.8)
 

@@ -10,7 +10,7 @@ from mtl_search.search.bracket import Bracket, NoWinner
 from mtl_search.search.race import constants
 from mtl_search.search.race.budget import Budget
 from mtl_search.search.race.constants import RunCounts
-from mtl_search.search.race.extrapolation import are_tied, could_win
+from mtl_search.search.race.extrapolation import are_tied, could_win, is_behind
 from mtl_search.search.race.scheduler import Race
 
 
@@ -89,7 +89,9 @@ def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept:
                 runs += other_settings(rival, tried)[:1]
         return runs
 
-    centre = by_rate[0]
+    # Of rates that cannot be told apart, the lowest is the least noisy to compare settings at.
+    tied = (run for run in by_rate if not is_behind(bracket, run, by_rate[0], race.second))
+    centre = min(tied, key=lambda run: run.lr)
     ranked = race.rung([centre, *own.entrants(bracket, centre, race.second)], race.first)
     best_new = [run for run in ranked if run != centre][:1]
     entrants = [centre, *best_new, *race.contenders(ranked, race.first, kept)]

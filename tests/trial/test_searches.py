@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ import mtl_search
 from mtl_search.export import export_winner
 from mtl_search.result_types import results_schema
 from mtl_search.store.folder import SearchFolder
+from tests.support.dask_cluster import DaskCluster
 from tests.support.own_loop import SOUND, write_project
 from tests.support.searches import cli, write_study
 
@@ -52,6 +54,20 @@ def test_early_stops_without_a_test_split_and_the_winner_at_home(tmp_path):
     script.write_text(script.read_text().replace(STOPS[1], f"if epoch == {described['epoch']}: break"))
     subprocess.run([sys.executable, "-c", HOME, str(described["seed"])], cwd=tmp_path, check=True)
     assert all(map(torch.equal, torch.load(tmp_path / "final.pt").values(), model.state_dict().values()))
+
+
+def test_a_race_on_dask_whose_trainer_is_killed_gives_the_local_results(tmp_path):
+    marker = tmp_path / "kill-once"
+    dies = f"if epoch == 3 and os.path.exists({str(marker)!r}): os.unlink({str(marker)!r}); os.kill(os.getpid(), 9)"
+    edits = [("import torch\n", "import os\nimport torch\n"), (STOPS[0], f"{STOPS[0]}\n        {dies}")]
+    search = {"strategy": "fast", "lr": [0.05, 0.01], "weight_decay": 0.01, "widen": False}
+    study = write_project(tmp_path, *edits, methods=["uw"], search=search)
+    local = mtl_search.run(study, tmp_path / "local", workers=1, quiet=True)
+    marker.touch()
+    (tmp_path / "dask").mkdir()
+    with closing(DaskCluster(tmp_path / "dask")) as cluster, cluster.worker():
+        cli("run", study, "--out", tmp_path / "remote", "--scheduler", cluster.address)
+    assert not marker.exists() and mtl_search.results(tmp_path / "remote") == local
 
 
 def test_check_fails_at_a_trap_and_run_warns_of_it(tmp_path):

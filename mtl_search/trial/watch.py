@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader
 
 from mtl_search.core.evidence import LoopNote, LoopNoteKind
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.words import listed
 from mtl_search.training.nested import tensors
 from mtl_search.trial import places
 from mtl_search.trial.carried import carried_names
@@ -66,8 +67,9 @@ class Watch:
     def begin(self, state: State, loaders: Sequence[object], first_epoch: int) -> None:
         self._state, self._frames, self.place = state, places.user_frames(), places.caller()
         self._counters, self._rates = self._numbers(), self._settings("lr")
-        is_own_loop = not any(isinstance(each, TrainingOnly) for each in state.handed)
-        self._carried = self._look_at(carried_names(self._frames[0]) if is_own_loop else (), closely=True)
+        self._carried = self._look_at(
+            carried_names(self._frames[0]) if self._is_own_loop() else (), closely=True
+        )
         self.handler = places.swallowing_handler()
         if first_epoch:
             return
@@ -151,10 +153,10 @@ class Watch:
                 self.note("setting-unread", line, name)
         names = {each: name for module in self._state.modules for name, each in module.named_parameters()}
         unreached = self._unreached if self._run.task is None and self._has_stepped else ()
-        if listed := [name for each, name in names.items() if each in unreached]:
-            self.note("unreached-parameters", self.weigh_place, _some(listed))
-        if listed := [name for each, name in names.items() if each in self._with_gradient]:
-            self.note("untrained-parameters", self._line(_LINES["lr"]), _some(listed))
+        if some := [name for each, name in names.items() if each in unreached]:
+            self.note("unreached-parameters", self.weigh_place, listed(some, 4))
+        if some := [name for each, name in names.items() if each in self._with_gradient]:
+            self.note("untrained-parameters", self._line(_LINES["lr"]), listed(some, 4))
 
     def _note_unsaved_objects(self) -> None:
         """Those that the user's variables hold, that `epochs` was not handed, and that an epoch has changed."""
@@ -227,9 +229,11 @@ class Watch:
         own = re.escape(name.rpartition(".")[2])
         return bool(self._line(rf"\b{own}\s*([-+]=|=.*\b{own}\s*[-+])"))
 
+    def _is_own_loop(self) -> bool:
+        return not any(isinstance(each, TrainingOnly) for each in self._state.handed)
+
     def _numbers(self) -> dict[str, float]:
-        is_own_loop = self._frames and not any(isinstance(each, TrainingOnly) for each in self._state.handed)
-        variables = self._frames[0].f_locals.items() if is_own_loop else ()
+        variables = self._frames[0].f_locals.items() if self._frames and self._is_own_loop() else ()
         handed, numbers = set(map(id, self._state.handed)), dict[str, float]()
         for name, value in (each for variable in variables for each in _members(*variable, 1)):
             if not has_state(value) and type(value).__dictoffset__ and id(vars(value)) not in handed:
@@ -296,7 +300,3 @@ def _mark(state: Any, saved: set[int] | None = None) -> float:
 def _storage(tensor: Tensor) -> int:
     is_plain = tensor.layout == torch.strided and not nn.parameter.is_lazy(tensor)
     return tensor.untyped_storage().data_ptr() if is_plain else id(tensor)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.migration.reader import Interrupted, Reader
+from mtl_search.migration.reader import AlreadyCut, Reader
 from mtl_search.search import stages
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
 from mtl_search.search.axes.space import Space
@@ -77,7 +77,7 @@ class Format1Reader(Reader):
         left = [each for each in stage.sound if self._can_go_on(each)]
         if len(left) == len(stage.sound) or not left:
             raise Waiting
-        raise Interrupted(stage.ranked(left, start)[:_MOST_SURVIVORS])
+        raise AlreadyCut(stage.ranked(left, start)[:_MOST_SURVIVORS])
 
 
 def _follower_times(run: RunConfig, setting: str, records: Sequence[RunRecord]) -> list[float]:

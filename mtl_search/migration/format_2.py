@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.migration.reader import Interrupted, Reader
+from mtl_search.migration.reader import AlreadyCut, Reader
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket, Waiting
 from mtl_search.search.grids import share_of
@@ -42,7 +42,7 @@ class Format2Reader(Reader):
             runs = (each for each in self._record.runs.values() if each.stage != PROBE and not each.stopped)
             begun = [each for each in runs if is_candidate(each.run)]
             if self._may_need_a_cut_run(bracket, begun, warm_up):
-                raise Interrupted(list(filter(self._can_go_on, begun))) from None
+                raise AlreadyCut(list(filter(self._can_go_on, begun))) from None
             raise
 
     def _may_need_a_cut_run(self, bracket: Bracket, begun: Sequence[RunRecord], warm_up: int) -> bool:

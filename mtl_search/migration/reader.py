@@ -9,7 +9,7 @@ from mtl_search.search.strategies.fast import Fast, survivors
 from mtl_search.spec.study import Study
 
 
-class Interrupted(Waiting):
+class AlreadyCut(Waiting):
     """The race had cut all of its runs but these, and the others have lost their checkpoints."""
 
     def __init__(self, records: Sequence[RunRecord]) -> None:
@@ -26,7 +26,7 @@ class Reader(Fast):
     def decide(self, bracket: Bracket, question: str, find: Callable[[], RunConfig]) -> RunConfig:
         try:
             return super().decide(bracket, question, find)
-        except Interrupted as left:
+        except AlreadyCut as left:
             bracket.decisions[survivors.PREFIX + question] = Decision(None, [(run, {}) for run in left.runs])
             raise
 

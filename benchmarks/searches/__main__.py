@@ -14,9 +14,15 @@ from typing import NamedTuple
 
 from benchmarks.searches.problems import TABLES
 from benchmarks.searches.recipes import RECIPES
-from benchmarks.searches.training import METHODS, Runs, fresh_tests, mean_references, run_search, study_of
-from mtl_search.core.trainer import MetricValues
-from mtl_search.search.state import Outcome, SearchState
+from benchmarks.searches.training import (
+    METHODS,
+    Runs,
+    behind,
+    epochs_trained,
+    mean_references,
+    run_search,
+    study_of,
+)
 
 REFERENCES = "references"
 
@@ -38,23 +44,13 @@ def compare(runs: Runs, seed: int) -> list[Comparison]:
     reference = mean_references(runs, full)
     comparisons = []
     for name, ours, theirs in zip([*fast.baselines, *METHODS], fast.outcomes(), full.outcomes(), strict=True):
-        task, behind = name if name in reference else None, [0.0]
+        task, lost = name if name in reference else None, [0.0]
         assert ours.winner and theirs.winner
         if not runs.are_one(ours.winner, theirs.winner):
-            # Both choose their best epoch by one reference, so that only the settings differ.
-            pairs = zip(_tests(runs, full, ours), _tests(runs, full, theirs), strict=True)
-            against = full.scoring.against
-            behind = [against(a, reference, task) - against(b, reference, task) for a, b in pairs if a and b]
-        costs = (
-            sum(need.until for need in each.needs.values()) / fast.study.epochs for each in (ours, theirs)
-        )
-        comparisons.append(Comparison(runs.name, REFERENCES if task else name, behind, *costs))
+            lost = behind(runs, ours, theirs, full.scoring, reference, task)
+        costs = (epochs_trained(each) / fast.study.epochs for each in (ours, theirs))
+        comparisons.append(Comparison(runs.name, REFERENCES if task else name, lost, *costs))
     return comparisons
-
-
-def _tests(runs: Runs, state: SearchState, outcome: Outcome) -> list[MetricValues | None]:
-    assert outcome.winner is not None
-    return fresh_tests(runs, outcome.winner, state.scoring)
 
 
 def _behind(comparisons: Sequence[Comparison]) -> str:

@@ -21,8 +21,16 @@ from benchmarks.regret import own_search
 from benchmarks.searches.problems import TABLES
 from benchmarks.searches.recipes import RECIPES
 from benchmarks.searches.rules import RULES, Edit
-from benchmarks.searches.training import METHODS, Runs, fresh_tests, mean_references, run_search, study_of
-from mtl_search.search.state import Outcome, SearchState
+from benchmarks.searches.training import (
+    METHODS,
+    Runs,
+    behind,
+    epochs_trained,
+    mean_references,
+    run_search,
+    study_of,
+)
+from mtl_search.search.state import SearchState
 
 Searches = dict[tuple[str, int], SearchState]
 
@@ -66,22 +74,14 @@ def print_row(title: str, variant: Searches, whole: Searches, regret: float) -> 
         pairs = zip(variant[problem, seed].outcomes(), state.outcomes(), strict=True)
         for name, (without, with_all) in zip([*state.baselines, *METHODS], pairs, strict=True):
             task, column = (name, "references") if name in reference else (None, name)
-            tests = zip(
-                *(fresh_tests(runs, each.winner, state.scoring) for each in (without, with_all)), strict=True
-            )
-            against = state.scoring.against
-            lost = [against(a, reference, task) - against(b, reference, task) for a, b in tests if a and b]
+            lost = behind(runs, without, with_all, state.scoring, reference, task)
             cells.setdefault((problem, column), []).append(fmean(lost or [0]))
-            epochs.setdefault(column, []).append((_epochs(without), _epochs(with_all)))
+            epochs.setdefault(column, []).append((epochs_trained(without), epochs_trained(with_all)))
     means = list(map(fmean, cells.values()))
     costs = [100 * (sum(a for a, _ in each) / sum(b for _, b in each) - 1) for each in epochs.values()]
     print(
         f"{title:<40}{fmean(means):>+8.3f}{max(means):>+12.2f}{regret:>+8.2f}{max(costs):>+11.1f}", flush=True
     )
-
-
-def _epochs(outcome: Outcome) -> int:
-    return sum(need.until for need in outcome.needs.values())
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ from mtl_search.problems.cache import cache_folder
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
 from mtl_search.search.decision import decide
 from mtl_search.search.grids import tidy
-from mtl_search.search.state import SearchState
+from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.study import Study
 from mtl_search.training.host import TorchHost
 
@@ -137,6 +137,20 @@ def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricV
         epoch = scoring.best_epoch(record.curve(scoring))
         tests.append(None if record.diverged else scoring.nest(run.task, runs.curves(run)["test"][epoch]))
     return tests
+
+
+def behind(
+    runs: Runs, ours: Outcome, theirs: Outcome, scoring: Scoring, reference: MetricValues, task: str | None
+) -> list[float]:
+    """Our winner's test Δm minus theirs, by fresh seed. One scoring picks both best epochs, so only settings differ."""
+    assert ours.winner and theirs.winner
+    pairs = zip(*(fresh_tests(runs, each, scoring) for each in (ours.winner, theirs.winner)), strict=True)
+    against = scoring.against
+    return [against(a, reference, task) - against(b, reference, task) for a, b in pairs if a and b]
+
+
+def epochs_trained(outcome: Outcome) -> int:
+    return sum(need.until for need in outcome.needs.values())
 
 
 def mean_references(runs: Runs, state: SearchState) -> MetricValues:

@@ -10,7 +10,7 @@ from mtl_search.spec.strategies import StrategyName
 
 Untested = Literal["too-few-seeds", "ahead-on-more-seeds", "leader-lost-seeds", "no-spread"]
 Role = Literal["baseline", "search", "final"]
-BaselineSource = Literal["train", "values", "mixed", "search"]
+BaselineSource = Literal["train", "values", "mixed", "search", "joint"]
 
 
 def _doc(description: str) -> Any:
@@ -66,7 +66,12 @@ class MethodResults(TypedDict):
 
 
 class BaselineResults(TypedDict):
-    source: Annotated[BaselineSource, _doc("Trained here, given in the study, both, or another search's.")]
+    source: Annotated[
+        BaselineSource,
+        _doc(
+            "Trained here, given in the study, both, or another search's; or `joint`, which is equal weights."
+        ),
+    ]
     val: Annotated[MetricValues | None, _doc("The validation references, by task.")]
     test: Annotated[MetricValues | None, _doc("The test references, by task.")]
     best: Annotated[dict[str, Settings | None], _doc("The winning settings of each task trained here.")]
@@ -155,7 +160,7 @@ class Results(TypedDict):
     final_seeds: Annotated[int, _doc("How many fresh seeds each winner is to be tested on.")]
     epochs: Annotated[dict[Role, int], Field(min_length=3), _doc("The epochs trained, by kind of run.")]
     metrics: Annotated[Directions, _doc("By task and metric, which way is better.")]
-    baseline: Annotated[BaselineResults, _doc("The single-task references of Δm.")]
+    baseline: Annotated[BaselineResults, _doc("The references of Δm.")]
     methods: Annotated[dict[str, MethodResults], _doc("Each method's winner and scores, by name.")]
     comparison: Annotated[Comparison, _doc("Which method leads, how surely, and which to use.")]
     diverged: Annotated[list[DivergedRun], _doc("The runs whose losses or metrics stopped being finite.")]

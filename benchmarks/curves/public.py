@@ -71,7 +71,7 @@ class RateCurves:
         study = Study.model_validate(
             {"name": self.name, "problem": problem, "epochs": epochs, "final_seeds": 0, "search": fields}
         )
-        outcome = strategy_of(study).run_baseline("task", self)
+        outcome = strategy_of(study).run_baselines(["task"], self)["task"]
         assert outcome.winner is not None
         lost = 100 * (self.score(outcome.winner, epochs) / self._best_so_far[:, -1].min() - 1)
         return lost, sum(need.until for need in outcome.needs.values()) / epochs

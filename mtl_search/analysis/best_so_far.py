@@ -26,6 +26,8 @@ def best_so_far(state: SearchState, outcome: Outcome) -> BestSoFar | None:
     """The winner once there is one. None until a run has a score, and for Δm, until each task has a reference."""
     if state.scoring.reference is not None or any(outcome is each for each in state.baselines.values()):
         return _best(state, outcome, state.scoring)
+    if state.study.baseline == "joint":
+        return None
     reference = dict(state.study.baseline) if isinstance(state.study.baseline, dict) else {}
     for baseline in state.baselines.values():
         if (best := _best(state, baseline, state.scoring)) is None:

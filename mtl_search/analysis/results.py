@@ -124,7 +124,7 @@ def _baseline(state: SearchState) -> types.BaselineResults:
 def _baseline_source(state: SearchState) -> types.BaselineSource:
     if isinstance(state.study.baseline, dict):
         return "mixed" if state.baselines else "values"
-    return "train" if state.study.baseline == "train" else "search"
+    return state.study.baseline if isinstance(state.study.baseline, str) else "search"
 
 
 def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
@@ -133,7 +133,7 @@ def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
     seeds: list[types.SeedResults] = [
         {
             "seed": record.run.seed,
-            "best_epoch": scoring.best_epoch(record.curve(scoring)),
+            "best_epoch": record.best_epoch(scoring),
             "val_delta_m": record.score(scoring, study.epochs),
             "test_delta_m": scoring.against(test, reference) if reference else None,
             "test": test,

@@ -40,6 +40,8 @@ class Method:
 AXIS_FIELDS = {"ladder": "temperature", "simplex": "weights"}
 BASELINE = Method(SINGLE_TASK, "single-task")
 """Single-task runs are tuned as a method is."""
+EQUAL = "ew"
+"""The method whose winner gives the references under `baseline: joint`."""
 
 _TORCHJD = ("torchjd",)
 _OF_THE_PAPER = (

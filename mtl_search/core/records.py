@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats, Scoring
@@ -109,12 +110,23 @@ class RunRecord:
             return math.inf
         if self.stopped and until == self.run.epochs:
             return math.inf
-        score = scoring.score(self.curve(scoring)[:until])
+        curve = self.curve(scoring)
+        score = scoring.score(curve[self.chosen(scoring)] if until >= self.epochs else curve[:until])
         return UNSCORED if score is None else score
+
+    def chosen(self, scoring: Scoring) -> NDArray[np.intp]:
+        """The epochs that the whole run is scored by."""
+        if scoring.keeps_tested_epoch and self.tested:
+            return np.array([self.tested.epoch])
+        return scoring.chosen(self.curve(scoring))
+
+    def best_epoch(self, scoring: Scoring) -> int:
+        """The last of the `chosen` epochs, or -1."""
+        return int(self.chosen(scoring).max(initial=-1))
 
     def chosen_val(self, scoring: Scoring) -> dict[str, dict[str, float]]:
         """The validation metrics of the best epoch, or their mean over the last epochs."""
-        return scoring.nest(self.run.task, self.val()[scoring.chosen(self.curve(scoring))].mean(axis=0))
+        return scoring.nest(self.run.task, self.val()[self.chosen(scoring)].mean(axis=0))
 
     def finite_test(self, scoring: Scoring) -> MetricValues | None:
         test = self.test(scoring)
@@ -126,7 +138,7 @@ class RunRecord:
         if self.tested is None or self.stopped:
             return None
         metrics, epoch, selector, _ = self.tested
-        if selector == scoring.selector(self.run.task) or epoch == scoring.best_epoch(self.curve(scoring)):
+        if selector == scoring.selector(self.run.task) or epoch == self.best_epoch(scoring):
             return metrics
         return None
 

@@ -21,12 +21,14 @@ class Scoring:
     """Scores runs; lower is better. `task` is always a single-task run's task, or None.
 
     `reference` is None until the baselines are known. `average_last` is set under the fixed protocol, which
-    takes the mean of the last epochs where the tuned protocol takes the best one.
+    takes the mean of the last epochs where the tuned protocol takes the best one. With `keeps_tested_epoch`, a
+    run that has been tested stays at that epoch when the references or the goal change, and is not trained again.
     """
 
     directions: Directions
     reference: MetricValues | None = None
     average_last: int | None = None
+    keeps_tested_epoch: bool = False
 
     @property
     def scored_tasks(self) -> list[str]:
@@ -54,14 +56,17 @@ class Scoring:
     def reference_text(self) -> str:
         return json.dumps(self.reference, sort_keys=True)
 
-    def curve(self, task: str | None, rows: Floats) -> Floats:
-        """One score for each row: Δm in percent, or a single-task run's own score.
+    def is_delta_m(self, task: str | None) -> bool:
+        return task is None and self.reference is not None
 
-        A single-task run has no reference yet. With several metrics, the mean of their logarithms weighs
+    def curve(self, task: str | None, rows: Floats) -> Floats:
+        """One score for each row: Δm in percent, or else the run's own score.
+
+        A run that is to give the references has none yet. With several metrics, the mean of their logarithms weighs
         relative changes equally, as Δm does. A row with a metric that is not finite has the score NaN.
         """
         with np.errstate(all="ignore"):
-            if task is None:
+            if self.is_delta_m(task):
                 terms = 100 * (rows - self._reference_row) / np.abs(self._reference_row)
             elif rows.shape[1] == 1:
                 terms = rows

@@ -15,7 +15,7 @@ class History(Protocol):
     """Recorded results, or assumed ones for a cost estimate."""
 
     def can_rank(self, run: RunConfig) -> bool:
-        """False for a multi-task run until the baselines are known."""
+        """False for a multi-task run until the references are known, unless it is to give them."""
 
     def has(self, run: RunConfig, until: int, tested: bool) -> bool:
         """Whether the run has got that far, or never will."""
@@ -41,14 +41,15 @@ class History(Protocol):
 
 @dataclass(frozen=True)
 class Recorded:
-    """The results so far."""
+    """The results so far. `finds_joint` says that multi-task runs compete to give the references."""
 
     record: Record
     scoring: Scoring
     proposer: Callable[[Any], list[RunConfig]] | None = None
+    finds_joint: bool = False
 
     def can_rank(self, run: RunConfig) -> bool:
-        return run.task is not None or self.scoring.reference is not None
+        return run.task is not None or self.scoring.reference is not None or self.finds_joint
 
     def has(self, run: RunConfig, until: int, tested: bool) -> bool:
         record = self.record.runs.get(run.key)
@@ -60,7 +61,7 @@ class Recorded:
         return self.record.runs[run.key].score(self.scoring, until)
 
     def percent(self, run: RunConfig, until: int) -> float:
-        if run.task is None:
+        if self.scoring.is_delta_m(run.task):
             return 1.0
         # A baseline is scored by its one metric, or by the mean logarithm of several.
         return (abs(self.score(run, until)) if len(self.scoring.columns(run.task)) == 1 else 1.0) / 100

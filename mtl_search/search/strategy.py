@@ -3,9 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, cast
 
-from mtl_search.core.methods import BASELINE, Method
+from mtl_search.core.methods import BASELINE, EQUAL, Method
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, MetricValues
 from mtl_search.search import stages
@@ -20,10 +21,16 @@ from mtl_search.spec.study import Study
 
 
 class Baselines(NamedTuple):
-    """What a method's search may use of the single-task ones. None stands for what is not known yet."""
+    """What a method's search may use of those that gave the references. None stands for what is not known yet."""
 
     reference: MetricValues | None = None
-    leaders: Sequence[RunConfig | None] = ()
+    outcomes: Sequence[Outcome] = ()
+    joint: Outcome | None = None
+    """Under `baseline: joint`, the search of equal weights, short of its fresh seeds."""
+
+    @property
+    def leaders(self) -> list[RunConfig | None]:
+        return [outcome.leader for outcome in ([self.joint] if self.joint else self.outcomes)]
 
 
 class Strategy(StrategyRules):
@@ -60,8 +67,12 @@ class Strategy(StrategyRules):
         """Whether the method's first grid is cut as `search.prune` says."""
         return False
 
-    def run_baseline(self, task: str, history: History) -> Outcome:
-        return self.run(self.space(BASELINE, [task], task), history, Baselines())
+    def run_baselines(self, tasks: Sequence[str], history: History) -> dict[str, Outcome]:
+        return {task: self.run(self.space(BASELINE, [task], task), history, Baselines()) for task in tasks}
+
+    def run_joint(self, tasks: Sequence[str], history: History) -> Outcome:
+        """The search of equal weights, where its winner is to give the references."""
+        return self._tuned(self.space(self.methods()[EQUAL], tasks), history, Baselines())
 
     def run_methods(self, tasks: Sequence[str], history: History, baselines: Baselines) -> dict[str, Outcome]:
         """Each method by itself, so that adding one changes no other's winner."""
@@ -74,7 +85,7 @@ class Strategy(StrategyRules):
         """The most that each stage can train."""
         tasks, restarts = list(directions), self.study.problem.restarts
         worst = WorstCase(len(tasks), self.costliest_scores(tasks))
-        baselines = {task: self.run_baseline(task, worst) for task in self.study.baseline_tasks(directions)}
+        baselines = self.run_baselines(self.study.baseline_tasks(directions), worst)
         return [
             cost
             for outcomes in (baselines, self.run_methods(tasks, worst, Baselines()))
@@ -92,25 +103,34 @@ class Strategy(StrategyRules):
 
     def run(self, space: Space, history: History, baselines: Baselines) -> Outcome:
         """The search of one method or baseline and its fresh seeds, as far as the history allows."""
+        joint = baselines.joint if space.method.name == EQUAL else None
+        outcome = joint or self._tuned(space, history, baselines)
+        if (winner := outcome.winner) is None:
+            return outcome
+        count = self.study.reference_seeds if space.method is BASELINE else self.study.final_seeds
+        seeds, bracket = stages.fresh_seeds(winner, count), Bracket(history)
+        # A worker needs the references to know which epoch's weights to keep.
+        if not history.can_rank(winner):
+            return replace(outcome, seeds=seeds)
+        is_done = bracket.request(seeds, winner.epochs, FINAL)
+        needs, stage = outcome.needs | bracket.needs, "done" if is_done else FINAL
+        return replace(outcome, needs=needs, seeds=seeds, done=is_done, stage=stage)
+
+    def _tuned(self, space: Space, history: History, baselines: Baselines) -> Outcome:
         bracket = Bracket(history)
-        seeds = self.study.reference_seeds if space.method is BASELINE else self.study.final_seeds
         outcome = Outcome(bracket.needs, bracket.budgets, bracket.decisions, bracket.resumed)
         try:
-            with suppress(NoWinner):
-                outcome.winner = winner = self._winner(bracket, space, baselines)
-                outcome.seeds = stages.fresh_seeds(winner, seeds)
-                # A worker needs the references to know which epoch's weights to keep.
-                if not history.can_rank(winner):
-                    raise Waiting
-                bracket.train(outcome.seeds, winner.epochs, FINAL)
-            outcome.done, outcome.stage = True, "done"
-        except Waiting:
+            with suppress(Waiting):
+                outcome.winner = self._winner(bracket, space, baselines)
             outcome.stage = bracket.stage or "waiting"
+        except NoWinner:
+            outcome.done, outcome.stage = True, "done"
         outcome.leader = bracket.leader
         return outcome
 
     def _winner(self, bracket: Bracket, space: Space, baselines: Baselines) -> RunConfig:
         study, is_baseline = self.study, space.method is BASELINE
+        is_baseline |= study.baseline == "joint" and space.method.name == EQUAL
         if run := self.given_run(space):
             return stages.train_all(bracket, [run], stages.GIVEN) if is_baseline else run
         # The fixed protocol would only score the one candidate on test, as its fresh seeds are anyway.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
-from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method
+from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, EQUAL, Method
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
@@ -53,7 +53,10 @@ class Study(Section):
     methods: Methods = Field(list(DEFAULT_METHODS))
     seed: Annotated[Natural, Field(lt=2**31)] = 0
     final_seeds: Seeds = Field(5, description="Fresh seeds for each winner, scored on test.")
-    baseline: Literal["train"] | BaselineFolder | BaselineValues = "train"
+    baseline: Literal["train", "joint"] | BaselineFolder | BaselineValues = Field(
+        "train",
+        description="What Δm is against: single-task runs, or under `joint` the best of equal weights.",
+    )
     baseline_seeds: Seeds | None = Field(
         None, description="Fresh seeds whose mean is each task's test reference. Default: `final_seeds`."
     )
@@ -66,11 +69,11 @@ class Study(Section):
     @field_validator("baseline", mode="before")
     @classmethod
     def _read_baseline(cls, value: Any) -> Any:
-        if normalise_word(value) == "train":
-            return "train"
+        if normalise_word(value) in ("train", "joint"):
+            return normalise_word(value)
         if not isinstance(value, Mapping):
             raise ValueError(
-                f"expected `train`, `{{from: DIR}}` or `{{task: {{metric: number}}}}`, found {value!r}"
+                f"expected `train`, `joint`, `{{from: DIR}}` or `{{task: {{metric: number}}}}`, found {value!r}"
             )
         if isinstance(value.get("from"), str):
             return BaselineFolder.model_validate(value)
@@ -183,7 +186,9 @@ class Study(Section):
         return values
 
     def declared_methods(self) -> dict[str, Method]:
-        return {method.name: method for method in map(declaration, self.methods)}
+        """With equal weights, where the references are theirs."""
+        listed = {method.name: method for method in map(declaration, self.methods)}
+        return listed | {EQUAL: listed.get(EQUAL, BUILT_IN[EQUAL])} if self.baseline == "joint" else listed
 
     def active_methods(self) -> dict[str, Method]:
         return self.rules.methods()
@@ -227,11 +232,11 @@ class Study(Section):
     def baseline_tasks(self, directions: Directions) -> list[str]:
         """The tasks whose references this search trains."""
         given = (
-            directions
-            if isinstance(self.baseline, BaselineFolder)
+            self.baseline
+            if isinstance(self.baseline, dict)
             else {}
             if self.baseline == "train"
-            else self.baseline
+            else directions
         )
         return [task for task in self.scoring(directions).scored_tasks if task not in given]
 

@@ -90,7 +90,9 @@ def test_lines_follow_and_are_trained_in_full():
 
 
 def test_a_baseline_is_raced_to_the_winner_of_exhaustive():
-    raced, full = (strategy_of(study).run_baseline("t0", Assumed()) for study in (fast(), make_study()))
+    raced, full = (
+        strategy_of(study).run_baselines(["t0"], Assumed())["t0"] for study in (fast(), make_study())
+    )
     assert raced.winner == full.winner and epochs_trained(raced) < 0.6 * epochs_trained(full)
 
 

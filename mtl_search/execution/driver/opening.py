@@ -133,6 +133,10 @@ def _given_references(
     study = manifest.loaded.study
     if (manifest.info.metrics, study.protocol) != (info.metrics, loaded.study.protocol):
         raise refusal("has other tasks, metrics or another protocol, so it cannot be this search's baseline.")
+    if study.baseline == "joint":
+        raise refusal(
+            "has `baseline: joint`, and so no single-task references. Use `joint` here too, or `train`."
+        )
     if manifest.info.fingerprint != info.fingerprint:
         raise refusal("was trained on other data or another split, so it cannot be this search's baseline.")
     record = read_record(other.record_file)

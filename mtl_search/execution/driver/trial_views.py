@@ -67,7 +67,7 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
         "epochs_trained": record.epochs,
         "seconds": round(record.seconds, 3),
         # -1 where there is none: the dashboard sorts by an attribute only if every trial has a number for it.
-        "best_epoch": scoring.best_epoch(curve),
+        "best_epoch": record.best_epoch(scoring),
     }
     if record.failure is not None:
         attributes["traceback"] = record.failure

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from mtl_search.core.methods import Method
+from mtl_search.core.methods import EQUAL, Method
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.trainer import Directions
 from mtl_search.search.axes.space import Space
@@ -22,6 +22,8 @@ class Given(Exhaustive):
     def validate(self) -> None:
         if not self.methods():
             raise error_at("search", "given", message="`strategy: given` needs settings for one of `methods`")
+        if self.study.baseline == "joint" and EQUAL not in self.methods():
+            raise error_at("search", "given", message=f"`baseline: joint` needs settings for `{EQUAL}`")
 
     def check_tasks(self, directions: Directions, places: Places) -> None:
         given = self.study.search.given

@@ -22,8 +22,8 @@ def _accuracy(logits: Tensor, labels: Tensor) -> float:
     return float((logits.argmax(1) == labels).float().mean())
 
 
-_CLASSES = Task(cross_entropy, maximize={"accuracy": _accuracy})
-_VALUES = Task(mse_loss, minimize={"abs_err": l1_loss})
+CLASSES = Task(cross_entropy, maximize={"accuracy": _accuracy})
+VALUES = Task(mse_loss, minimize={"abs_err": l1_loss})
 
 
 class Heads(nn.Module):
@@ -73,7 +73,7 @@ def dense() -> Problem:
         classify = nn.Sequential(nn.Flatten(), nn.Linear(512, 10))
         return Heads(trunk, {"class": classify, "mask": nn.Conv2d(8, 2, 1), "ink": nn.Conv2d(8, 1, 1)}, tasks)
 
-    tasks = {"class": _CLASSES, "mask": _CLASSES, "ink": _VALUES}
+    tasks = {"class": CLASSES, "mask": CLASSES, "ink": VALUES}
     return Problem(model=model, tasks=tasks, batch_size=48, **_digit_images(240, 192, targets))
 
 
@@ -92,7 +92,7 @@ def flat() -> Problem:
     splits = _digit_images(
         672, 384, lambda _, given: {"left": given["right"], "image": given["reconstruction"]}
     )
-    return Problem(model=model, tasks={"left": _CLASSES, "image": _VALUES}, batch_size=96, **splits)
+    return Problem(model=model, tasks={"left": CLASSES, "image": VALUES}, batch_size=96, **splits)
 
 
 def sigmoid() -> Problem:
@@ -103,7 +103,7 @@ def sigmoid() -> Problem:
         trunk = nn.Sequential(nn.Flatten(), *(part for layer in layers for part in (layer, nn.Sigmoid())))
         return Heads(trunk, _three_heads(48), tasks)
 
-    tasks = {"left": _CLASSES, "right": _CLASSES, "reconstruction": _VALUES}
+    tasks = {"left": CLASSES, "right": CLASSES, "reconstruction": VALUES}
     return Problem(model=model, tasks=tasks, batch_size=64, **_digit_images(768, 384, lambda _, given: given))
 
 
@@ -128,7 +128,7 @@ def residual() -> Problem:
         return torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
     splits = _digit_images(384, 384, _class_and_image)
-    tasks = {"class": _CLASSES, "image": _VALUES}
+    tasks = {"class": CLASSES, "image": VALUES}
     return Problem(
         model=model, tasks=tasks, batch_size=64, optimizer=_momentum, step_schedule=cosine, **splits
     )
@@ -151,7 +151,7 @@ def noisy() -> Problem:
     for task in ("left", "right"):
         labels = splits["train"].targets[task]
         labels[::5] = labels[::5].roll(1)
-    tasks = {"left": _CLASSES, "right": _CLASSES, "reconstruction": _VALUES}
+    tasks = {"left": CLASSES, "right": CLASSES, "reconstruction": VALUES}
     return Problem(
         model=model, tasks=tasks, batch_size=64, optimizer=_momentum, step_schedule=drops, **splits
     )
@@ -170,7 +170,7 @@ def pooled() -> Problem:
     def one_cycle(optimizer: Any, run: RunConfig, steps: int) -> Any:
         return torch.optim.lr_scheduler.OneCycleLR(optimizer, run.lr, total_steps=steps + 1)
 
-    tasks = {"left": _CLASSES, "right": _CLASSES}
+    tasks = {"left": CLASSES, "right": CLASSES}
     splits = _digit_images(384, 384, lambda _, given: {task: given[task] for task in tasks})
     return Problem(model=model, tasks=tasks, batch_size=64, step_schedule=one_cycle, **splits)
 
@@ -188,7 +188,7 @@ def recurrent() -> Problem:
         return Heads(trunk, {"class": nn.Linear(24, 10), "image": nn.Linear(24, 64)}, tasks)
 
     splits = _digit_images(448, 384, _class_and_image)
-    return Problem(model=model, tasks={"class": _CLASSES, "image": _VALUES}, batch_size=64, **splits)
+    return Problem(model=model, tasks={"class": CLASSES, "image": VALUES}, batch_size=64, **splits)
 
 
 class _Encoder(nn.Module):
@@ -220,14 +220,20 @@ def transformer() -> Problem:
         return torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
 
     splits = _digit_images(384, 256, _class_and_image)
-    tasks = {"class": _CLASSES, "image": _VALUES}
+    tasks = {"class": CLASSES, "image": VALUES}
     return Problem(
         model=model, tasks=tasks, batch_size=64, optimizer=optimizer, step_schedule=step_schedule, **splits
     )
 
 
 def table(
-    file: str, inputs: int, targets: Sequence[str], rows: int, hidden: Sequence[int], sgd: bool
+    file: str,
+    inputs: int,
+    targets: Sequence[str],
+    rows: int,
+    hidden: Sequence[int],
+    sgd: bool,
+    steps: int = 4,
 ) -> Problem:
     """An MLP on the first `inputs` columns of `rows` random rows. All columns are standardised."""
     with (TABLES / file).open() as lines:
@@ -240,11 +246,11 @@ def table(
     )
     return Problem(
         model=lambda tasks: SharedMLP(inputs, dict.fromkeys(tasks, 1), hidden, 0.0),
-        tasks=dict.fromkeys(targets, _VALUES),
+        tasks=dict.fromkeys(targets, VALUES),
         train=train,
         val=val,
         test=test,
-        batch_size=rows // 4,
+        batch_size=rows // steps,
         optimizer=_momentum if sgd else None,
     )
 

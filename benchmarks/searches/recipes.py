@@ -1,10 +1,10 @@
-"""Each problem with its grid, and whether it was kept out of the development of `fast`."""
+"""Each problem with its grid, and whether it was kept out of a strategy's development."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.searches import problems
+from benchmarks.searches import long_problems, problems
 from mtl_search.problems import digits
 from mtl_search.training import Problem
 
@@ -36,3 +36,34 @@ RECIPES = {
     "noisy": Recipe(problems.noisy, _RATES, is_held_out=True),
     "pooled": Recipe(problems.pooled, _RATES, is_held_out=True),
 }
+"""For `fast`. All of them served to develop `portfolio`."""
+
+_LOW_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+
+
+def _public(file: str, targets: Sequence[str], epochs: int, **fields: Any) -> Recipe:
+    options = {"file": file, "targets": dict.fromkeys(targets, "regression"), "hidden": (64, 64), **fields}
+    return Recipe(long_problems.public_table, _LOW_RATES, options, epochs)
+
+
+_TORQUES = {**_ARM, "targets": ("torque1", "torque3", "torque5", "torque6"), "rows": 880}
+_SENSORS = ("PT08_S1_CO", "PT08_S2_NMHC", "PT08_S3_NOx", "PT08_S4_NO2", "PT08_S5_O3", "T", "RH", "AH")
+
+LONGER = {
+    "long-digits": Recipe(digits.build, _LOW_RATES, {"pairs": 8192, "hidden": (64, 48)}),
+    "long-arm": Recipe(
+        problems.table, _LOW_RATES, {**_TORQUES, "hidden": (48, 48), "sgd": False, "steps": 55}
+    ),
+    "overlaid": Recipe(long_problems.overlaid, _LOW_RATES),
+}
+"""Added for the development of `portfolio`."""
+
+NEW = {
+    "halves": Recipe(long_problems.halves, _LOW_RATES),
+    "voices": _public(
+        "parkinsons_updrs.data", ("motor_UPDRS", "total_UPDRS", "PPE"), 12, ignore=["subject#"]
+    ),
+    "air": _public("air.csv", ("CO_GT", "C6H6_GT", "NO2_GT"), 8, features=_SENSORS, missing=["-200"]),
+    "soil": _public("jura.csv", ("Cd", "Co", "Cu"), 40),
+}
+"""Kept out of the development of `portfolio`."""

@@ -2,15 +2,16 @@
 
 import json
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import torch
 
-from benchmarks.searches.recipes import RECIPES
+from benchmarks.searches.recipes import LONGER, NEW, RECIPES
 from mtl_search.core.records import Epoch, Record, RunRecord, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Scoring
@@ -22,6 +23,7 @@ from mtl_search.search.grids import tidy
 from mtl_search.search.state import Outcome, SearchState
 from mtl_search.spec.study import Study
 from mtl_search.training.host import TorchHost
+from mtl_search.training.trainer import TorchTrainer
 
 METHODS = ("ew", "gls", "uw-so", "scalarization")
 FRESH_SEEDS = (100, 101, 102, 103)
@@ -29,14 +31,15 @@ FRESH_SEEDS = (100, 101, 102, 103)
 
 
 class Runs:
-    """One problem's runs. Each is trained in full, as its first epochs are the same if it is paused."""
+    """One problem's runs, each trained as far as any search has asked for it."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.recipe = name, RECIPES[name]
+        self.name, self.recipe = name, (RECIPES | LONGER | NEW)[name]
         self._file = cache_folder() / "benchmark-runs" / f"{name}.jsonl"
         self._file.parent.mkdir(parents=True, exist_ok=True)
         self._file.touch()
         self._kept: dict[str, Any] = {}
+        self._paused: dict[str, tuple[TorchTrainer, dict[str, Any]]] = {}
         self._read = 0
 
     @cached_property
@@ -49,29 +52,43 @@ class Runs:
     def directions(self) -> Directions:
         return self._host.describe().metrics
 
-    def curves(self, run: RunConfig) -> Mapping[str, list[list[float]]]:
-        """Losses and metrics by epoch, up to any divergence. Only fresh seeds have test metrics."""
-        run = _on_the_lattice(run)
-        if run.key not in self._kept:
+    def curves(self, run: RunConfig, until: int | None = None) -> Mapping[str, Any]:
+        """Losses and metrics by epoch, to `until` at least or to a divergence. Only fresh seeds have test metrics."""
+        run, until = _on_the_lattice(run), until or run.epochs
+        if not self._has(run, until):
             with self._file.open("rb") as file:
                 file.seek(self._read)
                 for line in file:
                     self._read += len(line)
                     self._kept |= json.loads(line)
-        if run.key not in self._kept:
-            self._kept[run.key] = self._train(run)
+        if not self._has(run, until):
+            self._kept[run.key] = self._train(run, until)
             with self._file.open("a") as file:
                 file.write(json.dumps({run.key: self._kept[run.key]}) + "\n")
         return self._kept[run.key]
 
+    def _has(self, run: RunConfig, until: int) -> bool:
+        kept = self._kept.get(run.key)
+        return kept is not None and (len(kept["val"]) >= until or not kept.get("is_paused"))
+
+    def price(self, run: RunConfig) -> float:
+        """The processor time of an epoch of the run's method, in epochs of equal weights. Timed in turns, once."""
+        file = self._file.with_suffix(f".{run.method}.price")
+        if not file.exists():
+            equal = RunConfig(method="ew", lr=min(self.recipe.lr), weight_decay=0, seed=0, epochs=run.epochs)
+            trainers = [self._host.trainer(each, "cpu") for each in (replace(run, lr=equal.lr), equal)]
+            times = [[_seconds(trainer, epoch) for trainer in trainers] for epoch in range(7)]
+            file.write_text(str(median(own / theirs for own, theirs in times[2:])))
+        return float(file.read_text())
+
     def are_one(self, run: RunConfig, other: RunConfig) -> bool:
         return _on_the_lattice(run) == _on_the_lattice(other)
 
-    def _train(self, run: RunConfig) -> dict[str, Any]:
-        trainer = self._host.trainer(run, "cpu")
+    def _train(self, run: RunConfig, until: int) -> dict[str, Any]:
+        empty = {"run": run.as_dict(), "losses": [], "val": [], "test": []}
+        trainer, curves = self._paused.pop(run.key, None) or (self._host.trainer(run, "cpu"), empty)
         splits = ("val", "test") if run.seed in FRESH_SEEDS else ("val",)
-        curves: dict[str, Any] = {"run": run.as_dict(), "losses": [], "val": [], "test": []}
-        for epoch in range(run.epochs):
+        for epoch in range(len(curves["val"]), until):
             losses = list(trainer.train_epoch(epoch).values())
             if not all(map(math.isfinite, losses)):
                 break
@@ -79,7 +96,17 @@ class Runs:
             for split in splits:
                 metrics = trainer.evaluate(split).values()
                 curves[split].append([value for each in metrics for value in each.values()])
+        curves["is_paused"] = len(curves["val"]) == until < run.epochs
+        if curves["is_paused"]:
+            self._paused[run.key] = trainer, curves
         return curves
+
+
+def _seconds(trainer: TorchTrainer, epoch: int) -> float:
+    started = time.process_time()
+    trainer.train_epoch(epoch)
+    trainer.evaluate("val")
+    return time.process_time() - started
 
 
 def _on_the_lattice(run: RunConfig) -> RunConfig:
@@ -89,16 +116,16 @@ def _on_the_lattice(run: RunConfig) -> RunConfig:
     return replace(run, temperature=tidy(2 ** (round(3 * math.log2(run.temperature)) / 3)))
 
 
-def record_of(runs: Runs, run: RunConfig) -> RunRecord:
-    """The whole run. A search is shown only the epochs that it asks for."""
-    curves, record, scoring = runs.curves(run), RunRecord(run), Scoring(runs.directions)
-    for losses, val in zip(curves["losses"], curves["val"], strict=True):
+def record_of(runs: Runs, run: RunConfig, until: int | None = None) -> RunRecord:
+    until = until or run.epochs
+    curves, record, scoring = runs.curves(run, until), RunRecord(run), Scoring(runs.directions)
+    for losses, val in zip(curves["losses"][:until], curves["val"], strict=False):
         record.append(Epoch(losses, val, 0.0, [], []))
-    if record.epochs < run.epochs:
+    if record.epochs < until:
         lost = [math.nan] * len(scoring.tasks(run.task)), [math.nan] * len(scoring.columns(run.task))
         record.append(Epoch(*lost, 0.0, [], []))
         record.diverged = True
-    elif run.task is not None:
+    elif run.task is not None and until == run.epochs:
         # The search waits for a baseline's test score, which the benchmark takes from fresh seeds instead.
         record.tested = Tested(record.chosen_val(scoring), 0, "")
     return record
@@ -125,7 +152,7 @@ def run_search(runs: Runs, study: Study) -> SearchState:
     while ready := (state := decide(study, runs.directions, record)).ready():
         for outcome in state.outcomes():
             record.decisions |= outcome.decisions
-        record.runs |= {need.run.key: record_of(runs, need.run) for need in ready}
+        record.runs |= {need.run.key: record_of(runs, need.run, need.until) for need in ready}
     return state
 
 

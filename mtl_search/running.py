@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mtl_search.analysis.results import TimedResults, timed_results
+from mtl_search.analysis.start import with_its_start
 from mtl_search.core.errors import InputError, Interrupted, SearchError
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution import cluster
@@ -43,6 +44,7 @@ class Flags:
 
 def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flags) -> TimedResults:
     stop = Stop(None if flags.max_time is None else parse_duration(flags.max_time))
+    loaded = with_its_start(loaded)
     check_without_loading(loaded)
     check_devices_per_run(loaded)
     folder = SearchFolder(_default_folder(loaded.study.name) if out is None else out)

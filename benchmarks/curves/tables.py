@@ -14,7 +14,8 @@ import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
-from mtl_search.search.strategy import Baselines, strategy_of
+from mtl_search.search.by_method import Baselines
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.study import Study
 
 RECORDED = Path(__file__).parent

@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -73,6 +74,8 @@ class Runs:
 
     def price(self, run: RunConfig) -> float:
         """The processor time of an epoch of the run's method, in epochs of equal weights. Timed in turns, once."""
+        if run.method == "ew":
+            return 1.0
         file = self._file.with_suffix(f".{run.method}.price")
         if not file.exists():
             equal = RunConfig(method="ew", lr=min(self.recipe.lr), weight_decay=0, seed=0, epochs=run.epochs)
@@ -125,9 +128,6 @@ def record_of(runs: Runs, run: RunConfig, until: int | None = None) -> RunRecord
         lost = [math.nan] * len(scoring.tasks(run.task)), [math.nan] * len(scoring.columns(run.task))
         record.append(Epoch(*lost, 0.0, [], []))
         record.diverged = True
-    elif run.task is not None and until == run.epochs:
-        # The search waits for a baseline's test score, which the benchmark takes from fresh seeds instead.
-        record.tested = Tested(record.chosen_val(scoring), 0, "")
     return record
 
 
@@ -152,7 +152,15 @@ def run_search(runs: Runs, study: Study) -> SearchState:
     while ready := (state := decide(study, runs.directions, record)).ready():
         for outcome in state.outcomes():
             record.decisions |= outcome.decisions
-        record.runs |= {need.run.key: record_of(runs, need.run, need.until) for need in ready}
+        record.measurements |= state.account.measurements if state.account else {}
+        for need in ready:
+            record.runs[need.run.key] = each = record_of(runs, need.run, need.until)
+            if state.account:
+                each.flat_seconds = array("d", [runs.price(need.run)] * each.epochs)
+            if need.tested and not each.diverged and each.epochs == need.run.epochs:
+                # The search waits for a test score, which the benchmark takes from fresh seeds instead.
+                epoch, selector = each.best_epoch(state.scoring), state.scoring.selector(need.run.task)
+                each.tested = Tested(each.chosen_val(state.scoring), epoch, selector)
     return state
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.measurement import Measurement
-from mtl_search.core.methods import BASELINE
+from mtl_search.core.methods import BASELINE, EQUAL
 from mtl_search.core.trainer import Directions
-from mtl_search.search.cost import StageCost, epochs_by_role
+from mtl_search.search.cost import ANY_METHOD, StageCost, epochs_by_role
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.methods import declaration
@@ -25,7 +25,10 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     """`unpruned` and `full_grid` are None where their weight grid could not be trained."""
     study = loaded.study
     costs = strategy_of(study).cost(directions)
-    unpruned = _unpruned_costs(loaded, directions)
+    budget = {"budget": _budget(study, directions, costs)} if study.rules.keeps_a_budget else {}
+    # How many epochs fit in a time is not known until one has been timed.
+    costs = [] if study.search.budget_seconds else costs
+    unpruned = None if study.rules.keeps_a_budget else _unpruned_costs(loaded, directions)
     has_grid = unpruned is not None and not study.rules.samples
     by_name = {
         name: {
@@ -36,23 +39,37 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
         for name in dict.fromkeys(map(_group, costs))
     }
     return {
+        **budget,
         "name": study.name,
         "strategy": study.search.strategy,
         "restarts": study.problem.restarts,
-        "epochs": epochs_by_role(costs),
-        "usual_epochs": epochs_by_role(costs, usual=True),
+        "epochs": epochs_by_role(costs) if costs or not budget else None,
+        "usual_epochs": epochs_by_role(costs, usual=True) if costs or not budget else None,
         "unpruned_epochs": None if unpruned is None else epochs_by_role(unpruned),
         "methods": by_name,
         "stages": [{**asdict(cost), "method": _group(cost)} for cost in costs],
     }
 
 
+def _budget(study: Study, directions: Directions, costs: Sequence[StageCost]) -> dict[str, Any]:
+    """`runs` is None for a time that has not been measured. Its `shares` are then those of a middling budget."""
+    whole, methods = sum(cost.epochs for cost in costs), study.active_methods()
+    start = strategy_of(study).space(methods[EQUAL], list(directions)).start
+    return {
+        "runs": study.search.budget_runs,
+        "seconds": study.search.budget_seconds or None,
+        "shares": [{"role": each.role, "stage": each.stage, "share": each.epochs / whole} for each in costs],
+        "prices": {name: method.usual_price(len(directions)) for name, method in methods.items()},
+        "start": {"method": study.search.start.method if study.search.start else EQUAL, **start.settings()},
+    }
+
+
 def with_measurement(plan: Plan, study: Study, measurement: Measurement, workers: int) -> Plan:
+    times = {ANY_METHOD: measurement.method_epoch_seconds.get(EQUAL, 0.0), **measurement.method_epoch_seconds}
     starts = sum(stage["runs"] for stage in plan["stages"])
     fixed = starts * measurement.start_seconds + workers * measurement.load_seconds
     seconds, usual_seconds = (
-        fixed
-        + sum(stage[field] * measurement.method_epoch_seconds[stage["method"]] for stage in plan["stages"])
+        fixed + sum(stage[field] * times[stage["method"]] for stage in plan["stages"])
         for field in ("epochs", "usual")
     )
     searched = (stage for stage in plan["stages"] if stage["role"] != "final")

@@ -30,6 +30,13 @@ class Method:
     needs_positive_losses: bool = False
     packages: tuple[str, ...] = ()
     """What it imports from the extra `gradients`."""
+    takes_gradients: bool = False
+    """Whether a step takes each task's gradient by itself."""
+    forward_passes: int = 1
+
+    def usual_price(self, tasks: int) -> float:
+        """What a step tends to cost, in steps of equal weights."""
+        return (1 + self.forward_passes + tasks * self.takes_gradients) / 2
 
     @property
     def has_settings(self) -> bool:
@@ -61,6 +68,7 @@ _OTHERS = (
         "FAMO",
         grid={"gamma": (1e-4, 1e-3, 1e-2)},
         ceilings={"gamma": inf},
+        forward_passes=2,
         needs_positive_losses=True,
     ),
     Method(
@@ -71,6 +79,8 @@ _OTHERS = (
         warm_up=5,
         needs_positive_losses=True,
     ),
+)
+_OF_GRADIENTS = (
     Method(
         "gradnorm",
         "GradNorm",
@@ -104,4 +114,5 @@ def _with_entry(method: Method) -> Method:
 
 
 BUILT_IN = {method.name: _with_entry(method) for method in (*_OF_THE_PAPER, *_OTHERS)}
+BUILT_IN |= {method.name: replace(_with_entry(method), takes_gradients=True) for method in _OF_GRADIENTS}
 DEFAULT_METHODS = tuple(method.name for method in _OF_THE_PAPER)

@@ -5,7 +5,7 @@ import sys
 from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from mtl_search.core.trainer import MetricValues
 BatchLog = Mapping[str, Mapping[str, float]]
 """What an epoch's mean losses hide, by kind and then by task. `Trainer` lists the kinds."""
 
+PRICE = "price of "
+"""How the name of a measurement begins that says what a method costs."""
 UNSCORED = sys.float_info.max
 """The score of a run that has not diverged, but has had a metric of NaN in every epoch so far."""
 
@@ -53,7 +55,7 @@ class RunRecord:
     started: float = 0.0
     updated: float = 0.0
     epochs: int = 0
-    seconds: float = 0.0
+    flat_seconds: "array[float]" = field(default_factory=lambda: array("d"))
     flat_losses: "array[float]" = field(default_factory=lambda: array("d"))
     flat_val: "array[float]" = field(default_factory=lambda: array("d"))
     tested: Tested | None = None
@@ -66,6 +68,10 @@ class RunRecord:
     _curve: tuple[str, Floats] | None = field(default=None, repr=False, compare=False)
 
     @property
+    def seconds(self) -> float:
+        return sum(self.flat_seconds)
+
+    @property
     def stopped(self) -> bool:
         """Whether the run can train no further."""
         return self.diverged or self.failure is not None
@@ -76,7 +82,7 @@ class RunRecord:
     def append(self, epoch: Epoch) -> None:
         self.flat_losses.extend(epoch.losses)
         self.flat_val.extend(epoch.val)
-        self.seconds += epoch.seconds
+        self.flat_seconds.append(epoch.seconds)
         self.epochs += 1
         for kind, by_task in (epoch.batches or {}).items():
             for task, value in by_task.items():
@@ -85,8 +91,8 @@ class RunRecord:
         self._curve = None
 
     def clear_epochs(self) -> None:
-        self.epochs, self.seconds, self.batches, self._curve = 0, 0.0, {}, None
-        del self.flat_losses[:], self.flat_val[:]
+        self.epochs, self.batches, self._curve = 0, {}, None
+        del self.flat_seconds[:], self.flat_losses[:], self.flat_val[:]
 
     def losses(self) -> Floats:
         """Epoch × task."""
@@ -155,7 +161,13 @@ class Decision(NamedTuple):
 
 @dataclass
 class Record:
-    """All that a search has learnt: its runs by their keys, and its decisions by the questions that they answer."""
+    """All that a search has learnt: its runs by their keys, and its decisions by the questions that they answer.
+
+    `measurements` are what a strategy has read off the record once, by their names. `segments` says for how many
+    seconds a worker had each segment.
+    """
 
     runs: dict[str, RunRecord] = field(default_factory=dict)
     decisions: dict[str, Decision] = field(default_factory=dict)
+    measurements: dict[str, Any] = field(default_factory=dict)
+    segments: dict[int, float] = field(default_factory=dict)

@@ -21,7 +21,7 @@ def check(state: SearchState) -> Iterator[Finding]:
         records = [record for key in outcome.needs if (record := state.records.get(key))]
         diverged = [record for record in records if record.diverged]
         failed = [record for record in records if record.failure is not None]
-        if outcome.done and outcome.winner is None:
+        if outcome.done and outcome.winner is None and not outcome.was_cut:
             how = " or ".join(word for word, runs in (("diverged", diverged), ("failed", failed)) if runs)
             who = "all runs" if len(diverged + failed) == len(records) else "all runs that were not pruned"
             first = f": {_named(state, diverged[:1])}" if diverged else ""

@@ -8,7 +8,7 @@ from mtl_search.search.state import SearchState
 
 def check(state: SearchState) -> Iterator[Finding]:
     counts = {name: each.candidates for name, each in state.methods.items() if each.winner}
-    if state.study.final_seeds or len(set(counts.values())) < 2:
+    if state.study.final_seeds or state.account or len(set(counts.values())) < 2:
         return
     most, fewest = max(counts, key=counts.__getitem__), min(counts, key=counts.__getitem__)
     yield Finding(

@@ -27,7 +27,7 @@ def check(state: SearchState) -> Iterator[Finding]:
 
 
 def _failed(state: SearchState, outcome: Outcome) -> int:
-    if outcome.done and outcome.winner is None:
+    if outcome.done and outcome.winner is None and not state.account:
         return 0
     records = (state.records.get(key) for key, need in outcome.needs.items() if need.stage != FINAL)
     return sum(record is not None and record.failure is not None for record in records)

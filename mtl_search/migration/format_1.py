@@ -14,8 +14,8 @@ from mtl_search.search import stages
 from mtl_search.search.axes.ladder import EQUAL_WEIGHTS
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import FINAL, Bracket, NoWinner, Waiting
+from mtl_search.search.by_method import Baselines
 from mtl_search.search.grids import share_of
-from mtl_search.search.strategy import Baselines
 
 _LATER_STAGES = (stages.WEIGHT_DECAY, stages.LINE, FINAL)
 _MOST_SURVIVORS = 6

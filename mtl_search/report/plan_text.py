@@ -6,11 +6,25 @@ from rich.table import Table
 from rich.text import Text
 
 from mtl_search.analysis.plan import Plan
+from mtl_search.core.methods import EQUAL
 from mtl_search.report import wording
+from mtl_search.search import stages
+from mtl_search.search.bracket import FINAL
+from mtl_search.spec.search_space import FEWEST_RUNS
+
+_SPENT_ON = {
+    ("baseline", stages.RATES): "single-task baselines",
+    ("search", stages.RATES): "the start, and other rates under equal weights",
+    ("search", stages.RACE): "the race of methods, with their rates and settings",
+    ("final", FINAL): "fresh seeds of the winner and of the start",
+}
 
 
 def print_plan(plan: Plan) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
+    if "budget" in plan:
+        _print_budget(console, plan)
+        return
     title = f"{plan['name']}, strategy {plan['strategy']}: the most that `run` can train\n"
     console.print(title, soft_wrap=True)
     console.print(_table(plan))
@@ -38,6 +52,42 @@ def print_plan(plan: Plan) -> None:
             )
         if _varies(plan):
             lines.append(f"Usually about {wording.duration(measured['usual_hours'] * 3600)}.")
+    console.print("\n".join(lines), soft_wrap=True)
+
+
+def _print_budget(console: Console, plan: Plan) -> None:
+    budget, measured = plan["budget"], plan.get("measured")
+    runs, seconds = budget["runs"], budget["seconds"] or (measured and measured["worker_hours"] * 3600)
+    amounts = [f"{runs:.3g} full runs of equal weights"] if runs else []
+    amounts += [f"{wording.duration(seconds)} of one worker"] if seconds else []
+    console.print(
+        f"{plan['name']}, strategy {plan['strategy']}: at most {', or '.join(amounts)}\n", soft_wrap=True
+    )
+    table = Table("for", box=None, pad_edge=False, header_style="bold")
+    for heading in ("share", *["full runs"] * bool(runs), *["time"] * bool(seconds)):
+        table.add_column(heading, justify="right")
+    for each in budget["shares"]:
+        cells = [f"{each['share'] * runs:.1f}"] if runs else []
+        cells += [wording.duration(each["share"] * seconds)] if seconds else []
+        table.add_row(_SPENT_ON[each["role"], each["stage"]], f"{each['share']:.0%}", *cells)
+    console.print(table)
+    prices = budget["prices"]
+    if measured:
+        times = measured["method_epoch_seconds"]
+        prices = {name: times[name] / times[EQUAL] for name in prices}
+    start = " ".join(f"{name}={value:g}" for name, value in budget["start"].items() if name != "method")
+    lines = [
+        f"\nThe start is {budget['start']['method']} {start}. What a stage leaves goes to the race of methods.",
+        f"A run {'costs' if measured else 'is expected to cost'}: "
+        + ", ".join(f"{name} {price:.2g}" for name, price in prices.items())
+        + ". The search times each method, and begins only those that it could finish.",
+    ]
+    if runs is None:
+        lines.append("The shares depend on how many runs fit in that time. `--measure` finds that out.")
+    elif runs < FEWEST_RUNS:
+        lines.append(
+            f"warning: that is too little for a search, which needs {FEWEST_RUNS} full runs. Raise the budget."
+        )
     console.print("\n".join(lines), soft_wrap=True)
 
 

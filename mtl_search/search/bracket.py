@@ -49,7 +49,8 @@ class Need:
 class Bracket:
     """Collects what one strategy asks for, and shows it no result that it has not asked for."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, *, tests_all: bool = False) -> None:
+        self._tests_all = tests_all
         self.needs: dict[str, Need] = {}
         self.budgets: dict[str, Budget] = {}
         """By stage, where what it trains depends on the results. `plan` counts these in place of the runs."""
@@ -59,12 +60,12 @@ class Bracket:
         self.stage = ""
         self.leader: RunConfig | None = None
         """The winner of the latest stage."""
-        self._history = history
+        self.history = history
         self._waiting = False
 
     def decide(self, question: str, find: Callable[[], RunConfig]) -> RunConfig:
         """The winner of a stage: from the record if it has one, and only otherwise from `find`."""
-        if (decision := self._history.decision(question)) is not None:
+        if (decision := self.history.decision(question)) is not None:
             for run, stages in decision.runs:
                 for stage, until in stages.items():
                     self.request([run], until, stage)
@@ -83,13 +84,13 @@ class Bracket:
 
     def recorded(self, question: str) -> list[RunConfig]:
         """The runs that the record lists under a question."""
-        decision = self._history.decision(question)
+        decision = self.history.decision(question)
         return [run for run, _ in decision.runs] if decision else []
 
     def proposed(self, question: str, request: Any, stage: str) -> list[RunConfig]:
         """A sampler's runs. They are recorded at once, as it need not give the same ones twice."""
-        if (decision := self._history.decision(question)) is None:
-            if (runs := self._history.propose(request)) is None:
+        if (decision := self.history.decision(question)) is None:
+            if (runs := self.history.propose(request)) is None:
                 self.stage = stage
                 raise Waiting
             decision = self.decisions[question] = Decision(None, [(run, {}) for run in runs])
@@ -106,10 +107,10 @@ class Bracket:
                 self.resumed[stage] += need.until
                 need.until, need.pruned = until, False
                 # A baseline is scored on test while its weights are at hand.
-                need.tested = run.task is not None or stage == FINAL
+                need.tested = self._tests_all or run.task is not None or stage == FINAL
                 need.stages[stage] = until
-                need.met = self._history.has(run, until, need.tested and until == run.epochs)
-            arrived &= need.met and self._history.can_rank(run)
+                need.met = self.history.has(run, until, need.tested and until == run.epochs)
+            arrived &= need.met and self.history.can_rank(run)
         self._waiting |= not arrived
         return arrived
 
@@ -149,19 +150,19 @@ class Bracket:
 
     def score(self, run: RunConfig, until: int) -> float:
         assert until <= self.needs[run.key].until
-        return self._history.score(run, until)
+        return self.history.score(run, until)
 
     def percent(self, run: RunConfig, until: int) -> float:
         """The change in a run's score that stands for one percent in its metrics."""
-        return self._history.percent(run, until)
+        return self.history.percent(run, until)
 
     def curve(self, run: RunConfig, until: int) -> Floats:
         assert until <= self.needs[run.key].until
-        return self._history.curve(run, until)
+        return self.history.curve(run, until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         assert until <= self.needs[run.key].until
-        return self._history.losses(run, until)
+        return self.history.losses(run, until)
 
     def ranked(self, runs: Sequence[RunConfig], until: int) -> list[RunConfig]:
         """The runs that did not diverge or fail, best first. A tie goes to the earlier of `runs`."""

@@ -18,6 +18,9 @@ from mtl_search.search.sampling import Request
 from mtl_search.search.state import ROLES, Outcome, Role
 from mtl_search.spec.ranges import Range
 
+ANY_METHOD = "any method"
+"""The name of a stage that all methods share. Its epochs are those of equal weights."""
+
 
 @dataclass(frozen=True)
 class StageCost:

@@ -1,23 +1,15 @@
 """The search itself: from a study and the record to the work that is ready, or the winners."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from statistics import fmean
 
-from mtl_search.core.delta_m import check_reference
 from mtl_search.core.evidence import Evidence
-from mtl_search.core.methods import EQUAL
-from mtl_search.core.records import Record, RunRecord
+from mtl_search.core.records import Record
 from mtl_search.core.references import References
-from mtl_search.core.scoring import Scoring
-from mtl_search.core.trainer import Directions, MetricValues
-from mtl_search.search.history import Recorded
+from mtl_search.core.trainer import Directions
 from mtl_search.search.sampling import Proposer
-from mtl_search.search.state import Outcome, SearchState, lacks_test_split
-from mtl_search.search.strategy import Baselines, Strategy, strategy_of
+from mtl_search.search.state import SearchState
+from mtl_search.search.strategy import Strategy, strategy_of
 from mtl_search.spec.study import Study
-
-_ZERO_REFERENCE_FIX = "Use a metric that stays away from 0, or give `baseline` values in the study."
 
 
 def decide(
@@ -34,69 +26,5 @@ def decide(
 
     `strategy` takes the place of the study's own.
     """
-    scoring, given = study.scoring(directions), given or References({}, {})
-    strategy, history = strategy or strategy_of(study), Recorded(record, scoring, proposer)
-    tasks, joint = list(directions), None
-    baselines = strategy.run_baselines(study.baseline_tasks(directions), history)
-    sources = dict(baselines)
-    if study.baseline == "joint":
-        joint = strategy.run_joint(tasks, replace(history, finds_joint=True))
-        sources = dict.fromkeys(scoring.scored_tasks, joint)
-    references = _references(sources, given, record.runs, scoring)
-    referenced = replace(scoring, reference=references.val)
-    known = Baselines(references.val, list(baselines.values()), joint)
-    methods = strategy.run_methods(tasks, Recorded(record, referenced, proposer), known)
-    if joint is not None and references.val is not None:
-        references = References(references.val, _joint_test(methods[EQUAL], record.runs, referenced))
-    return SearchState(study, record.runs, baselines, methods, references, referenced, facts or Evidence())
-
-
-def _joint_test(equal: Outcome, records: Mapping[str, RunRecord], scoring: Scoring) -> MetricValues | None:
-    test = _mean_test(equal, records, scoring) if equal.done else None
-    if test and lacks_test_split(records):
-        return scoring.reference
-    _check(test or {}, "equal-weights test")
-    return test
-
-
-def _mean_test(outcome: Outcome, records: Mapping[str, RunRecord], scoring: Scoring) -> MetricValues | None:
-    """Over the fresh seeds, or else the winner's own."""
-    assert outcome.winner is not None
-    seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].finite_test(scoring))]
-    if not (scored := seeds or [each for each in [records[outcome.winner.key].test(scoring)] if each]):
-        return None
-    return {
-        task: {metric: fmean(each[task][metric] for each in scored) for metric in metrics}
-        for task, metrics in scored[0].items()
-    }
-
-
-def _references(
-    baselines: Mapping[str, Outcome], given: References, records: Mapping[str, RunRecord], scoring: Scoring
-) -> References:
-    val, test = ({task: each for task, each in (values or {}).items() if each} for values in given)
-    for task, outcome in baselines.items():
-        if outcome.winner is None:
-            continue
-        val[task] = records[outcome.winner.key].chosen_val(scoring)[task]
-        if outcome.done and outcome.winner.task == task and (mean := _mean_test(outcome, records, scoring)):
-            test[task] = mean[task]
-    # With no test split, a seed's one score has one reference.
-    if lacks_test_split(records):
-        test = {task: val[task] for task in test}
-    kind = (
-        "single-task"
-        if all(each.winner is None or each.winner.task is not None for each in baselines.values())
-        else "equal-weights"
-    )
-    _check(val, f"{kind} validation")
-    _check(test, f"{kind} test")
-    return References(
-        *(values if len(values) == len(scoring.scored_tasks) else None for values in (val, test))
-    )
-
-
-def _check(references: MetricValues, kind: str) -> None:
-    for task, by_metric in references.items():
-        for metric, value in by_metric.items():
-            check_reference(value, f"the {kind} reference for {task}.{metric}", _ZERO_REFERENCE_FIX)
+    state = (strategy or strategy_of(study)).search(directions, record, given or References({}, {}), proposer)
+    return replace(state, facts=facts or Evidence())

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from mtl_search.core.evidence import Evidence
 from mtl_search.core.records import Decision, RunRecord
@@ -48,11 +48,30 @@ class Outcome:
     winner: RunConfig | None = None
     seeds: list[RunConfig] = field(default_factory=list)
     done: bool = False
+    was_cut: bool = False
+    """Whether it has no winner only because a budget went to other methods."""
 
     @property
     def candidates(self) -> int:
         """How many runs the winner was chosen from."""
         return sum(need.stage != FINAL for need in self.needs.values())
+
+
+@dataclass
+class Account:
+    """How a search stands with its budget, in full runs of equal weights.
+
+    `measurements` are those that the record does not have yet. `start` is the user's recipe, and then its fresh
+    seeds. `missing` is what the budget lacks for the runs that no search can do without.
+    """
+
+    measurements: dict[str, Any]
+    prices: dict[str, float]
+    runs: float | None = None
+    spent: float = 0.0
+    missing: float = 0.0
+    start: list[RunConfig] = field(default_factory=list)
+    winner: RunConfig | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +82,8 @@ class SearchState:
     methods: dict[str, Outcome]
     references: References
     scoring: Scoring
-    facts: Evidence
+    facts: Evidence = field(default_factory=Evidence)
+    account: Account | None = None
 
     def outcomes(self) -> list[Outcome]:
         return [*self.baselines.values(), *self.methods.values()]

@@ -198,4 +198,8 @@ def _with_absolute_overrides(study: Study, places: Places) -> Study:
     ):
         folder = str(absolute(study.baseline.folder, Path.cwd()))
         update["baseline"] = study.baseline.model_copy(update={"folder": folder})
+    start = study.search.start
+    if start and start.folder and any(path[:2] == ("search", "start") for path in places.overridden):
+        start = start.model_copy(update={"folder": str(absolute(start.folder, Path.cwd()))})
+        update["search"] = study.search.model_copy(update={"start": start})
     return study.model_copy(update=update)

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, TypeAdapter, field_validator, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, TypeAdapter, field_validator, model_validator
 
-from mtl_search.core.methods import Method
+from mtl_search.core.durations import seconds_in
+from mtl_search.core.methods import EQUAL, Method
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.spec import limits
 from mtl_search.spec.methods import MethodName, method_name
@@ -24,6 +25,7 @@ from mtl_search.spec.section import (
 )
 from mtl_search.spec.strategies import StrategyName
 
+FEWEST_RUNS, DEFAULT_RUNS = 3, 12
 SAMPLERS = {
     kind.lower(): f"optuna.samplers:{kind}Sampler"
     for kind in (
@@ -144,16 +146,58 @@ class Settings(Section):
         own = {
             key: value
             for key, value in data.items()
-            if normalise_word(key).replace("-", "_") in cls.model_fields
+            if normalise_word(key).replace("-", "_")
+            in (each.alias or name for name, each in cls.model_fields.items())
         }
         others = {key: value for key, value in data.items() if key not in own}
         return {"params": others, **own} if "params" not in own else data
+
+
+class Start(Settings):
+    """The recipe to improve on. What is left out is the middle of its grid."""
+
+    folder: str | None = Field(None, alias="from", description="An earlier search, whose winner it is.")
+    method: MethodName = EQUAL
+    lr: Positive | None = None  # type: ignore[assignment]
+    weight_decay: NonNegative | None = None  # type: ignore[assignment]
+
+    @model_validator(mode="after")
+    def _is_one_recipe(self) -> Self:
+        if self.folder is not None and self.model_dump(exclude_defaults=True).keys() != {"from"}:
+            raise error_at(
+                "from", message="that search's winner is the whole start. Remove this, or the others."
+            )
+        return self
+
+
+def _read_budget(value: Any) -> Any:
+    """A number is one of runs, however it is written."""
+    text = str(value).lower().strip().removesuffix("runs").replace(",", ".")
+    try:
+        runs = float(text)
+    except ValueError:
+        if seconds_in(text):
+            return text
+        raise ValueError(
+            f"expected a number of full runs, or a time such as 8h or 1h30m, found {value!r}"
+        ) from None
+    if not FEWEST_RUNS <= runs <= limits.BUDGET_RUNS:
+        why = "Fewer leave no room for a search beside the start. " if runs < FEWEST_RUNS else ""
+        raise ValueError(
+            f"expected {FEWEST_RUNS} to {limits.BUDGET_RUNS:,} full runs, found {value}. {why}"
+            "A time has a unit, as in 8h."
+        )
+    return runs
 
 
 class Search(Section):
     """What is searched, and how."""
 
     strategy: StrategyName = "paper"
+    budget: Annotated[float | str, BeforeValidator(_read_budget)] | None = Field(
+        None, description="For `portfolio`: full runs of equal weights (default 12), or a time such as 8h."
+    )
+    start: Start | None = Field(None, description="For `portfolio`: your recipe today, or `{from: DIR}`.")
     lr: Numbers[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
     weight_decay: WeightDecay = WeightDecay()
     temperature: Temperature | Literal["auto"] = Temperature()
@@ -175,6 +219,15 @@ class Search(Section):
     given: dict[str, Settings] = Field(
         {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
     )
+
+    @property
+    def budget_runs(self) -> float | None:
+        """None where the budget is a time."""
+        return None if isinstance(self.budget, str) else self.budget or DEFAULT_RUNS
+
+    @property
+    def budget_seconds(self) -> float:
+        return seconds_in(self.budget) if isinstance(self.budget, str) else 0.0
 
     @field_validator(
         "weight_decay", mode="before", json_schema_input_type=WeightDecay | Range | list[float] | float

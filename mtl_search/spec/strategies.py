@@ -2,16 +2,16 @@
 
 from abc import ABC, abstractmethod
 from importlib import import_module
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-from mtl_search.core.methods import Method
+from mtl_search.core.methods import EQUAL, Method
 from mtl_search.core.trainer import Directions
 from mtl_search.spec.places import Places
 
 if TYPE_CHECKING:
     from mtl_search.spec.study import Study
 
-StrategyName = Literal["paper", "exhaustive", "fast", "given", "optuna"]
+StrategyName = Literal["paper", "exhaustive", "fast", "given", "optuna", "portfolio"]
 """Each is a module of `search/strategies/` that has a class of that name."""
 
 
@@ -22,9 +22,19 @@ class StrategyRules(ABC):
     """False where the methods' settings are not searched at all."""
     samples: ClassVar[bool] = False
     """Whether its runs come from the sampler of `search.optuna`, and not from grids."""
+    keeps_a_budget: ClassVar[bool] = False
+    """Whether all that it trains fits in `search.budget`. Each run is then tested and keeps its weights."""
 
     def __init__(self, study: "Study") -> None:
         self.study = study
+
+    def defaults(self) -> dict[str, Any]:
+        """The fields of the study that have another default under this strategy."""
+        return {}
+
+    def needed_methods(self) -> list[str]:
+        """The built-in methods that run whether or not the study lists them."""
+        return [EQUAL] if self.study.baseline == "joint" else []
 
     def methods(self) -> dict[str, Method]:
         """Those that are run."""

@@ -1,13 +1,21 @@
 """A study, field by field."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, EQUAL, Method
+from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
@@ -18,7 +26,7 @@ from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
 from mtl_search.spec.problems.user import FactorySpec, OwnLoopSpec
 from mtl_search.spec.ranges import Range, Spread
-from mtl_search.spec.search_space import Search, Temperature
+from mtl_search.spec.search_space import Search, Settings, Temperature
 from mtl_search.spec.section import (
     Count,
     Name,
@@ -36,6 +44,10 @@ Seeds = Annotated[Natural, Field(le=limits.SEEDS)]
 
 _TRAINER_LINES = ("batch_size", "steps_per_epoch", "accumulate", "clip_grad_norm")
 _RESERVED_LINES = ("lr", "weight_decay", "temperature", "weights", "seed")
+
+
+def _settings_of(method: Method) -> list[str]:
+    return [AXIS_FIELDS[method.axis]] if method.axis else list(method.grid)
 
 
 class BaselineFolder(Section):
@@ -88,6 +100,20 @@ class Study(Section):
         return TypeAdapter(BaselineValues).validate_python(given) or "train"
 
     @model_validator(mode="after")
+    def _takes_its_strategys_defaults(self) -> Self:
+        unset = {
+            name: each for name, each in self.rules.defaults().items() if name not in self.model_fields_set
+        }
+        return self.model_copy(update=unset) if unset else self
+
+    @model_serializer(mode="wrap")
+    def _leaves_seeds_to_the_budget(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        fields = serialise(self)
+        if self.budget_sets_seeds:
+            fields.pop("final_seeds", None)
+        return fields
+
+    @model_validator(mode="after")
     def _lines_vary_an_option(self) -> Self:
         for name in self.search.lines:
             if name in (*_RESERVED_LINES, *(f"weight_{task}" for task in self.problem.directions() or ())):
@@ -123,25 +149,47 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _given_settings_fit_their_method(self) -> Self:
-        known = BUILT_IN | self.declared_methods()
         for name, settings in self.search.given.items():
-            method = BASELINE if name.startswith(SINGLE_TASK) else known.get(name)
-            if method is None:
-                raise error_at("search", "given", name, message=unknown_method(name, known))
-            named = {*settings.params, *(f for f in AXIS_FIELDS.values() if getattr(settings, f) is not None)}
-            takes = [AXIS_FIELDS[method.axis]] if method.axis else list(method.grid)
-            for field in sorted(named.difference(takes)):
-                fix = suggest(field, ["lr", "weight_decay", *takes])
-                raise error_at("search", "given", name, field, message=f"{name} has no such setting. {fix}")
-            for field in takes:
+            method, named = self._method_of(name, settings, ("given", name))
+            for field in _settings_of(method):
                 if field not in named and (method.axis or len(method.grid[field]) > 1):
                     raise error_at("search", "given", name, message=f"{name} needs `{field}`")
+        if start := self.search.start:
+            if start.method.startswith(SINGLE_TASK):
+                raise error_at("search", "start", "method", message=unknown_method(start.method))
+            self._method_of(start.method, start, ("start",), self.search.lines)
         return self
+
+    def _method_of(
+        self, name: str, settings: Settings, path: tuple[str, ...], lines: Iterable[str] = ()
+    ) -> tuple[Method, set[str]]:
+        """With those of its own settings that are named. Any that it does not have is refused."""
+        known = BUILT_IN | self.declared_methods()
+        method = BASELINE if name.startswith(SINGLE_TASK) else known.get(name)
+        if method is None:
+            raise error_at("search", *path, message=unknown_method(name, known))
+        named = {*settings.params, *(f for f in AXIS_FIELDS.values() if getattr(settings, f) is not None)}
+        takes = [*_settings_of(method), *lines]
+        for field in sorted(named.difference(takes)):
+            fix = suggest(field, ["lr", "weight_decay", *takes])
+            raise error_at("search", *path, field, message=f"{name} has no such setting. {fix}")
+        return method, named
 
     @model_validator(mode="after")
     def _suits_its_strategy(self) -> Self:
+        for name in () if self.rules.keeps_a_budget else ("budget", "start"):
+            if getattr(self.search, name) is not None:
+                message = (
+                    f"`strategy: {self.search.strategy}` has none. Set `strategy: portfolio`, or remove this."
+                )
+                raise error_at("search", name, message=message)
         self.rules.validate()
         return self
+
+    @property
+    def budget_sets_seeds(self) -> bool:
+        """Whether `final_seeds` is only the most that there may be."""
+        return self.rules.keeps_a_budget and "final_seeds" not in self.model_fields_set
 
     @property
     def rules(self) -> StrategyRules:
@@ -186,9 +234,8 @@ class Study(Section):
         return values
 
     def declared_methods(self) -> dict[str, Method]:
-        """With equal weights, where the references are theirs."""
         listed = {method.name: method for method in map(declaration, self.methods)}
-        return listed | {EQUAL: listed.get(EQUAL, BUILT_IN[EQUAL])} if self.baseline == "joint" else listed
+        return listed | {name: BUILT_IN[name] for name in self.rules.needed_methods() if name not in listed}
 
     def active_methods(self) -> dict[str, Method]:
         return self.rules.methods()
@@ -242,4 +289,5 @@ class Study(Section):
 
     def scoring(self, directions: Directions) -> Scoring:
         """As it is before the references are known."""
-        return Scoring(directions, None, self.average_last if self.protocol == "fixed" else None)
+        average_last = self.average_last if self.protocol == "fixed" else None
+        return Scoring(directions, None, average_last, keeps_tested_epoch=self.rules.keeps_a_budget)

@@ -18,7 +18,7 @@ from mtl_search.spec.places import Places
 from mtl_search.store.checkpoints import MANIFEST
 from mtl_search.store.files import write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
 

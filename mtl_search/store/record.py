@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.records import Decision, Epoch, Record, RunRecord, Tested
+from mtl_search.core.records import PRICE, Decision, Epoch, Record, RunRecord, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.store.files import is_local_disk
 
@@ -36,6 +36,7 @@ CREATE TABLE IF NOT EXISTS segments (
 CREATE TABLE IF NOT EXISTS batches (run TEXT PRIMARY KEY, log TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS early_ends (run TEXT PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS decisions (question TEXT PRIMARY KEY, winner TEXT, runs TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS measurements (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 COMMIT;
 """
 _BUSY_SECONDS = 600
@@ -60,7 +61,7 @@ class RecordWriter:
     """The driver's side. `record` always shows what has been written; `commit` makes it durable."""
 
     def __init__(self, file: Path) -> None:
-        self.record = read_record(file)
+        self.record, self._begun = read_record(file), dict[int, float]()
         self._database = sqlite3.connect(file, timeout=_BUSY_SECONDS)
         local = is_local_disk(file.parent)
         self._database.execute(f"PRAGMA journal_mode={'WAL' if local else 'DELETE'}")
@@ -109,11 +110,17 @@ class RecordWriter:
         row = (run.key, worker, now, now, first_epoch, first_epoch)
         cursor = self._database.execute("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
         assert cursor.lastrowid is not None
+        self._begun[cursor.lastrowid] = now
         return cursor.lastrowid
 
     def extend_stint(self, stint: int, now: float, end_epoch: int) -> None:
         row = (now, end_epoch, stint)
         self._database.execute("UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", row)
+        self.record.segments[stint] = now - self._begun[stint]
+
+    def measured(self, name: str, value: Any) -> None:
+        self.record.measurements[name] = value
+        self._database.execute("INSERT INTO measurements VALUES (?, ?)", (name, json.dumps(value)))
 
     def decided(self, question: str, decision: Decision) -> None:
         self.record.decisions[question] = decision
@@ -123,7 +130,7 @@ class RecordWriter:
         self._database.execute("INSERT INTO decisions VALUES (?, ?, ?)", (question, winner, runs))
 
     def forget_failures(self) -> None:
-        """Also forgets the decisions that were made without the failed runs."""
+        """Also forgets the decisions that were made without the failed runs, and how a budget stood then."""
         failed = {record.run for record in self.record.runs.values() if record.failure is not None}
         for run in failed:
             self.record.runs[run.key].failure = None
@@ -132,10 +139,13 @@ class RecordWriter:
             if not failed.isdisjoint(run for run, stages in decision.runs if stages):
                 del self.record.decisions[question]
                 self._database.execute("DELETE FROM decisions WHERE question = ?", (question,))
+        for name in [name for name in self.record.measurements if failed and not name.startswith(PRICE)]:
+            del self.record.measurements[name]
+            self._database.execute("DELETE FROM measurements WHERE name = ?", (name,))
         self.commit()
 
     def forget_everything(self) -> None:
-        for table in ("runs", "epochs", "segments", "batches", "early_ends", "decisions"):
+        for table in ("runs", "epochs", "segments", "batches", "early_ends", "decisions", "measurements"):
             self._database.execute(f"DELETE FROM {table}")
         self.commit()
         self.record = Record()
@@ -160,11 +170,12 @@ def read_record(file: Path) -> Record:
             record.diverged, record.failure = bool(diverged), failure
             record.tested = tested and Tested(**json.loads(tested))
             query = "SELECT seconds, losses, val FROM epochs WHERE run = ? ORDER BY first_epoch"
-            seconds = array("d")
             for row in database.execute(query, (key,)):
-                for values, blob in zip((seconds, record.flat_losses, record.flat_val), row, strict=True):
+                for values, blob in zip(
+                    (record.flat_seconds, record.flat_losses, record.flat_val), row, strict=True
+                ):
                     values.frombytes(blob)
-            record.epochs, record.seconds = len(seconds), sum(seconds)
+            record.epochs = len(record.flat_seconds)
             records[key] = record
         for key, log in _rows(database, "batches"):
             records[key].batches = json.loads(log)
@@ -175,7 +186,9 @@ def read_record(file: Path) -> Record:
             stored = json.loads(text)
             runs = [(records[run].run if stages else RunConfig(**run), stages) for run, stages in stored]
             decisions[question] = Decision(winner and records[winner].run, runs)
-    return Record(records, decisions)
+        measurements = {name: json.loads(value) for name, value in _rows(database, "measurements")}
+        segments = dict(database.execute("SELECT id, ended - started FROM segments"))
+    return Record(records, decisions, measurements, segments)
 
 
 def _rows(database: sqlite3.Connection, table: str) -> list[Any]:

@@ -14,7 +14,8 @@ from mtl_search import InputError
 from mtl_search.execution.driver.proposer import OptunaProposer
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket
-from mtl_search.search.strategy import Baselines, strategy_of
+from mtl_search.search.by_method import Baselines
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.search_space import SAMPLERS
 from mtl_search.spec.study import Study
 from mtl_search.store.record import read_record

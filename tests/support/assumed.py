@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtl_search.search.strategy import Baselines, strategy_of
+from mtl_search.search.by_method import Baselines
+from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.study import Study
 from tests.support.bowl import distance
 

@@ -15,7 +15,7 @@ from mtl_search.execution.executor import Executor, Log, Worker
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment, Trained
 from mtl_search.search.bracket import Need
 from mtl_search.search.decision import decide
-from mtl_search.search.state import SearchState, role
+from mtl_search.search.state import SearchState
 from mtl_search.store.folder import Manifest, SearchFolder
 from mtl_search.store.record import RecordWriter
 
@@ -101,6 +101,8 @@ class Driver:
         for outcome in state.outcomes():
             for question, decision in outcome.decisions.items():
                 self._writer.decided(question, decision)
+        for name, value in state.account.measurements.items() if state.account else ():
+            self._writer.measured(name, value)
         busy = self._attempts.keys() | self._failures.out_of_retries.keys()
         ready = (need for need in state.ready() if need.run.key not in busy)
         self._queue = deque(sorted(ready, key=lambda need: not self._failures.is_retry(need.run)))
@@ -174,7 +176,7 @@ class Driver:
         return None
 
     def _segment(self, need: Need) -> Segment:
-        keeps_weights = role(self._study, need.run) == "final"
+        keeps_weights = need.tested and need.run.task is None
         return Segment(
             run=need.run,
             until=need.until,

@@ -1,16 +1,15 @@
 """Signals and the time limit."""
 
 import math
-import re
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mtl_search.core.durations import seconds_in
 from mtl_search.core.errors import InputError, Interrupted
 
-_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 # `timeout` and `make` deliver one signal twice: to the process, and to its group.
 _SAME_SIGNAL_SECONDS = 0.02
 
@@ -54,18 +53,7 @@ class Stop:
 
 
 def parse_duration(value: str | float) -> float:
-    """Seconds from `90`, `45m`, `1h30m`, or SLURM's `HH:MM:SS` and `D-HH:MM:SS`."""
-    text = str(value).lower().replace(" ", "")
-    number = r"\d+(?:\.\d+)?"
-    seconds = 0.0
-    if re.fullmatch(number, text):
-        seconds = float(text)
-    elif clock := re.fullmatch(r"(?:(?P<d>\d+)-)?(?P<h>\d+):(?P<m>\d\d):(?P<s>\d\d)", text):
-        seconds = sum(int(clock[name] or 0) * unit for name, unit in _UNITS.items())
-    elif re.fullmatch(rf"(?:{number}[dhms])+", text):
-        parts = re.findall(rf"({number})([dhms])", text)
-        seconds = sum(float(amount) * _UNITS[unit] for amount, unit in parts)
-    if seconds <= 0:
+    if (seconds := seconds_in(str(value))) <= 0:
         raise InputError(
             f"--max-time: expected seconds, or a time such as 45m, 1h30m or 11:50:00, found {value!r}"
         )

@@ -125,6 +125,14 @@ class MethodAxis(Axis):
         """The settings to try next, most promising first."""
         return self.onward(leader, tried)
 
+    def guess(self, run: RunConfig, losses: Floats) -> RunConfig:
+        """`run` at the one point to try, given the losses of equal weights."""
+        return self.typical(run)
+
+    @abstractmethod
+    def adjacent(self, run: RunConfig, losses: Floats) -> list[RunConfig]:
+        """`run` one clear step away, in each direction."""
+
     def late_starters(self, bracket: Bracket, leader: RunConfig, until: int) -> list[RunConfig]:
         """Runs that trail at `until` but may gain late, and so are tried at the adjacent learning rates too."""
         return []

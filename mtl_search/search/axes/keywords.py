@@ -8,6 +8,7 @@ from typing import Any
 
 from mtl_search.core.methods import BUILT_IN, Method
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.base import Dimension, Draw, MethodAxis, RaceSize, Span
 from mtl_search.search.axes.line import MOST_STEPS, Line
 from mtl_search.search.race.constants import MOST_NEAR_KEYWORDS, RunCounts
@@ -65,6 +66,15 @@ class Keywords(MethodAxis):
 
     def extremes(self, run: RunConfig) -> list[RunConfig]:
         return [line.moved(run, line.written[end]) for line in self.lines for end in (0, -1)]
+
+    def adjacent(self, run: RunConfig, losses: Floats) -> list[RunConfig]:
+        return [
+            each
+            for line in self.lines
+            for each in (
+                [*line.above(run), *line.below(run)] if line in self._widened else line.at(run, line.written)
+            )
+        ]
 
     def race_size(self) -> RaceSize:
         if self.size == 1:

@@ -127,6 +127,22 @@ class Temperatures(MethodAxis):
         closer = self.closing_in(leader, self._line.at(leader, map(_temperature, others)))
         return (run for run in closer if _temperature(run) < ceiling)
 
+    def guess(self, run: RunConfig, losses: Floats) -> RunConfig:
+        return self._near(run, constants.ONLY_TEMPERATURE * spread_of(losses), losses)
+
+    def adjacent(self, run: RunConfig, losses: Floats) -> list[RunConfig]:
+        factor = constants.TEMPERATURE_FACTOR
+        near = (self._near(run, _temperature(run) * each, losses) for each in (1 / factor, factor))
+        return [
+            self._ladder.moved(run, side) if each == run else each
+            for side, each in zip((-1, 1), near, strict=True)
+        ]
+
+    def _near(self, run: RunConfig, temperature: float, losses: Floats) -> RunConfig:
+        if self.needs_probe:
+            self.place(losses)
+        return self._line.moved(run, self._ladder.nearest(temperature))
+
     def late_starters(self, bracket: Bracket, leader: RunConfig, until: int) -> list[RunConfig]:
         """Behind a much warmer leader, the coldest run that has not collapsed."""
         colder = (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.base import Dimension, Draw, MethodAxis, RaceSize, Span
 from mtl_search.search.axes.line import MOST_STEPS
 from mtl_search.search.axes.simplex import Simplex, refined_weights, weight_grid
@@ -131,6 +132,12 @@ class Weights(MethodAxis):
         self, bracket: Bracket, leader: RunConfig, tried: Sequence[RunConfig]
     ) -> Iterable[RunConfig]:
         return self._simplex.moves(leader, tried, self._losses)
+
+    def guess(self, run: RunConfig, losses: Floats) -> RunConfig:
+        return next(iter(self._simplex.against_losses(run, losses[-1])), self.centre(run))
+
+    def adjacent(self, run: RunConfig, losses: Floats) -> list[RunConfig]:
+        return self._simplex.moves(run, [], losses[-1])
 
 
 def shares_of(run: RunConfig) -> Draw:

@@ -56,6 +56,8 @@ CLEARLY = 2
 
 FIRST_TEMPERATURES = (0.4, 0.55, 0.8)
 """Shares of the spread of 1 / loss. The best temperature tends to lie there, just above the collapse."""
+ONLY_TEMPERATURE, TEMPERATURE_FACTOR = 0.8, 1.6
+"""The share to try where there is room for one, which is safe from the collapse, and a step from there."""
 NEAR_EQUAL = 4
 """Above this multiple of that spread, the task weights are nearly equal."""
 MUCH_WARMER = 2

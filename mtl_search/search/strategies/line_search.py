@@ -10,14 +10,14 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.search import stages
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket
-from mtl_search.search.strategy import Baselines, Strategy
+from mtl_search.search.by_method import Baselines, ByMethod
 from mtl_search.spec import limits
 from mtl_search.spec.places import Places
 from mtl_search.spec.ranges import Spread
 from mtl_search.spec.section import error_at
 
 
-class LineSearch(Strategy):
+class LineSearch(ByMethod):
     """The learning rate with the method's own settings, then the weight decay, then each of `search.lines`."""
 
     @abstractmethod

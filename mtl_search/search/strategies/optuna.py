@@ -17,16 +17,16 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.search.axes.base import Dimension
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket, NoWinner
+from mtl_search.search.by_method import Baselines, ByMethod
 from mtl_search.search.grids import cut_after
 from mtl_search.search.sampling import Request
 from mtl_search.search.stages import SAMPLE
-from mtl_search.search.strategy import Baselines, Strategy
 from mtl_search.spec.ranges import Range
 from mtl_search.spec.search_space import Search
 from mtl_search.spec.section import error_at
 
 
-class Optuna(Strategy):
+class Optuna(ByMethod):
     samples = True
 
     def validate(self) -> None:

@@ -11,9 +11,9 @@ from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket, Waiting
+from mtl_search.search.by_method import Baselines
 from mtl_search.search.strategies.fast import decays, settings, survivors
 from mtl_search.search.strategies.line_search import LineSearch
-from mtl_search.search.strategy import Baselines
 from mtl_search.spec.places import Places
 
 

@@ -1,0 +1,35 @@
+"""The constants of the portfolio. Run `python -m benchmarks.portfolio` with a change here."""
+
+from mtl_search.search.grids import cut_after
+
+METHODS = ("nash-mtl", "uw", "uw-so", "mgda")
+"""The short list, in the order in which a small budget admits them."""
+RUNS_FOR_A_TIME = 12
+DEFAULT_RATE = 1e-3
+RATE_FACTOR = 3
+"""Unless the study lists its learning rates, they step from the start's by this factor."""
+
+DECAY_FACTOR = 100
+"""Small changes of the weight decay are lost in the noise, so it grows by this factor."""
+
+RUNGS = (0.25, 0.5)
+"""Where runs pause, as shares of their epochs."""
+RUNG_SHARES = (0.45, 0.25)
+"""The most that those rungs get of a race's allowance. The last one gets the rest."""
+EXPLORING_STEPS = 6
+"""The first rung looks around its leaders about so often, whatever the budget."""
+PROBE_EPOCHS = 2
+"""How long a run is timed before more is spent, where nothing says what it will cost."""
+
+SEEDS_FROM, SEED_SHARE = 6, 1 / 3
+"""From a budget of so many full runs, this share is for fresh seeds of the winner and of the start."""
+RATE_SHARE = 0.2
+"""The share that finds the learning rate under equal weights."""
+BASELINE_SHARE = 0.3
+"""The share of all single-task baselines together, if that is more than a run each."""
+TIME_SHARE = 0.95
+"""The share of a time that is planned for, as the last runs may be slower than those before."""
+
+
+def rungs(epochs: int, warm_up: int = 0) -> list[int]:
+    return [*(cut_after(warm_up, share, epochs) for share in RUNGS), epochs]

@@ -1,0 +1,127 @@
+"""Keeps all that a search trains within its budget. Amounts are in epochs of equal weights."""
+
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+from typing import Any
+
+from mtl_search.core.digest import json_digest
+from mtl_search.core.methods import EQUAL
+from mtl_search.core.records import PRICE, Record, RunRecord
+from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.search.bracket import Bracket
+from mtl_search.search.strategies.portfolio import constants, prices
+from mtl_search.spec.study import Study
+
+_DUST = 1e-9
+
+
+class Ledger:
+    """An edit of the study opens a new ledger, with the runs that exist then and what they have cost.
+
+    The record runs ahead of a search that is being decided again, so the ledger reads it only through `_measure`,
+    or for runs that it has waited for.
+    """
+
+    def __init__(self, study: Study, tasks: int, record: Record, bracket: Bracket) -> None:
+        self._study, self._record, self.bracket = study, record, bracket
+        self._usual = {name: method.usual_price(tasks) for name, method in study.active_methods().items()}
+        self.restarts = study.problem.restarts
+        self.prices: dict[str, float] = {}
+        self.measurements: dict[str, Any] = {}
+        """Those that the record does not have yet."""
+        asked = study.model_dump(mode="json", exclude={"name", "problem", "execution"}, exclude_defaults=True)
+        edit = json_digest([asked, study.budget_sets_seeds])[:16]
+        stock = self._measure(f"runs before {edit}", self._take_stock)
+        self.name, self.is_fresh = json_digest([edit, stock])[:16], not stock
+        self.earlier = {record.runs[key].run: epochs for key, (epochs, _) in stock.items()}
+        self._closed = {record.runs[key].run for key, (_, is_open) in stock.items() if not is_open}
+        self.left = 0.0
+        self.wait()
+
+    def price(self, run: RunConfig) -> float:
+        return self.prices.get(run.method, self._usual.get(run.method, 1.0))
+
+    def affords(self, cost: float, keep: float) -> bool:
+        return self.left - cost + _DUST >= keep
+
+    def cost(self, run: RunConfig, until: int) -> float | None:
+        """What asking for `run` would add. None for one that a race has cut short of `until`."""
+        need, before = self.bracket.needs.get(run.key), self.earlier.get(run, 0)
+        reached = need.until if need else 0
+        if until <= max(reached, before):
+            return 0.0
+        if run in self._closed or (need and need.pruned):
+            return None
+        # A run that an edit interrupted may begin again, as the epoch whose weights it kept may no longer be its best.
+        goes_on = reached > before and not self.restarts
+        return self.price(run) * (until - reached * goes_on)
+
+    def reopen(self, run: RunConfig) -> None:
+        """For a run that must be trained although it was cut."""
+        self._closed.discard(run)
+
+    def request(self, run: RunConfig, until: int, stage: str) -> None:
+        self.left -= self.cost(run, until) or 0.0
+        # Each rung is a step of its own, since a script that cannot resume pays for each in full.
+        self.bracket.request([run], until, f"{stage}:{until}" if run.key in self.bracket.needs else stage)
+
+    def wait(self) -> None:
+        """For all that was asked for. Then charge what was really trained, at measured prices."""
+        self.bracket.wait()
+        for name in dict.fromkeys(run.method for run in self._runs() if run.task is None):
+            self.prices[name] = self._measure(PRICE + name, partial(self._time, name))
+        if runs := self._study.search.budget_runs:
+            self.left = runs * self._study.epochs - self.spent()
+        else:
+            self.left = self._measure(f"left of {self.name} after {self.spent()}", self._time_left)
+
+    def spent(self) -> float:
+        return sum(self.price(run) * self._trained(run) for run in self._runs())
+
+    def _trained(self, run: RunConfig) -> int:
+        record, need = self._record.runs.get(run.key), self.bracket.needs.get(run.key)
+        before, last = self.earlier.get(run, 0), record.epochs if record else 0
+        rungs = [until for until in need.stages.values() if until > before] if need else []
+        # Where an earlier run was restarted is not kept, but its rungs are shorter than it in all.
+        earlier = min(before, last) * (2 if self.restarts else 1)
+        return earlier + sum(min(until, last) for until in (rungs if self.restarts else rungs[-1:]))
+
+    def _runs(self) -> list[RunConfig]:
+        return list(dict.fromkeys([*self.earlier, *self.bracket.runs()]))
+
+    def _measure(self, name: str, take: Callable[[], Any]) -> Any:
+        if name in self._record.measurements:
+            return self._record.measurements[name]
+        return (
+            self.measurements[name]
+            if name in self.measurements
+            else self.measurements.setdefault(name, take())
+        )
+
+    def _take_stock(self) -> dict[str, tuple[int, bool]]:
+        """How far each run can be ranked, and whether it could go on."""
+        decided = {run for each in self._record.decisions.values() for run, stages in each.runs if stages}
+
+        def extent(record: RunRecord) -> int:
+            # A run at its end must have been tested, or it has no weights to give.
+            return record.run.epochs if record.tested else min(record.epochs, record.run.epochs - 1)
+
+        runs = self._record.runs.items()
+        return {key: (extent(each), not each.stopped and each.run not in decided) for key, each in runs}
+
+    def _time(self, method: str) -> float:
+        own, equal = (prices.epoch_seconds(self._record.runs.values(), name) for name in (method, EQUAL))
+        return prices.price(own, equal, self._usual.get(method, 1.0))
+
+    def _time_left(self) -> float:
+        """What a segment takes beside its epochs is spread over the shortest rung."""
+        records, segments = self._record.runs.values(), self._record.segments.values()
+        if not (equal := prices.epoch_seconds(records, EQUAL) or prices.epoch_seconds(records, SINGLE_TASK)):
+            return 0.0
+        in_epochs = sum(each.seconds for each in records)
+        used = max(in_epochs, sum(segments))
+        beside = (used - in_epochs) / max(1, len(segments)) / constants.rungs(self._study.epochs)[0]
+        return (constants.TIME_SHARE * self._study.search.budget_seconds - used) / max(
+            median(equal) + beside, 1e-9
+        )

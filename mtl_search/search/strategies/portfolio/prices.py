@@ -1,0 +1,29 @@
+"""What a method's epochs are charged, in epochs of equal weights."""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import median
+
+from mtl_search.core.records import RunRecord
+
+# Timings are noisy. Coarse prices let two searches of one study take the same course.
+_STEP = 0.5
+_AS_CHEAP = 1.3
+_CLOCK_NOISE_SECONDS = 5e-4
+
+
+def epoch_seconds(records: Iterable[RunRecord], method: str) -> list[float]:
+    """Without each run's first epoch, in which it warms up, unless there are no others."""
+    runs = [each.flat_seconds for each in records if each.run.method == method]
+    return [seconds for run in runs for seconds in run[1:]] or [seconds for run in runs for seconds in run]
+
+
+def price(own: Sequence[float], equal: Sequence[float], usual: float) -> float:
+    """From the seconds of its epochs and of equal weights'. `usual` stands unless they clearly say otherwise."""
+    if not own or not equal:
+        return usual
+    # A busy machine slows some epochs, and never speeds one up.
+    ratio = min((of(own) + _CLOCK_NOISE_SECONDS) / (of(equal) + _CLOCK_NOISE_SECONDS) for of in (min, median))
+    if ratio < _AS_CHEAP:
+        return 1.0
+    return usual if usual / 2 <= ratio <= usual + _STEP else math.ceil(ratio / _STEP) * _STEP

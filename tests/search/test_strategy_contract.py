@@ -19,7 +19,7 @@ from mtl_search.search.strategy import Strategy, strategy_of
 from mtl_search.spec.loading import load_study
 from mtl_search.spec.strategies import StrategyName, strategy_class
 from mtl_search.spec.task_checks import check_tasks
-from tests.search.transcripts import propose, random_study, search, train
+from tests.search.transcripts import keep_measurements, propose, random_study, search, train
 
 NAMES = get_args(StrategyName)
 STUDIES = 8
@@ -56,7 +56,8 @@ def test_it_ends_with_winners_that_were_trained_in_full_and_their_fresh_seeds(se
         assert state.finished and not state.ready(), seed
         assert "running" not in map(state.status, record.runs.values()), seed
         for outcome in (each for each in state.methods.values() if each.winner):
-            assert len(outcome.seeds) == loaded.study.final_seeds, seed
+            if state.account is None:
+                assert len(outcome.seeds) == loaded.study.final_seeds, seed
             if outcome.candidates:
                 assert state.status(record.runs[outcome.winner.key]) == "complete", seed
     assert all(any(each.winner for each in state.methods.values()) for _, _, state, _ in searches)
@@ -68,6 +69,7 @@ def test_the_order_of_arrival_changes_nothing_and_no_pruned_run_comes_back(searc
         while ready := (state := decide(study, study.problem.directions(), record, proposer=propose)).ready():
             for outcome in state.outcomes():
                 record.decisions |= outcome.decisions
+            keep_measurements(record, state)
             pruned |= {key for key, each in record.runs.items() if state.status(each) == "pruned"}
             assert pruned.isdisjoint(need.run.key for need in ready), seed
             for need in chance.sample(ready, chance.randint(1, len(ready))):
@@ -79,7 +81,10 @@ def test_the_order_of_arrival_changes_nothing_and_no_pruned_run_comes_back(searc
 def test_it_trains_no_more_than_its_cost(searches):
     for seed, loaded, state, _ in searches:
         most = build_plan(loaded, state.scoring.directions)["epochs"]
-        assert all(epochs <= most[role] for role, epochs in build_results(state)["epochs"].items()), seed
+        trained = build_results(state)["epochs"]
+        # Under a budget, the race gets what the baselines leave.
+        left = most["baseline"] - trained["baseline"] if state.account else 0
+        assert all(each <= most[role] + left * (role == "search") for role, each in trained.items()), seed
 
 
 def test_it_prunes_only_if_it_says_so(searches):

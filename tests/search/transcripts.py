@@ -107,6 +107,12 @@ def train(record, need, scoring, seed):
         each.tested = Tested(scoring.nest(run.task, [errors[best]] * tasks), best, scoring.selector(run.task))
 
 
+def keep_measurements(record, state):
+    """The releases of earlier formats, which also run this file, have none."""
+    if account := getattr(state, "account", None):
+        record.measurements |= account.measurements
+
+
 def search(study, record, seed, most_segments=math.inf):
     """The last state, and each segment that was asked for."""
     asked = []
@@ -114,6 +120,7 @@ def search(study, record, seed, most_segments=math.inf):
         state = decide(study, study.problem.directions(), record, proposer=propose)
         for outcome in state.outcomes():
             record.decisions |= outcome.decisions
+        keep_measurements(record, state)
         if state.finished or len(asked) >= most_segments or not state.ready():
             return state, asked
         for need in state.ready():

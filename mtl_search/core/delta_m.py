@@ -30,6 +30,11 @@ def delta_m(
     return 100 * total / len(values)
 
 
+def delta_m_name(*, is_weighted: bool, is_joint: bool) -> str:
+    """What every output calls the score. Only the paper's is a plain "Δm"."""
+    return f"{'weighted ' * is_weighted}Δm{' against equal weights' * is_joint}"
+
+
 def check_reference(value: float, what: str, fix: str = "") -> None:
     if value == 0 or not math.isfinite(value):
         raise InputError(f"{what} is {value:g}, and Δm divides by it. {fix}".rstrip())

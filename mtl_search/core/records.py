@@ -100,9 +100,15 @@ class RunRecord:
         """The score at each epoch."""
         if not self.epochs:
             return np.zeros(0)
-        if self._curve is None or self._curve[0] != scoring.reference_text:
-            self._curve = (scoring.reference_text, scoring.curve(self.run.task, self.val()))
+        if self._curve is None or self._curve[0] != scoring.key:
+            self._curve = (scoring.key, scoring.curve(self.run.task, self.val()))
         return self._curve[1]
+
+    def delta_m_curve(self, scoring: Scoring) -> Floats:
+        """`curve` as it is reported: with no penalty for a broken limit."""
+        if self.epochs and scoring.is_limited(self.run.task):
+            return scoring.delta_m_curve(None, self.val())
+        return self.curve(scoring)
 
     def score(self, scoring: Scoring, until: int) -> float:
         """The score over the first `until` epochs: infinite where the run diverged or failed within them."""
@@ -110,9 +116,23 @@ class RunRecord:
             return math.inf
         if self.stopped and until == self.run.epochs:
             return math.inf
-        curve = self.curve(scoring)
-        score = scoring.score(curve[self.chosen(scoring)] if until >= self.epochs else curve[:until])
+        if not len(chosen := self._chosen_within(scoring, until)):
+            return UNSCORED
+        if len(chosen) > 1 and scoring.is_limited(self.run.task):
+            # A limit holds for the mean of the epochs, not for each.
+            return float(scoring.curve(None, self.val()[chosen].mean(axis=0, keepdims=True))[0])
+        score = scoring.score(self.curve(scoring)[chosen])
         return UNSCORED if score is None else score
+
+    def delta_m(self, scoring: Scoring, until: int) -> float:
+        """`score` as it is reported: of the same epochs, with no penalty for a broken limit."""
+        score = self.score(scoring, until)
+        if score >= UNSCORED or not scoring.is_limited(self.run.task):
+            return score
+        return float(self.delta_m_curve(scoring)[self._chosen_within(scoring, until)].mean())
+
+    def _chosen_within(self, scoring: Scoring, until: int) -> NDArray[np.intp]:
+        return self.chosen(scoring) if until >= self.epochs else scoring.chosen(self.curve(scoring)[:until])
 
     def chosen(self, scoring: Scoring) -> NDArray[np.intp]:
         """The epochs that the whole run is scored by."""
@@ -126,7 +146,11 @@ class RunRecord:
 
     def chosen_val(self, scoring: Scoring) -> dict[str, dict[str, float]]:
         """The validation metrics of the best epoch, or their mean over the last epochs."""
-        return scoring.nest(self.run.task, self.val()[self.chosen(scoring)].mean(axis=0))
+        return scoring.nest(self.run.task, self.chosen_row(scoring))
+
+    def chosen_row(self, scoring: Scoring) -> Floats:
+        row: Floats = self.val()[self.chosen(scoring)].mean(axis=0)
+        return row
 
     def finite_test(self, scoring: Scoring) -> MetricValues | None:
         test = self.test(scoring)
@@ -134,7 +158,7 @@ class RunRecord:
         return test if is_finite else None
 
     def test(self, scoring: Scoring) -> MetricValues | None:
-        """The test metrics, unless a new reference has since moved the best epoch."""
+        """The test metrics, unless a new reference or goal has since moved the best epoch."""
         if self.tested is None or self.stopped:
             return None
         metrics, epoch, selector, _ = self.tested

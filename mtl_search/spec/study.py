@@ -7,12 +7,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
+from mtl_search.core.delta_m import delta_m_name
 from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, EQUAL, Method
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
 from mtl_search.spec.execution import Execution
+from mtl_search.spec.goal import Goal
 from mtl_search.spec.methods import Methods, declaration, unknown_method
 from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.problems.kinds import AnyProblem
@@ -63,6 +65,7 @@ class Study(Section):
     baseline_lines: bool = Field(True, description="Whether the baselines are tuned over `search.lines` too.")
     protocol: Literal["tuned", "fixed"] = "tuned"
     average_last: Count = Field(10, description="Under the fixed protocol: the test epochs to average.")
+    goal: Goal = Goal()
     search: Search = Search()
     execution: Execution = Execution()
 
@@ -220,6 +223,10 @@ class Study(Section):
     def reference_seeds(self) -> int:
         return self.final_seeds if self.baseline_seeds is None else self.baseline_seeds
 
+    @property
+    def delta_m_name(self) -> str:
+        return delta_m_name(is_weighted=bool(self.goal.weights), is_joint=self.baseline == "joint")
+
     def lines_of(self, run: RunConfig) -> list[str]:
         return list(self.search.lines) if run.task is None or self.baseline_lines else []
 
@@ -242,4 +249,5 @@ class Study(Section):
 
     def scoring(self, directions: Directions) -> Scoring:
         """As it is before the references are known."""
-        return Scoring(directions, None, self.average_last if self.protocol == "fixed" else None)
+        average_last = self.average_last if self.protocol == "fixed" else None
+        return Scoring(directions, None, average_last, importance=self.goal.weights, limits=self.goal.limits)

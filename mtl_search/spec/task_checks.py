@@ -7,6 +7,7 @@ from mtl_search.core.entries import entry_file
 from mtl_search.core.errors import InputError
 from mtl_search.core.trainer import Directions
 from mtl_search.spec.command_checks import command_faults
+from mtl_search.spec.goal import Goal
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.places import FieldPath, Places
 from mtl_search.spec.problems.base import absolute_entry
@@ -54,7 +55,22 @@ def check_tasks(loaded: LoadedStudy, directions: Directions) -> None:
                         f"a reference of {value:g} cannot be used: Δm divides by it. Give its true value."
                     )
                     raise places.error("baseline", task, metric, message=message)
+    _check_goal(study.goal, directions, places)
     study.rules.check_tasks(directions, places)
+
+
+def _check_goal(goal: Goal, directions: Directions, places: Places) -> None:
+    require_known(goal.importance, directions, places, ("goal", "importance"))
+    require_known(goal.limits, directions, places, ("goal", "limits"))
+    counted = [task for task, weight in goal.weights.items() if weight]
+    for name, tasks in (("importance", counted), ("limits", list(goal.limits))):
+        for task in tasks:
+            if not directions[task]:
+                message = "this task has no metric, so it is not scored. Give it a metric, or remove this."
+                raise places.error("goal", name, task, message=message)
+    if not any(goal.importance.get(task, 1) for task, metrics in directions.items() if metrics):
+        message = "every task with a metric has importance 0, so runs cannot be compared. Raise one above 0."
+        raise places.error("goal", "importance", message=message)
 
 
 def require_known(names: Iterable[str], known: Iterable[str], places: Places, path: FieldPath) -> None:

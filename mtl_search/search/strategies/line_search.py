@@ -38,6 +38,7 @@ class LineSearch(Strategy):
 
     def tune(self, bracket: Bracket, space: Space, baselines: Baselines) -> RunConfig:
         fields, prune = {**self.question_fields(), "reference": baselines.reference}, self.study.search.prune
+        fields |= self.study.goal.question_fields(space.start.task, baselines.reference)
 
         def stage(name: str, run: RunConfig, grid: Any, find: Callable[[], RunConfig]) -> RunConfig:
             question = json.dumps({"stage": name, "from": run.key, "space": grid, **fields}, sort_keys=True)

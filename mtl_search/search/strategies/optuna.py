@@ -14,6 +14,7 @@ from mtl_search.core.digest import json_digest
 from mtl_search.core.methods import Method
 from mtl_search.core.records import UNSCORED
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.scoring import OVER_LIMITS
 from mtl_search.search.axes.base import Dimension
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket, NoWinner
@@ -49,6 +50,7 @@ class Optuna(Strategy):
             "space": dimensions,
             "sampler": [sampling.sampler, sampling.options],
         }
+        goal = self.study.goal.question_fields(space.start.task, baselines.reference)
         scores: list[tuple[RunConfig, float]] = []
         winners: list[RunConfig] = []
         requests: list[Request] = []
@@ -58,7 +60,8 @@ class Optuna(Strategy):
                 {**asked, "cohort": [number, sampling.cohort], "history": known}, sort_keys=True
             )
             seed = int(json_digest([self.study.seed, number])[:7], 16)
-            requests.append(Request(space, _made_finite(scores), seed, tuple(requests)))
+            told = _without_the_jump(scores) if "limits" in goal else scores
+            requests.append(Request(space, _made_finite(told), seed, tuple(requests)))
             # A whole cohort even where fewer are needed, so that raising `trials` keeps the first ones.
             cohort = bracket.proposed(question, requests[-1], SAMPLE)
             if not (cohort := cohort[: sampling.trials - first]):
@@ -68,6 +71,7 @@ class Optuna(Strategy):
                 "cohort": [run.key for run in cohort],
                 "cut": [prune.at, keep],
                 "reference": baselines.reference,
+                **goal,
             }
             with suppress(NoWinner):
                 find = partial(self._best_of, bracket, space.method, cohort, keep)
@@ -89,6 +93,12 @@ class Optuna(Strategy):
 
 def _describe(each: Dimension) -> Any:
     return [each.low, each.high, each.log, bool(each.integer)] if isinstance(each, Range) else {"of": each}
+
+
+def _without_the_jump(scores: Sequence[tuple[RunConfig, float]]) -> list[tuple[RunConfig, float]]:
+    """Runs over the limits follow right after the worst within them, so that a sampler can fit the values."""
+    worst = max((score for _, score in scores if score < OVER_LIMITS), default=0.0)
+    return [(run, score - OVER_LIMITS + worst if score >= OVER_LIMITS else score) for run, score in scores]
 
 
 def _made_finite(scores: Sequence[tuple[RunConfig, float]]) -> list[tuple[RunConfig, float]]:

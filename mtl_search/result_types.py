@@ -50,6 +50,19 @@ class BestSoFar(TypedDict):
     provisional: Annotated[bool, _doc("Whether Δm is against baselines that are still being tuned.")]
 
 
+class Goal(TypedDict):
+    importance: Annotated[dict[str, float], _doc("By task with a metric, its metrics' weight in every Δm.")]
+    limits: Annotated[dict[str, float], _doc("By task, the most percent that it may be worse by.")]
+
+
+class LimitResults(TypedDict):
+    """On validation: the mean of the final seeds, or else the winning run."""
+
+    met: Annotated[bool, _doc("Whether every task is within its limit.")]
+    excess: Annotated[float, _doc("The points by which tasks are over their limits, summed.")]
+    changes: Annotated[dict[str, float], _doc("By task with a limit, the percent by which it is worse.")]
+
+
 class MethodResults(TypedDict):
     stage: Annotated[str, _doc("The stage that the method's search is in, or `done`.")]
     best: Annotated[Settings | None, _doc("The winning settings.")]
@@ -63,6 +76,7 @@ class MethodResults(TypedDict):
     lost_seeds: Annotated[int, _doc("How many final seeds ended with no test score.")]
     candidates: Annotated[int, _doc("How many runs the winner was chosen from.")]
     best_so_far: Annotated[BestSoFar | None, _doc("The best run, until there is a winner.")]
+    limits: NotRequired[Annotated[LimitResults | None, _doc("Only under limits: how the winner keeps them.")]]
 
 
 class BaselineResults(TypedDict):
@@ -99,7 +113,10 @@ class Comparison(TypedDict):
     test: Annotated[str | None, _doc("The test that gave `p_value`.")]
     rivals: Annotated[dict[str, Rival], _doc("The leader against each other method with a test score.")]
     not_told_apart: Annotated[list[str], _doc("The rivals that are within seed noise, or untested.")]
-    choice: Annotated[str | None, _doc("The method to use: the best on validation of those that lost least.")]
+    choice: Annotated[
+        str | None,
+        _doc("The method to use: the best on validation of those nearest to the limits that lost least."),
+    ]
     mean_ranks: Annotated[dict[str, float], _doc("Each method's mean rank over the metrics, on `seeds`.")]
     correction: Annotated[str | None, _doc("How the p-values of several rivals became one.")]
     seeds: Annotated[list[int], _doc("The final seeds that the ranking, the margin and the tests rest on.")]
@@ -167,6 +184,10 @@ class Results(TypedDict):
     failed: Annotated[list[FailedRun], _doc("The runs that crashed.")]
     warnings: Annotated[list[str], _doc("The findings, as text.")]
     findings: Annotated[list[Finding], _doc("What to know before trusting these numbers.")]
+    goal: NotRequired[Annotated[Goal, _doc("Only where the study sets one.")]]
+    delta_m_name: NotRequired[
+        Annotated[str, _doc("Only where Δm is not the paper's: weighted, against equal weights, or both.")]
+    ]
     no_test_split: NotRequired[
         Annotated[
             bool, _doc("Only where there is none. Test scores are null, and `comparison` is on validation.")

@@ -39,10 +39,13 @@ def best_so_far(state: SearchState, outcome: Outcome) -> BestSoFar | None:
 
 def _best(state: SearchState, outcome: Outcome, scoring: Scoring) -> BestSoFar | None:
     scored = [
-        BestSoFar(record.run, score, record.epochs)
+        (record, score)
         for key in ([outcome.winner.key] if outcome.winner else outcome.needs)
         if (record := state.records.get(key)) and record.epochs and not record.stopped
         if (score := record.score(scoring, record.epochs)) < UNSCORED
     ]
+    if not scored:
+        return None
     # A probe at equal weights cannot win, so it comes last.
-    return min(scored, key=lambda each: (each.run.temperature == EQUAL_WEIGHTS, each.score), default=None)
+    best, _ = min(scored, key=lambda each: (each[0].run.temperature == EQUAL_WEIGHTS, each[1]))
+    return BestSoFar(best.run, best.delta_m(scoring, best.epochs), best.epochs)

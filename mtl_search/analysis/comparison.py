@@ -48,8 +48,10 @@ def compare(methods: Methods, ranks: Mapping[str, float] | None = None) -> Compa
         test = f"{test} against {'each other method' if is_one_test else closest}"
         if len(p_values) > 1:
             correction = f"the largest of {len(p_values)} p-values, with no further correction"
-    choice_seeds, choice_scores = _on_shared_seeds(_choice_candidates(methods))
-    choice_means = {name: each["mean"] for name, each in choice_scores.items()} or on_val
+    nearest = _nearest_to_the_limits(methods)
+    choice_seeds, choice_scores = _on_shared_seeds(_choice_candidates(nearest))
+    choice_means = {name: each["mean"] for name, each in choice_scores.items()}
+    choice_means = choice_means or {name: score for name, score in on_val.items() if name in nearest}
     return {
         "ranked_by": "test_delta_m" if on_test else "val_delta_m" if on_val else None,
         "ranking": ranking,
@@ -98,7 +100,7 @@ def mean_ranks(
     methods: Methods, scoring: Scoring, *, on_test: bool, seeds: Collection[int] = ()
 ) -> dict[str, float]:
     """Each method's rank, from 1, averaged over the metrics. Equal values share their ranks."""
-    columns = scoring.columns(None)
+    columns = [(task, metric) for task, metric in scoring.columns(None) if scoring.weight(task)]
     rows = {
         name: [metrics[task][metric] for task, metric in columns]
         for name, each in methods.items()
@@ -149,6 +151,13 @@ def _on_shared_seeds(scores: Mapping[str, BySeed]) -> tuple[list[int], dict[str,
     seeds = shared_seeds(scores.values())
     complete = {name: each for name, each in scores.items() if each.keys() >= set(seeds)}
     return seeds, {name: summary([each[seed] for seed in seeds]) for name, each in complete.items()}
+
+
+def _nearest_to_the_limits(methods: Methods) -> Methods:
+    """All that meet them, or else the nearest. Where some have final seeds, only those count."""
+    seeded = {name: each for name, each in methods.items() if each["seeds"]} or methods
+    excess = {name: limits["excess"] for name, each in seeded.items() if (limits := each.get("limits"))}
+    return {name: methods[name] for name in excess if excess[name] == min(excess.values())} or methods
 
 
 def _choice_candidates(methods: Methods) -> dict[str, BySeed]:

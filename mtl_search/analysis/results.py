@@ -10,7 +10,7 @@ from mtl_search.analysis.best_so_far import best_so_far
 from mtl_search.analysis.comparison import compare, mean_ranks, shared_seeds, summary
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
-from mtl_search.diagnosis import other_network
+from mtl_search.diagnosis import goal, other_network
 from mtl_search.diagnosis.checks import all_findings
 from mtl_search.diagnosis.chosen_on_test import was_chosen_on_test
 from mtl_search.diagnosis.lost_runs import what_went_first
@@ -37,7 +37,8 @@ def build_results(state: SearchState) -> TimedResults:
     )
     ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds), seeds=seeds)
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
-    findings = all_findings(state)
+    comparison = compare(methods, ranks)
+    findings = [*goal.check(state, comparison["choice"]), *all_findings(state)]
     results: TimedResults = {
         "name": study.name,
         "finished": state.finished,
@@ -48,7 +49,7 @@ def build_results(state: SearchState) -> TimedResults:
         "metrics": state.scoring.directions,
         "baseline": _baseline(state),
         "methods": methods,
-        "comparison": compare(methods, ranks),
+        "comparison": comparison,
         "diverged": [
             cast(types.DivergedRun, {**record.run.as_dict(), "first": what_went_first(record, state.scoring)})
             for record in lost
@@ -62,6 +63,11 @@ def build_results(state: SearchState) -> TimedResults:
         "warnings": list(map(str, findings)),
         "findings": [cast(types.Finding, finding._asdict()) for finding in findings],
     }
+    if study.goal.weights or study.goal.limits:
+        importance = {task: state.scoring.weight(task) for task, each in results["metrics"].items() if each}
+        results["goal"] = {"importance": importance, "limits": dict(study.goal.limits)}
+    if study.delta_m_name != "Δm":
+        results["delta_m_name"] = study.delta_m_name
     return {**results, "no_test_split": True} if state.lacks_test_split else results
 
 
@@ -134,7 +140,7 @@ def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
         {
             "seed": record.run.seed,
             "best_epoch": record.best_epoch(scoring),
-            "val_delta_m": record.score(scoring, study.epochs),
+            "val_delta_m": record.delta_m(scoring, study.epochs),
             "test_delta_m": scoring.against(test, reference) if reference else None,
             "test": test,
         }
@@ -144,9 +150,9 @@ def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
     on_test = [each["test_delta_m"] for each in seeds if each["test_delta_m"] is not None]
     val_delta_m, val_metrics = fmean(on_val) if seeds else None, None
     if winner is not None and winner.key in outcome.needs:
-        val_delta_m = state.records[winner.key].score(scoring, study.epochs)
+        val_delta_m = state.records[winner.key].delta_m(scoring, study.epochs)
         val_metrics = state.records[winner.key].chosen_val(scoring)
-    return {
+    method: types.MethodResults = {
         "stage": outcome.stage,
         "best": winning_settings(study, winner) if winner else None,
         "val_delta_m": val_delta_m,
@@ -160,6 +166,15 @@ def _method(state: SearchState, outcome: Outcome) -> types.MethodResults:
         "candidates": outcome.candidates,
         "best_so_far": _best_so_far(state, outcome),
     }
+    return {**method, "limits": _limits(state, outcome)} if scoring.limits else method
+
+
+def _limits(state: SearchState, outcome: Outcome) -> types.LimitResults | None:
+    if (row := goal.winners_validation(state, outcome)) is None:
+        return None
+    excess, changes = state.scoring.excess(row), state.scoring.changes(row)
+    limited = {task: changes[task] for task in state.scoring.limits}
+    return {"met": not excess, "excess": excess, "changes": limited}
 
 
 def _best_so_far(state: SearchState, outcome: Outcome) -> types.BestSoFar | None:

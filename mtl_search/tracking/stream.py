@@ -27,7 +27,8 @@ class EpochReport:
     """One epoch of one run. `epoch` counts from 0, and `time` is in Unix seconds.
 
     `metrics` and `delta_m` are those of `split`, on which the search scores each epoch. A single-task run has no
-    `delta_m`, and `weights` is empty where the trainer logs none.
+    `delta_m`, and `weights` is empty where the trainer logs none. `delta_m_name` says whether Δm is weighted, or
+    against equal weights.
     """
 
     run: RunConfig
@@ -40,6 +41,7 @@ class EpochReport:
     split: str
     metrics: MetricValues
     delta_m: float | None
+    delta_m_name: str = "Δm"
 
     def scalars(self) -> dict[str, float]:
         """All its numbers, under names such as `loss/depth` and `val/delta_m`."""
@@ -47,7 +49,8 @@ class EpochReport:
         scalars |= {f"weight/{task}": value for task, value in self.weights.items()}
         for task, metrics in self.metrics.items():
             scalars |= {f"{self.split}/{task}/{name}": value for name, value in metrics.items()}
-        return scalars if self.delta_m is None else scalars | {f"{self.split}/delta_m": self.delta_m}
+        name = self.delta_m_name.replace("Δm", "delta_m").replace(" ", "_")
+        return scalars if self.delta_m is None else scalars | {f"{self.split}/{name}": self.delta_m}
 
 
 Sink = Callable[[list[EpochReport], int], None]
@@ -57,7 +60,7 @@ Sink = Callable[[list[EpochReport], int], None]
 class Stream:
     """Gives a sink each epoch once, also across resumes: the file `cursor` remembers how far it has got.
 
-    A multi-task run waits for the references. With `repeats_rescored`, new references send it again.
+    A multi-task run waits for the references. With `repeats_rescored`, new references or goals send it again.
     """
 
     def __init__(self, record_file: Path, cursor: Path, sink: Sink, *, repeats_rescored: bool) -> None:
@@ -78,7 +81,7 @@ class Stream:
             if record.run.task is None and state.references.val is None:
                 continue
             rescored = self._repeats_rescored and record.run.task is None
-            reference = f"{zlib.crc32(state.scoring.reference_text.encode()):x}" if rescored else ""
+            reference = f"{zlib.crc32(state.scoring.key.encode()):x}" if rescored else ""
             sent, sent_against = self._sent.get(key, (0, reference))
             sent = sent if sent_against == reference else 0
             if sent < record.epochs and time.monotonic() < deadline:
@@ -90,7 +93,7 @@ class Stream:
 
     def _reports(self, state: SearchState, record: RunRecord) -> Iterator[EpochReport]:
         run, scoring, now = record.run, state.scoring, record.started
-        tasks, curve = scoring.tasks(run.task), record.curve(scoring).tolist()
+        tasks, curve = scoring.tasks(run.task), record.delta_m_curve(scoring).tolist()
         settings = {"method": run.owner, **state.study.flat_settings(run), "seed": run.seed}
         for index, (epoch, score) in enumerate(zip(read_epochs(self._record_file, run), curve, strict=False)):
             now += epoch.seconds
@@ -105,4 +108,5 @@ class Stream:
                 split="test" if scoring.average_last else "val",
                 metrics=scoring.nest(run.task, epoch.val),
                 delta_m=score if run.task is None else None,
+                delta_m_name=state.study.delta_m_name,
             )

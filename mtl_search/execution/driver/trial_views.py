@@ -59,7 +59,7 @@ class TrialViews:
 
 def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialView:
     run, scoring = record.run, state.scoring
-    curve = record.curve(scoring)
+    curve, chosen = record.delta_m_curve(scoring), record.chosen(scoring)
     attributes: dict[str, Any] = {
         "stage": record.stage,
         "status": status,
@@ -75,7 +75,9 @@ def _trial(state: SearchState, record: RunRecord, status: RunStatus) -> TrialVie
     test, reference = record.test(scoring) if is_on_test else None, state.references.test
     if run.task is None and test and reference and math.isfinite(score := scoring.against(test, reference)):
         attributes["test_delta_m"] = score
-    value = scoring.score(curve) if status in ("complete", "pruned") else None
+    if scoring.is_limited(run.task) and len(chosen):
+        attributes["over_limits"] = scoring.excess(record.chosen_row(scoring))
+    value = scoring.score(curve[chosen]) if status in ("complete", "pruned") else None
     study, params = _study(state, run), _params(state, run)
     points = curve.tolist()
     return TrialView(
@@ -92,7 +94,7 @@ def _study(state: SearchState, run: RunConfig) -> StudyView:
     study, scoring = state.study, state.scoring
     name = run.method if run.task is None else f"{SINGLE_TASK}/{run.task}"
     split = "test" if scoring.average_last else "validation"
-    objective = f"{split} Δm (%)"
+    objective = f"{split} {study.delta_m_name} (%)"
     if run.task is not None:
         (metric, direction), *others = scoring.directions[run.task].items()
         sign = "" if direction == "min" else "−"

@@ -6,6 +6,7 @@ from rich.text import Text
 
 from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.status import Status, search_status
+from mtl_search.core.words import printable
 from mtl_search.report import wording
 from mtl_search.search.state import RunStatus
 from mtl_search.search.strategy import strategy_of
@@ -31,6 +32,8 @@ def print_status(folder: SearchFolder) -> None:
         headline += f". Resume with: {folder.resume_command()}"
     print(f"{state.study.name}: {headline}\n", flush=True)
     Console(highlight=False).print(status_table(status))
+    if note := wording.delta_m_note(state.study):
+        print(printable(note))
     if leaders := [each.best[1].describe() for each in status.methods if each.best]:
         print("\nBest so far:", *leaders, sep="\n  ")
 

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import count, listed
-from mtl_search.diagnosis import winner_in_doubt
+from mtl_search.diagnosis import goal, winner_in_doubt
 from mtl_search.result_types import Results, Summary
 from mtl_search.spec.strategies import strategy_class
+from mtl_search.spec.study import Study
 
 MISSING = "-"
 
+_ALERTS = (winner_in_doubt.CODE, goal.LIMITS_NOT_MET)
 _MOST_NAMED = 9
 _LONGEST_WORD = 60
 
@@ -106,8 +108,36 @@ def title(results: Results) -> str:
     return f"{results['name']}{'' if results['finished'] else ' (partial)'}: {scores}"
 
 
+def is_joint(results: Results) -> bool:
+    return results["baseline"]["source"] == "joint"
+
+
+def reference_name(results: Results) -> str:
+    return "equal weights" if is_joint(results) else "single-task runs"
+
+
+def delta_m_name(results: Results) -> str:
+    """For labels."""
+    return results.get("delta_m_name", "Δm")
+
+
+def delta_m_note(study: Results | Study) -> str:
+    """How Δm differs from the paper's. Empty where it does not."""
+    if isinstance(study, Study):
+        joint, importance = study.baseline == "joint", study.goal.importance
+    else:
+        joint, importance = is_joint(study), study["goal"]["importance"] if "goal" in study else {}
+    ways = ["against equal weights (the tuned ew)"] if joint else []
+    if weights := [f"{task} × {each:g}" for task, each in importance.items() if each != 1]:
+        ways.append(f"weighted by the goal's importances ({listed(weights, _MOST_NAMED)})")
+    return f"Δm here is {' and '.join(ways)}, so it is not the paper's Δm." if ways else ""
+
+
 def legend(results: Results) -> str:
-    sentences = ["Δm is the mean change of all metrics against single-task runs, and lower is better."]
+    mean = "weighted mean" if delta_m_name(results).startswith("weighted") else "mean"
+    sentences = [
+        f"Δm is the {mean} change of all metrics against {reference_name(results)}, and lower is better."
+    ]
     if has_unshared_seeds(results):
         sentences.append(
             "Own seeds Δm is on all the seeds that a method has, so it does not compare methods."
@@ -180,6 +210,10 @@ def choice(results: Results) -> str:
     if chosen is None or not (why_not_leader or (comparison["rivals"] and split != "test")):
         return ""
     among = ", of the methods that lost the fewest" if comparison["lost_seeds"] else ""
+    if limits := results["methods"][chosen].get("limits"):
+        among = f", of the methods {'within' if limits['met'] else 'nearest to'} the limits"
+    if chosen not in comparison["choice_scores"]:
+        return f"What to use: {chosen}, which does best on {split}{among}. {why_not_leader}"
     score = mean_and_spread(comparison["choice_scores"][chosen]) + on_seeds(
         results, comparison["choice_seeds"]
     )
@@ -195,7 +229,10 @@ def why_not_the_leader(results: Results) -> str:
     if chosen is None or leader is None or chosen == leader:
         return ""
     is_on_test, lost = comparison["ranked_by"] == "test_delta_m", comparison["lost_seeds"]
-    if lost.get(leader, 0) > lost.get(chosen, 0):
+    ours, theirs = (results["methods"][name].get("limits") for name in (chosen, leader))
+    if ours and theirs and theirs["excess"] > ours["excess"]:
+        why = f"it is {points(theirs['excess'], '')} points over the limits"
+    elif lost.get(leader, 0) > lost.get(chosen, 0):
         why = f"it lost {lost[leader]} of {results['final_seeds']} final seeds, and may fail again"
     elif leader not in comparison["choice_scores"]:
         why = f"it has too few final seeds in common with {chosen}"
@@ -247,9 +284,15 @@ def _why_untested(results: Results) -> str:
 def caveats(results: Results) -> Iterator[str]:
     """What must be said wherever the numbers go."""
     methods, baseline, comparison = results["methods"], results["baseline"], results["comparison"]
+    if note := delta_m_note(results):
+        yield note
+    if limits := results["goal"]["limits"] if "goal" in results else None:
+        most = listed((f"{task} {limit:g}%" for task, limit in limits.items()), _MOST_NAMED)
+        split = search_split(results["protocol"])
+        yield f"The limits, on how much worse than its reference a task may be on {split}: {most}."
     if not results["finished"]:
         going = [f"{name} ({each['stage']})" for name, each in methods.items() if each["stage"] != "done"]
-        going += ["the single-task runs"] if baseline["test"] is None else []
+        going += ["the single-task runs"] if baseline["test"] is None and not is_joint(results) else []
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
     if so_far := {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}:
         trained = ", ".join(f"{name} after {count(each['epochs'], 'epoch')}" for name, each in so_far.items())
@@ -257,7 +300,7 @@ def caveats(results: Results) -> Iterator[str]:
         against = ", against the baselines' best runs so far" if is_provisional else ""
         yield f"These rows show the best run so far{against}: {trained}."
     scores = [*comparison["scores"].values(), *(each["test_delta_m"] for each in methods.values())]
-    if min((each["mean"] for each in scores if each), default=0) > 0:
+    if min((each["mean"] for each in scores if each), default=0) > 0 and not is_joint(results):
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
     if any(scores) and baseline["best"] and not results.get("no_test_split"):
         yield reference_noise(results)
@@ -268,7 +311,8 @@ def caveats(results: Results) -> Iterator[str]:
     if baseline["source"] == "values":
         yield "The single-task values are given in the study, and were not measured by this search."
     if baseline["source"] == "mixed":
-        given = [task for task, each in results["metrics"].items() if each and task not in baseline["best"]]
+        known = baseline["val"] or results["metrics"]
+        given = [task for task in results["metrics"] if known.get(task) and task not in baseline["best"]]
         yield f"The single-task values of {', '.join(given)} are given in the study, and were not measured here."
     if baseline["source"] == "search":
         yield "The single-task values are those of another search."
@@ -286,12 +330,12 @@ def findings(results: Results) -> list[Finding]:
 
 def alerts(results: Results) -> list[str]:
     """The warnings that come before the table."""
-    return _merged(each for each in findings(results) if each.code == winner_in_doubt.CODE)
+    return _merged(each for each in findings(results) if each.code in _ALERTS)
 
 
 def warnings(results: Results) -> list[str]:
     """All the others."""
-    return _merged(each for each in findings(results) if each.code != winner_in_doubt.CODE)
+    return _merged(each for each in findings(results) if each.code not in _ALERTS)
 
 
 def _merged(findings: Iterable[Finding]) -> list[str]:

@@ -16,7 +16,7 @@ from tests.support.made_up import CASES
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
 
-WINNERS = {"seeds", "tasks", "task-weights"}
+WINNERS = {"trade-off", "seeds", "tasks", "task-weights"}
 SEARCH = {"temperature", "curves", "learning-rate", "weight-decay", "scalarization"}
 MISSING = {
     "just begun": WINNERS | SEARCH,

@@ -35,8 +35,9 @@ def seed_scores(results: Results) -> Figure | None:
         data.append(dots | hover([f"seed {seed}: {wording.points(score)}%" for seed, score in seeds.items()]))
         if summary:
             data.append(_mean_and_spread(name, summary, row + 0.18))
-    layout = _row_layout(f"{wording.final_split(results)} Δm (%)", names)
-    caption = "A dot for each seed, and below them their mean ± standard deviation. Left of 0 beats single-task runs."
+    layout = _row_layout(f"{wording.final_split(results)} {wording.delta_m_name(results)} (%)", names)
+    caption = "A dot for each seed, and below them their mean ± standard deviation."
+    caption += f" Left of 0 beats {wording.reference_name(results)}."
     if (noise := results["baseline"]["test_delta_m"]) and noise["std"]:
         band = {"type": "rect", "x0": -noise["std"], "x1": noise["std"], "yref": "paper", "y0": 0, "y1": 1}
         layout["shapes"] = [band | {"fillcolor": "#eceef2", "line": {"width": 0}, "layer": "below"}]
@@ -75,7 +76,8 @@ def task_gains(results: Results) -> Figure | None:
     if (reference := shown.pop(SINGLE_TASK)) is None:
         return None
     scoring = Scoring(results["metrics"])
-    tasks = scoring.scored_tasks
+    tasks = [task for task in scoring.scored_tasks if task in reference]
+    kind = "equal-weights" if wording.is_joint(results) else SINGLE_TASK
     gains = {
         name: [-scoring.against(metrics, reference, task) for task in tasks]
         for name, metrics in shown.items()
@@ -85,11 +87,13 @@ def task_gains(results: Results) -> Figure | None:
         return None
     seeds = wording.on_seeds(results, results["comparison"]["seeds"])
     caption = (
-        f"The mean change of a task's {wording.metrics_split(results)} metrics{seeds} against its single-task "
+        f"The mean change of a task's {wording.metrics_split(results)} metrics{seeds} against its {kind} "
         "reference, in percent. Unlike Δm, above 0 is better."
     )
     is_wide = len(tasks) > _MOST_TASKS_AS_BARS or len(gains) > parts.MOST_LINES
-    view = _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains, colours(results["methods"]))
+    view = (
+        _gain_grid(tasks, gains) if is_wide else _gain_bars(tasks, gains, colours(results["methods"]), kind)
+    )
     return Figure("tasks", "Each task's gain or loss", caption, [view], is_wide=is_wide)
 
 
@@ -97,13 +101,15 @@ def _hover(method: str, task: str, gain: float) -> str:
     return parts.text(f"{method}, {task}: {wording.points(gain)}%")
 
 
-def _gain_bars(tasks: Sequence[str], gains: Mapping[str, list[float]], colour_of: Mapping[str, str]) -> View:
+def _gain_bars(
+    tasks: Sequence[str], gains: Mapping[str, list[float]], colour_of: Mapping[str, str], kind: str
+) -> View:
     data: list[Json] = []
     for method, values in gains.items():
         bars = {"type": "bar", "name": parts.label(method), "x": list(range(len(tasks))), "y": values}
         texts = [_hover(method, task, gain) for task, gain in zip(tasks, values, strict=True)]
         data.append({**bars, "marker": {"color": colour_of[method]}, **hover(texts)})
-    layout = parts.layout(named_axis("", tasks), axis("gain over single-task (%)"), showlegend=True)
+    layout = parts.layout(named_axis("", tasks), axis(f"gain over {kind} (%)"), showlegend=True)
     return View("", data, layout)
 
 

@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -27,6 +28,7 @@ INK = "#1f2430"
 GREY = "#767c88"
 
 _LONGEST_LABEL = 28
+_LONGEST_TITLE = 40
 _OUTLIER_SPREADS = 3
 
 
@@ -86,7 +88,8 @@ def drawn(values: Iterable[float]) -> list[float | None]:
 
 def axis(title: str = "", **more: Any) -> Json:
     look = {"gridcolor": "#eceef2", "zerolinecolor": "#aab0bb", "automargin": True, "exponentformat": "e"}
-    return {**look, "title": {"text": title, "standoff": 8}, **more}
+    lines = textwrap.wrap(title, _LONGEST_TITLE, break_long_words=False, break_on_hyphens=False)
+    return {**look, "title": {"text": "<br>".join(lines), "standoff": 8}, **more}
 
 
 def named_axis(title: str, names: Iterable[str], **more: Any) -> Json:

@@ -32,7 +32,7 @@ def scalarization_weights(state: SearchState) -> Figure:
 
 def _view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
     tasks = list(state.scoring.directions)
-    ranked = sorted(trials, key=lambda each: (-len(each.curve), each.score))[:_MOST_LINES]
+    ranked = sorted(trials, key=lambda each: (-len(each.curve), each.excess, each.score))[:_MOST_LINES]
     scores = [each.score for each in ranked if each.status == "complete" and each.score is not None]
     heaviest = max(weight for each in ranked for weight in (each.run.weights or {}).values())
     weight_range = [0.0, 1.05 * heaviest]

@@ -22,13 +22,17 @@ SYMBOLS: dict[RunStatus, str] = {
 
 @dataclass(frozen=True)
 class Trial:
-    """`score` covers the epochs that were trained, and is None for a run that diverged, failed or has none."""
+    """`score` is Δm over the epochs that were trained, and None for a run that diverged, failed or has none.
+
+    `excess` is how far it is over the goal's limits.
+    """
 
     run: RunConfig
     status: RunStatus
     curve: Floats
     score: float | None
     is_probe: bool
+    excess: float = 0.0
 
     @property
     def ending(self) -> str:
@@ -38,7 +42,8 @@ class Trial:
 
     def hover(self) -> str:
         score = "" if self.score is None else f"Δm {wording.points(self.score)}%, "
-        return f"{describe(self.run)}<br>{score}{self.ending}"
+        over = f", {self.excess:.3g} over the limits" if self.excess else ""
+        return f"{describe(self.run)}<br>{score}{self.ending}{over}"
 
 
 def searched_trials(state: SearchState, method: str) -> list[Trial]:
@@ -49,10 +54,13 @@ def searched_trials(state: SearchState, method: str) -> list[Trial]:
     trials = []
     for key, need in outcome.needs.items():
         if (record := state.records.get(key)) and record.run.seed == state.study.seed:
-            curve = record.curve(scoring)
-            score = None if record.stopped else scoring.score(curve)
+            curve = record.delta_m_curve(scoring)
+            score = None if record.stopped else scoring.score(curve[record.chosen(scoring)])
+            excess = (
+                scoring.excess(record.chosen_row(scoring)) if scoring.limits and score is not None else 0.0
+            )
             is_probe = all(stage.startswith("probe") for stage in need.stages)
-            trials.append(Trial(record.run, state.status(record), curve, score, is_probe))
+            trials.append(Trial(record.run, state.status(record), curve, score, is_probe, excess))
     return trials
 
 
@@ -71,7 +79,9 @@ def by_learning_rate(trials: Sequence[Trial]) -> dict[float, list[Trial]]:
 
 def best_of(trials: Iterable[Trial]) -> Trial:
     """A finished run if there is one, since a score from fewer epochs cannot be compared with it."""
-    return min(trials, key=lambda each: (each.score is None, -len(each.curve), each.score or 0.0))
+    return min(
+        trials, key=lambda each: (each.score is None, -len(each.curve), each.excess, each.score or 0.0)
+    )
 
 
 def markers(trials: Sequence[Trial], x: Iterable[float], colour: str, **more: object) -> Json:
@@ -82,7 +92,7 @@ def markers(trials: Sequence[Trial], x: Iterable[float], colour: str, **more: ob
 
 
 def score_title(state: SearchState) -> str:
-    return f"{wording.search_split(state.study.protocol)} Δm (%)"
+    return f"{wording.search_split(state.study.protocol)} {state.study.delta_m_name} (%)"
 
 
 def lost_note(trials: Iterable[Trial]) -> str:

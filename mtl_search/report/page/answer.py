@@ -49,10 +49,14 @@ def choice_card(results: Results) -> Html:
         return _card(heading, tag("p", "No winner" if results["finished"] else "No winner yet", class_="big"))
     on_seeds = comparison["choice_scores"].get(chosen)
     score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(on_val[chosen])
-    facts = [(f"chosen by {split} Δm{wording.on_seeds(results, comparison['choice_seeds'])}", f"{score} %")]
+    delta_m = wording.delta_m_name(results)
+    label = f"chosen by {split} {delta_m}{wording.on_seeds(results, comparison['choice_seeds'])}"
+    facts = [(label, f"{score} %")]
     if (on_test := comparison["scores"].get(chosen)) and split != wording.final_split(results):
-        label = f"test Δm{wording.on_seeds(results, comparison['seeds'])}"
+        label = f"test {delta_m}{wording.on_seeds(results, comparison['seeds'])}"
         facts.append((label, f"{wording.mean_and_spread(on_test)} %"))
+    if limits := methods[chosen].get("limits"):
+        facts.append(("limits", "met" if limits["met"] else "not met"))
     facts += [(name, wording.setting(value)) for name, value in best.items() if name != "weights"]
     weights = [(f"weight of {task}", f"{each:.4g}") for task, each in best.get("weights", {}).items()]
     content = [_facts(facts + weights)]

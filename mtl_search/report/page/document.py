@@ -18,6 +18,7 @@ from mtl_search.report.figures import (
     settings,
     temperature,
     timeline,
+    trade_off,
     training,
 )
 from mtl_search.report.figures.parts import Figure, colours
@@ -51,7 +52,12 @@ def _page(folder: SearchFolder) -> str:
     results = timed_results(state)
     ranking = ranked_methods(results)
     wanted = {
-        "The winners": [finals.seed_scores(results), finals.epoch_costs(results), finals.task_gains(results)],
+        "The winners": [
+            finals.seed_scores(results),
+            finals.epoch_costs(results),
+            finals.task_gains(results),
+            trade_off.trade_off(state, ranking, results["comparison"]["choice"]),
+        ],
         "The search": _search_figures(state, ranking),
         "Training": [
             training.task_weights(state, ranking, folder.record_file),

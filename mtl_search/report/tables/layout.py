@@ -1,7 +1,7 @@
 """The table's cells, and how they are shared out among grids that fit a width."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal, TypeVar
 
@@ -81,6 +81,13 @@ def lay_out(results: TimedResults, fits: Fits) -> tuple[list[Grid], list[str]]:
     metrics = list(_metric_columns(results)) if any(shown_metrics(results).values()) else []
     others = {name: _other_settings(shown_method(results, name)["best"]) for name in rows[:-1]}
     other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
+    if wording.is_joint(results):
+        # The references are the row of equal weights.
+        rows.pop()
+        labels, scores, settings, other, metrics = (
+            [replace(column, cells=column.cells[:-1]) for column in grid]
+            for grid in (labels, scores, settings, other, metrics)
+        )
     is_narrow = len(metrics) <= _MOST_METRIC_COLUMNS
     if is_narrow and fits(whole := [*labels, *scores, *settings, *other, *metrics]):
         return [whole], []
@@ -89,7 +96,7 @@ def lay_out(results: TimedResults, fits: Fits) -> tuple[list[Grid], list[str]]:
         other, notes = [], [wording.breakable(f"{name}: {text}") for name, text in others.items() if text]
     grids = list(_blocks(labels, [*scores, *settings, *other], fits))
     if metrics:
-        headings, columns = ([methods], metrics) if is_narrow else _transposed(rows, metrics)
+        headings, columns = (labels[1:], metrics) if is_narrow else _transposed(rows, metrics)
         grids += _blocks(headings, columns, fits)
     return grids, notes
 
@@ -146,6 +153,8 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         heading = "val Δm %" if not is_fixed else "so far %" if wanted else "test Δm %"
         scores = {name: each["val_delta_m"] for name, each in methods.items()}
         yield column(heading, scores, wording.points, comparison["ranked_by"] == "val_delta_m")
+    if limits := {name: each["limits"] for name, each in methods.items() if "limits" in each}:
+        yield column("limits", limits, lambda each: "met" if each["met"] else f"{each['excess']:.3g} over")
     if len(methods) > 1:
         yield column("rank", comparison["mean_ranks"], "{:.2f}".format)
 
@@ -170,15 +179,15 @@ def _metric_columns(results: Results) -> Iterator[Column]:
     shown, compared = shown_metrics(results), results["comparison"]["mean_ranks"]
     for task, metrics in results["metrics"].items():
         for metric, direction in metrics.items():
-            values = {name: row[task][metric] for name, row in shown.items() if row}
+            values = {name: row[task][metric] for name, row in shown.items() if row and row.get(task)}
             style = wording.metric_format(values.values())
             rivals = {name: values[name] for name in compared} if len(compared) > 1 else {}
             best = (min if direction == "min" else max)(rivals.values(), default=None)
             cells = [
                 Cell(format(values[name], style), name in rivals and values[name] == best)
-                if row
+                if name in values
                 else Cell(MISSING)
-                for name, row in shown.items()
+                for name in shown
             ]
             yield Column(f"{printable(metric)} {_ARROWS[direction]}", cells, printable(task))
 

@@ -17,7 +17,8 @@ Row = dict[tuple[str, ...], object]
 
 
 def as_csv(results: TimedResults) -> str:
-    methods = {name: shown_method(results, name) for name in ranked_methods(results)} | {SINGLE_TASK: None}
+    references = {} if wording.is_joint(results) else {SINGLE_TASK: None}
+    methods = {name: shown_method(results, name) for name in ranked_methods(results)} | references
     parts = [
         (_scores(results, name, row), _settings(row), _metrics(results, row), _remarks(results, name, row))
         for name, row in methods.items()
@@ -66,7 +67,7 @@ def _metrics(results: Results, method: MethodResults | None) -> Row:
     row: Row = {}
     for task, metrics in results["metrics"].items():
         for metric in metrics:
-            row[f"{task}.{metric}", task, "mean"] = means and means[task][metric]
+            row[f"{task}.{metric}", task, "mean"] = (means or {}).get(task, {}).get(metric)
             row[f"{task}.{metric}_std", task, "std"] = tested[task][metric]["std"] if task in tested else None
     return row
 
@@ -77,6 +78,9 @@ def _remarks(results: TimedResults, name: str, method: MethodResults | None) -> 
     warnings = (each.with_code() for each in wording.findings(results) if each.subject not in others)
     ranked, on_val = comparison["scores"].get(name), method["final_val_delta_m"] if method else None
     on_test = None if results.get("no_test_split") else ranked
+    goal: Row = {("delta_m_note",): note} if (note := wording.delta_m_note(results)) else {}
+    if method and "limits" in method:
+        goal["over_limits",] = method["limits"] and method["limits"]["excess"]
     return {
         ("final_val_delta_m",): on_val and on_val["mean"],
         ("mean_rank",): comparison["mean_ranks"].get(name),
@@ -86,6 +90,7 @@ def _remarks(results: TimedResults, name: str, method: MethodResults | None) -> 
         ("ranked_on_seeds",): ranked and " ".join(map(str, comparison["seeds"])),
         ("ranked_test_delta_m",): on_test and on_test["mean"],
         ("ranked_test_delta_m_std",): on_test and on_test["std"],
+        **goal,
         ("warnings",): " ".join(warnings) or None,
     }
 

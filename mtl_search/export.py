@@ -226,6 +226,8 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
             "test_delta_m": test and references.test and scoring.against(test, references.test),
         },
         "baseline": references._asdict(),
+        **({"delta_m_name": study.delta_m_name} if study.delta_m_name != "Δm" else {}),
+        **({"goal": study.goal.model_dump()} if study.goal.weights or study.goal.limits else {}),
         "problem": study.problem.model_dump(mode="json"),
         "preprocessing": None,
     }

@@ -37,11 +37,13 @@ def _if_close(
     scoring = state.scoring
     best, *others = sorted(kept, key=lambda record: record.score(scoring, record.epochs))
     first_out = min(dropped, key=lambda record: record.score(scoring, cut))
+    if first_out.score(scoring, cut) != first_out.delta_m(scoring, cut):
+        return  # It was cut for the limits, not for its Δm.
     gap = first_out.score(scoring, cut) - best.score(scoring, cut)
     # What two runs share, such as the trend, moves no ranking.
     other = others[0] if others else first_out
     until = min(best.epochs, other.epochs, 2 * cut)
-    noise = noise_of(best.curve(scoring)[:until] - other.curve(scoring)[:until])
+    noise = noise_of(best.delta_m_curve(scoring)[:until] - other.delta_m_curve(scoring)[:until])
     if gap < _DEVIATIONS * noise and noise > _ROUNDING:
         yield Finding(
             "close-cut",

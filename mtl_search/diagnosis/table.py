@@ -1,6 +1,7 @@
 """What would make a table's results mislead."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile, TimeColumn
 from mtl_search.core.finding import Finding
@@ -22,16 +23,17 @@ _ADD_ROWS = "Add rows of the rarer classes"
 def check(observed: Observed) -> Iterator[Finding]:
     yield from observed.evidence.table_findings
     if observed.evidence.table_profile:
-        yield from table_findings(observed.evidence.table_profile)
+        reference = "equal-weights" if observed.study.baseline == "joint" else "single-task"
+        yield from table_findings(observed.evidence.table_profile, reference)
 
 
-def table_findings(profile: TableProfile) -> Iterator[Finding]:
+def table_findings(profile: TableProfile, reference: str = "single-task") -> Iterator[Finding]:
     yield from _far_off_values(profile)
     for column in profile.id_columns:
         yield from _subject_column(column)
     if in_order := list(filter(_is_time_series, profile.time_columns)):
         yield _time_order(max(in_order, key=lambda each: (each.ordered_share, each.times)))
-    for judge in (_lopsided_accuracy, _rare_f1, _few_of_a_class):
+    for judge in (_lopsided_accuracy, partial(_rare_f1, reference=reference), _few_of_a_class):
         for counts in profile.class_counts:
             yield from judge(counts)
 
@@ -88,7 +90,7 @@ def _lopsided_accuracy(counts: ClassCounts) -> Iterator[Finding]:
         yield Finding("lopsided-accuracy", "", evidence, _other_metric(counts))
 
 
-def _rare_f1(counts: ClassCounts) -> Iterator[Finding]:
+def _rare_f1(counts: ClassCounts, reference: str) -> Iterator[Finding]:
     if counts.metric != "f1" or counts.positive is None:
         return
     train, val, test = (counts.rows[split][counts.positive] for split in ("train", "val", "test"))
@@ -97,7 +99,7 @@ def _rare_f1(counts: ClassCounts) -> Iterator[Finding]:
         evidence = (
             f"{quoted(counts.task)} is {quoted(counts.classes[counts.positive])} in {percent(share)} of the "
             f"training rows, {count(val, 'validation row')} and {count(test, 'test row')}. If its "
-            "single-task network finds none of them, its f1 is 0, and the search stops: Δm divides by it."
+            f"{reference} network finds none of them, its f1 is 0, and the search stops: Δm divides by it."
         )
         yield Finding("rare-f1", "", evidence, _other_metric(counts))
 

@@ -11,9 +11,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from mtl_search.core.records import Decision
+from mtl_search.core.records import UNSCORED, Decision
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.scoring import Floats
+from mtl_search.core.scoring import OVER_LIMITS, Floats
 from mtl_search.search.history import History
 from mtl_search.search.race.budget import Budget
 
@@ -151,6 +151,21 @@ class Bracket:
         assert until <= self.needs[run.key].until
         return self._history.score(run, until)
 
+    def delta_m(self, run: RunConfig, until: int) -> float:
+        """The score with no penalty. Take gains and gaps from this, as the score jumps at the goal's limits."""
+        score = self.score(run, until)
+        return self._history.delta_m(run, until) if OVER_LIMITS <= score < UNSCORED else score
+
+    def breaks_limits(self, run: RunConfig, until: int) -> bool:
+        return self.score(run, until) != self.delta_m(run, until)
+
+    def could_meet_limits(self, run: RunConfig, until: int) -> bool:
+        """Whether it does, or would if each doubling of its epochs gained what the last one did."""
+        if not self.breaks_limits(run, until) or until == 1:
+            return True
+        score, earlier = self.score(run, until), self.score(run, (until + 1) // 2)
+        return math.log2(run.epochs / until) * (earlier - score) >= score - OVER_LIMITS
+
     def percent(self, run: RunConfig, until: int) -> float:
         """The change in a run's score that stands for one percent in its metrics."""
         return self._history.percent(run, until)
@@ -166,7 +181,13 @@ class Bracket:
     def ranked(self, runs: Sequence[RunConfig], until: int) -> list[RunConfig]:
         """The runs that did not diverge or fail, best first. A tie goes to the earlier of `runs`."""
         scored = sorted((self.score(run, until), index) for index, run in enumerate(runs))
-        return [runs[index] for score, index in scored if math.isfinite(score)]
+        ranked = [runs[index] for score, index in scored if math.isfinite(score)]
+        # Early on, even good runs break the limits. So the best Δm that may yet meet them comes second.
+        hopeful = (run for run in ranked if until < run.epochs and self.could_meet_limits(run, until))
+        best = min(hopeful, key=lambda run: self.delta_m(run, until), default=None)
+        if best and self.breaks_limits(best, until):
+            return list(dict.fromkeys([ranked[0], best, *ranked]))
+        return ranked
 
     def best(self, runs: Sequence[RunConfig]) -> RunConfig:
         """The best of fully trained runs."""

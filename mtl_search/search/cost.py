@@ -57,6 +57,9 @@ class WorstCase:
     def score(self, run: RunConfig, until: int) -> float:
         return self.scores.get(run.key, -1.0)
 
+    def delta_m(self, run: RunConfig, until: int) -> float:
+        return self.score(run, until)
+
     def percent(self, run: RunConfig, until: int) -> float:
         return 1.0
 

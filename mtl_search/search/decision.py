@@ -92,7 +92,7 @@ def _references(
     _check(val, f"{kind} validation")
     _check(test, f"{kind} test")
     return References(
-        *(values if len(values) == len(scoring.scored_tasks) else None for values in (val, test))
+        *(values if values.keys() >= set(scoring.scored_tasks) else None for values in (val, test))
     )
 
 

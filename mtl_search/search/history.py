@@ -23,11 +23,14 @@ class History(Protocol):
     def score(self, run: RunConfig, until: int) -> float:
         """Lower is better; infinite for a run that diverged or failed."""
 
+    def delta_m(self, run: RunConfig, until: int) -> float:
+        """That score with no penalty for a broken limit."""
+
     def percent(self, run: RunConfig, until: int) -> float:
         """The change in that score that stands for one percent in the run's metrics."""
 
     def curve(self, run: RunConfig, until: int) -> Floats:
-        """Each epoch's own score, of a run whose score is finite."""
+        """Each epoch's own score with no penalty, of a run whose score is finite."""
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         """Training losses, epoch × task, of a run whose score is finite."""
@@ -60,6 +63,9 @@ class Recorded:
     def score(self, run: RunConfig, until: int) -> float:
         return self.record.runs[run.key].score(self.scoring, until)
 
+    def delta_m(self, run: RunConfig, until: int) -> float:
+        return self.record.runs[run.key].delta_m(self.scoring, until)
+
     def percent(self, run: RunConfig, until: int) -> float:
         if self.scoring.is_delta_m(run.task):
             return 1.0
@@ -67,7 +73,7 @@ class Recorded:
         return (abs(self.score(run, until)) if len(self.scoring.columns(run.task)) == 1 else 1.0) / 100
 
     def curve(self, run: RunConfig, until: int) -> Floats:
-        return _first(self.record.runs[run.key].curve(self.scoring), until)
+        return _first(self.record.runs[run.key].delta_m_curve(self.scoring), until)
 
     def losses(self, run: RunConfig, until: int) -> Floats:
         return _first(self.record.runs[run.key].losses(), until)

@@ -88,6 +88,14 @@ class Bowl:
         return False
 
 
+class TradingBowl(Bowl):
+    """Its learning rate trades task a against task b."""
+
+    def evaluate(self, split):
+        a, b = {1e-4: (1.0, 0.9), 1e-3: (1.3, 0.2), 1e-2: (1.4, 0.5)}[self.run.lr]
+        return {"a": {"error": a}, "b": {"error": b}}
+
+
 def _raise(error):
     raise error
 

@@ -19,8 +19,12 @@ def noisy(run, epoch, split, task, metric):
     return 1 + 0.01 * luck(run, epoch, split, task, metric)
 
 
-def scripted(metric=noisy, *, loss=None, batches=None, metrics=None, facts=None, search=None, **fields):
-    """The results, where `metric(run, epoch, split, task, name)` and `loss(run, epoch, task)` give the numbers."""
+def scripted(*arguments, **fields):
+    return timed_results(scripted_state(*arguments, **fields))
+
+
+def scripted_state(metric=noisy, *, loss=None, batches=None, metrics=None, facts=None, search=None, **fields):
+    """The state, where `metric(run, epoch, split, task, name)` and `loss(run, epoch, task)` give the numbers."""
     fields = bowl_study(
         **{"epochs": 4, "search": {"lr": 0.01, "weight_decay": 0, **(search or {})}, **fields}
     )
@@ -42,7 +46,7 @@ def scripted(metric=noisy, *, loss=None, batches=None, metrics=None, facts=None,
                 best = scoring.best_epoch(record.curve(scoring))
                 test = [metric(run, best, "test", *column) for column in scoring.columns(run.task)]
                 record.tested = Tested(scoring.nest(run.task, test), best, scoring.selector(run.task))
-    return timed_results(state)
+    return state
 
 
 def said(results, code):

@@ -120,7 +120,9 @@ def _given_references(
         return References(baseline, baseline), []
     if not isinstance(baseline, BaselineFolder):
         return None, []
-    if earlier is not None and earlier.loaded.study.baseline == baseline:
+    needed = set(loaded.study.scoring(info.metrics).scored_tasks)
+    kept = earlier.given.val if earlier and earlier.given else None
+    if earlier is not None and earlier.loaded.study.baseline == baseline and needed <= set(kept or ()):
         return earlier.given, list(earlier.info.facts.reference_problem)
     other = SearchFolder(absolute(baseline.folder, loaded.folder))
 
@@ -144,6 +146,8 @@ def _given_references(
     references = decide(study, manifest.info.metrics, record, manifest.given).references
     if references.test is None:
         raise refusal("has not finished its baselines. Resume it first.")
+    if missing := sorted(needed - references.test.keys()):
+        raise refusal(f"has no baseline for {', '.join(missing)}. Resume it with an importance above 0.")
     changes = incomparable(study, loaded.study)
     return references, [
         each for each in changes if each.startswith(("problem.", "epochs")) and "loss_scales" not in each

@@ -1,7 +1,7 @@
 """What a run's curve so far says about how it may end."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,7 +26,20 @@ def could_win(bracket: Bracket, run: RunConfig, leader: RunConfig, until: int) -
     gap = bracket.score(run, until) - bracket.score(leader, until)
     if gap <= 0 or until == 1 or UNSCORED in (bracket.score(each, _half(until)) for each in (run, leader)):
         return gap < math.inf
-    own, leaders = gain(bracket, run, until), gain(bracket, leader, until)
+    # While both are over the limits, their scores differ by their distance from them, and the nearest may win.
+    if bracket.breaks_limits(leader, until) and _could_catch_up(bracket, run, leader, until, bracket.score):
+        return True
+    return bracket.could_meet_limits(run, until) and _could_catch_up(
+        bracket, run, leader, until, bracket.delta_m
+    )
+
+
+def _could_catch_up(
+    bracket: Bracket, run: RunConfig, leader: RunConfig, until: int, score: Callable[[RunConfig, int], float]
+) -> bool:
+    if (gap := score(run, until) - score(leader, until)) <= 0:
+        return True
+    own, leaders = (score(each, _half(until)) - score(each, until) for each in (run, leader))
     # A higher rate is the first to leave a plateau.
     if run.lr > leader.lr and until < constants.EARLY * run.epochs and gap < leaders:
         return True
@@ -54,7 +67,7 @@ def scored(curve: Floats) -> Floats:
 
 def gain(bracket: Bracket, run: RunConfig, until: int) -> float:
     """What a run gained over the second half of its first `until` epochs."""
-    return bracket.score(run, _half(until)) - bracket.score(run, until)
+    return bracket.delta_m(run, _half(until)) - bracket.delta_m(run, until)
 
 
 def _half(epochs: int) -> int:

@@ -50,7 +50,9 @@ class Race:
         if not ranked or are_tied(self.bracket, ranked, until):
             return list(ranked)
         others = (run for run in ranked[self._leaders :] if could_win(self.bracket, run, ranked[0], until))
-        return [*ranked[: self._leaders], *others][: self.at_effort(most)]
+        # A run that is second for its Δm, and still over the limits, takes no other's place.
+        extra = any(self.bracket.breaks_limits(run, until) for run in ranked[1:2])
+        return [*ranked[: self._leaders], *others][: self.at_effort(most) + extra]
 
     def _rung(
         self, entrants: Iterable[RunConfig], until: int, neighbours: Neighbours | None, limit: int

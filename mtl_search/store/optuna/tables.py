@@ -20,7 +20,7 @@ from mtl_search.store.optuna.views import StudyView, TrialView
 
 _SEARCH_ID = "mtl_search:search"
 _RUN_KEY = "mtl_search:run"
-_OPTIONAL_ATTRIBUTES = ("traceback", "test_delta_m", "best_epoch")
+_OPTIONAL_ATTRIBUTES = ("traceback", "test_delta_m", "best_epoch", "over_limits")
 _BATCH = 200
 
 Row = dict[str, Any]
@@ -52,6 +52,10 @@ class OptunaTables:
             # Searches of one name that start together have both found the name free.
             if study.name in self.foreign_studies(database, study.name):
                 raise InvalidRequestError(f"the study {study.name} there belongs to another search")
+            # An edit of the goal or the baseline renames the objective.
+            table = self._tables["study_system_attributes"]
+            names = update(table).where(table.c.study_id == found, table.c.key == "study:metric_names")
+            database.execute(names, {"value_json": json.dumps([study.objective])})
             return found
         made = _insert(database, studies, {"study_name": study.name})
         direction = {"study_id": made, "direction": "MINIMIZE", "objective": 0}

@@ -54,7 +54,7 @@ def references_of(
     _check(val, f"{kind} validation")
     _check(test, f"{kind} test")
     return References(
-        *(values if len(values) == len(scoring.scored_tasks) else None for values in (val, test))
+        *(values if values.keys() >= set(scoring.scored_tasks) else None for values in (val, test))
     )
 
 

@@ -75,7 +75,7 @@ class MethodResults(TypedDict):
     final_val_delta_m: Annotated[Summary | None, _doc("Validation Δm over its own `seeds`.")]
     lost_seeds: Annotated[int, _doc("How many final seeds ended with no test score.")]
     candidates: Annotated[int, _doc("How many runs the winner was chosen from.")]
-    best_so_far: Annotated[BestSoFar | None, _doc("The best run, until there is a winner.")]
+    best_so_far: Annotated[BestSoFar | None, _doc("The best run, until there is a winner or if it was cut.")]
     limits: NotRequired[Annotated[LimitResults | None, _doc("Only under limits: how the winner keeps them.")]]
 
 
@@ -125,6 +125,28 @@ class Comparison(TypedDict):
     lost_seeds: Annotated[dict[str, int], _doc("The methods that lost final seeds, and how many.")]
     choice_seeds: Annotated[list[int], _doc("The final seeds that `choice` rests on.")]
     choice_scores: Annotated[dict[str, Summary], _doc("Each candidate's validation Δm on those seeds.")]
+
+
+class Gain(TypedDict):
+    """The winner against the start, on test. Above 0 is better."""
+
+    is_start: Annotated[bool, _doc("Whether the start itself won.")]
+    points: Annotated[float, _doc("The start's mean Δm less the winner's.")]
+    tasks: Annotated[dict[str, float], _doc("The same for each task, in percent of its reference.")]
+    winner_seeds: Annotated[int, _doc("The winner's fresh seeds, or else its own run.")]
+    start_seeds: Annotated[int, _doc("The start's own run and its fresh seeds.")]
+    p_value: Annotated[float | None, _doc("Of a two-sided t-test. Null where there are too few fresh seeds.")]
+    exceeds_seed_noise: Annotated[bool | None, _doc("Whether that is below the comparison's `level`.")]
+
+
+class BudgetResults(TypedDict):
+    runs: Annotated[float | None, _doc("The budget, in full runs of equal weights. A time is converted.")]
+    seconds: Annotated[float | None, _doc("The budget, where it is a time.")]
+    spent: Annotated[float, _doc("The full runs spent so far.")]
+    prices: Annotated[dict[str, float], _doc("What a run of each method that has trained is charged.")]
+    start_method: Annotated[str | None, _doc("The method of `search.start`.")]
+    start: Annotated[Settings | None, _doc("Its settings.")]
+    gain: Annotated[Gain | None, _doc("Once the search has ended, unless the start or the winner was lost.")]
 
 
 class Run(TypedDict):
@@ -188,6 +210,7 @@ class Results(TypedDict):
     delta_m_name: NotRequired[
         Annotated[str, _doc("Only where Δm is not the paper's: weighted, against equal weights, or both.")]
     ]
+    budget: NotRequired[Annotated[BudgetResults, _doc("Only under `strategy: portfolio`.")]]
     no_test_split: NotRequired[
         Annotated[
             bool, _doc("Only where there is none. Test scores are null, and `comparison` is on validation.")

@@ -101,6 +101,6 @@ def _require_a_result(found: TimedResults) -> None:
     scored = (
         each["test_delta_m"] if found["final_seeds"] else each["best"] for each in found["methods"].values()
     )
-    if not found["finished"] or not any(scored):
+    if not found["finished"] or not (found["comparison"]["choice"] if "budget" in found else any(scored)):
         first_error = [failed["error"] for failed in found["failed"][:1]]
         raise SearchError("\n".join(["the search ended without a result.", *found["warnings"], *first_error]))

@@ -74,6 +74,15 @@ def compare(methods: Methods, ranks: Mapping[str, float] | None = None) -> Compa
     }
 
 
+def of_a_race(comparison: Comparison, methods: Methods, winner: str | None) -> Comparison:
+    """Only its winner has final seeds, so the methods that reached the end are ranked on validation."""
+    on_val = compare(
+        {name: {**each, "seeds": [], "final_val_delta_m": None} for name, each in methods.items()}
+    )
+    ranked_by, ranking, margin = on_val["ranked_by"], on_val["ranking"], on_val["margin"]
+    return {**comparison, "ranked_by": ranked_by, "ranking": ranking, "margin": margin, "choice": winner}
+
+
 def seed_scores_on_test(method: MethodResults) -> BySeed:
     return {seed["seed"]: score for seed in method["seeds"] if (score := seed["test_delta_m"]) is not None}
 

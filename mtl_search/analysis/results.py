@@ -7,10 +7,12 @@ from typing import NotRequired, cast
 
 from mtl_search import result_types as types
 from mtl_search.analysis.best_so_far import best_so_far
-from mtl_search.analysis.comparison import compare, mean_ranks, shared_seeds, summary
+from mtl_search.analysis.budget import budget_results
+from mtl_search.analysis.comparison import compare, mean_ranks, of_a_race, shared_seeds, summary
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues
 from mtl_search.diagnosis import goal, other_network
+from mtl_search.diagnosis.budget import fresh_seeds
 from mtl_search.diagnosis.checks import all_findings
 from mtl_search.diagnosis.chosen_on_test import was_chosen_on_test
 from mtl_search.diagnosis.lost_runs import what_went_first
@@ -27,7 +29,7 @@ class TimedResults(types.Results):
 
 
 def build_results(state: SearchState) -> TimedResults:
-    study = state.study
+    study, account = state.study, state.account
     epochs = dict.fromkeys(ROLES, 0)
     for record in state.records.values():
         epochs[role(study, record.run)] += record.epochs
@@ -35,16 +37,18 @@ def build_results(state: SearchState) -> TimedResults:
     seeds = shared_seeds(
         [[seed["seed"] for seed in each["seeds"]] for each in methods.values() if each["seeds"]]
     )
-    ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds), seeds=seeds)
+    ranks = mean_ranks(methods, state.scoring, on_test=bool(study.final_seeds) and not account, seeds=seeds)
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
     comparison = compare(methods, ranks)
+    if account:
+        comparison = of_a_race(comparison, methods, account.winner and account.winner.method)
     findings = [*goal.check(state, comparison["choice"]), *all_findings(state)]
     results: TimedResults = {
         "name": study.name,
         "finished": state.finished,
         "strategy": study.search.strategy,
         "protocol": study.protocol,
-        "final_seeds": study.final_seeds,
+        "final_seeds": fresh_seeds(state, account) if account else study.final_seeds,
         "epochs": epochs,
         "metrics": state.scoring.directions,
         "baseline": _baseline(state),
@@ -63,6 +67,9 @@ def build_results(state: SearchState) -> TimedResults:
         "warnings": list(map(str, findings)),
         "findings": [cast(types.Finding, finding._asdict()) for finding in findings],
     }
+    if account:
+        start = winning_settings(study, account.start[0]) if account.start else None
+        results["budget"] = budget_results(state, account, start)
     if study.goal.weights or study.goal.limits:
         importance = {task: state.scoring.weight(task) for task, each in results["metrics"].items() if each}
         results["goal"] = {"importance": importance, "limits": dict(study.goal.limits)}
@@ -178,7 +185,8 @@ def _limits(state: SearchState, outcome: Outcome) -> types.LimitResults | None:
 
 
 def _best_so_far(state: SearchState, outcome: Outcome) -> types.BestSoFar | None:
-    if outcome.winner is not None or outcome.done or (best := best_so_far(state, outcome)) is None:
+    is_over = outcome.done and not outcome.was_cut
+    if outcome.winner is not None or is_over or (best := best_so_far(state, outcome)) is None:
         return None
     settings = winning_settings(state.study, best.run)
     return {

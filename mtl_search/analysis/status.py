@@ -7,6 +7,7 @@ from statistics import median_high
 
 from mtl_search.analysis.best_so_far import best_so_far
 from mtl_search.analysis.results import epoch_seconds
+from mtl_search.core.methods import EQUAL
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search.cost import StageCost
 from mtl_search.search.state import Outcome, RunStatus, SearchState
@@ -32,6 +33,8 @@ class MethodStatus:
 class Status:
     methods: list[MethodStatus]
     epoch_seconds: dict[str, float]
+    budget_left: float | None = None
+    """In epochs of equal weights, where a budget says what is still to come."""
 
     def seconds_left(self, workers: int) -> float | None:
         """If every worker stays busy and the search takes its usual course."""
@@ -40,6 +43,8 @@ class Status:
         # A method that has not begun is assumed to cost the median.
         usual = median_high(self.epoch_seconds.values())
         seconds = sum(each.epochs_left * self.epoch_seconds.get(each.name, usual) for each in self.methods)
+        if self.budget_left is not None:
+            seconds = self.budget_left * self.epoch_seconds.get(EQUAL, usual)
         return seconds / max(1, workers)
 
 
@@ -51,7 +56,10 @@ def search_status(state: SearchState, costs: Sequence[StageCost]) -> Status:
     for name, outcome in state.methods.items():
         usual = sum(cost.usual for cost in costs if cost.role != "baseline" and cost.name == name)
         methods.append(_method_status(state, name, [outcome], usual))
-    return Status(methods, epoch_seconds(state))
+    if (account := state.account) is None or account.runs is None:
+        return Status(methods, epoch_seconds(state))
+    left = 0 if state.finished else max(0, account.runs - account.spent) * state.study.epochs
+    return Status(methods, epoch_seconds(state), left)
 
 
 def _method_status(state: SearchState, name: str, outcomes: list[Outcome], usual_epochs: int) -> MethodStatus:

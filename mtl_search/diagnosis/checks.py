@@ -3,6 +3,7 @@
 from mtl_search.core.errors import InputError
 from mtl_search.core.finding import Finding
 from mtl_search.diagnosis import (
+    budget,
     chosen_on_test,
     close_cut,
     constant_winner,
@@ -43,6 +44,7 @@ _OF_ANY_RUNS = (
     untried_methods.left_out,
 )
 _OF_WINNERS = (
+    budget.check,
     constant_winner.check,
     references.deciding_metric,
     references.zero_reference,

@@ -7,14 +7,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from mtl_search.core.finding import Finding
 from mtl_search.core.run_config import SINGLE_TASK
 from mtl_search.core.words import count, listed
-from mtl_search.diagnosis import goal, winner_in_doubt
+from mtl_search.diagnosis import budget, goal, winner_in_doubt
+from mtl_search.report import budget_wording
 from mtl_search.result_types import Results, Summary
 from mtl_search.spec.strategies import strategy_class
 from mtl_search.spec.study import Study
 
 MISSING = "-"
 
-_ALERTS = (winner_in_doubt.CODE, goal.LIMITS_NOT_MET)
+_ALERTS = (winner_in_doubt.CODE, goal.LIMITS_NOT_MET, budget.CODE)
 _MOST_NAMED = 9
 _LONGEST_WORD = 60
 
@@ -79,7 +80,12 @@ def final_split(results: Results) -> str:
 
 def metrics_split(results: Results) -> str:
     """The data that the table's metrics come from."""
-    return final_split(results) if results["final_seeds"] else search_split(results["protocol"])
+    return final_split(results) if compares_seeds(results) else search_split(results["protocol"])
+
+
+def compares_seeds(results: Results) -> bool:
+    """Whether the rows are those of final seeds. Under a budget only the winner has any."""
+    return bool(results["final_seeds"]) and "budget" not in results
 
 
 def has_unshared_seeds(results: Results) -> bool:
@@ -96,7 +102,7 @@ def title(results: Results) -> str:
     scores = (
         f"{split} scores of 1 final seed" if wanted == 1 else f"{split} scores, mean of {wanted} final seeds"
     )
-    if not wanted:
+    if not compares_seeds(results):
         scores = f"{search_split(results['protocol'])} scores of the search's own seed"
     elif short := [
         f"{name}: {len(each['seeds'])} of {wanted}"
@@ -142,7 +148,11 @@ def legend(results: Results) -> str:
         sentences.append(
             "Own seeds Δm is on all the seeds that a method has, so it does not compare methods."
         )
-    if results["final_seeds"] and results["protocol"] != "fixed":
+    if "budget" in results:
+        seeds = results["final_seeds"]
+        tested = f"the mean of {count(seeds, 'fresh seed')}" if seeds else "that of its own run"
+        sentences.append(f"The winner's {final_split(results)} Δm is {tested}.")
+    elif results["final_seeds"] and results["protocol"] != "fixed":
         sentences.append("Val Δm is the search's own seed.")
     if len(results["methods"]) > 1:
         sentences.append("Rank is the mean over the metrics.")
@@ -153,6 +163,8 @@ def legend(results: Results) -> str:
 
 def verdict(results: Results) -> str:
     """Who leads, on which seeds, and how sure that is."""
+    if "budget" in results:
+        return budget_wording.verdict(results, results["budget"], final_split(results))
     comparison = results["comparison"]
     lost = ", ".join(f"{name} lost {number}" for name, number in comparison["lost_seeds"].items())
     sentences = [_lead(results)]
@@ -207,7 +219,11 @@ def choice(results: Results) -> str:
     """What to use. Empty where the verdict has said all there is."""
     comparison, why_not_leader = results["comparison"], why_not_the_leader(results)
     chosen, split = comparison["choice"], search_split(results["protocol"])
-    if chosen is None or not (why_not_leader or (comparison["rivals"] and split != "test")):
+    if (
+        chosen is None
+        or "budget" in results
+        or not (why_not_leader or (comparison["rivals"] and split != "test"))
+    ):
         return ""
     among = ", of the methods that lost the fewest" if comparison["lost_seeds"] else ""
     if limits := results["methods"][chosen].get("limits"):
@@ -230,6 +246,8 @@ def why_not_the_leader(results: Results) -> str:
         return ""
     is_on_test, lost = comparison["ranked_by"] == "test_delta_m", comparison["lost_seeds"]
     ours, theirs = (results["methods"][name].get("limits") for name in (chosen, leader))
+    if "budget" in results:
+        return f"{leader} has a better Δm, but is further over the limits."
     if ours and theirs and theirs["excess"] > ours["excess"]:
         why = f"it is {points(theirs['excess'], '')} points over the limits"
     elif lost.get(leader, 0) > lost.get(chosen, 0):
@@ -294,7 +312,10 @@ def caveats(results: Results) -> Iterator[str]:
         going = [f"{name} ({each['stage']})" for name, each in methods.items() if each["stage"] != "done"]
         going += ["the single-task runs"] if baseline["test"] is None and not is_joint(results) else []
         yield f"Partial results: the search has not finished {', '.join(going)}. The ranking may change."
-    if so_far := {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}:
+    if "budget" in results:
+        yield from budget_wording.caveats(results, results["budget"])
+    so_far = {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}
+    if so_far and not results["finished"]:
         trained = ", ".join(f"{name} after {count(each['epochs'], 'epoch')}" for name, each in so_far.items())
         is_provisional = any(each["provisional"] for each in so_far.values())
         against = ", against the baselines' best runs so far" if is_provisional else ""
@@ -304,7 +325,7 @@ def caveats(results: Results) -> Iterator[str]:
         yield "No method beats the single-task references on average: every mean Δm here is above 0."
     if any(scores) and baseline["best"] and not results.get("no_test_split"):
         yield reference_noise(results)
-    if comparison["ranking"] and not results["final_seeds"]:
+    if comparison["ranking"] and not results["final_seeds"] and "budget" not in results:
         yield "These are the scores that the settings were chosen by, so they are optimistic."
     if other := baseline["other_network"]:
         yield f"The references come from another network or training ({other}), and Δm includes that difference."

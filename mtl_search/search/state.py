@@ -62,12 +62,14 @@ class Account:
     """How a search stands with its budget, in full runs of equal weights.
 
     `measurements` are those that the record does not have yet. `start` is the user's recipe, and then its fresh
-    seeds. `missing` is what the budget lacks for the runs that no search can do without.
+    seeds. `missing` is what the budget lacks for the runs that no search can do without. `run_seconds` is
+    set where the budget is a time.
     """
 
     measurements: dict[str, Any]
     prices: dict[str, float]
     runs: float | None = None
+    run_seconds: float = 0.0
     spent: float = 0.0
     missing: float = 0.0
     start: list[RunConfig] = field(default_factory=list)

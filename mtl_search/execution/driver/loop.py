@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from mtl_search.core.methods import EQUAL
 from mtl_search.execution.driver.cleanup import delete_spent_checkpoints
 from mtl_search.execution.driver.early_warnings import EarlyWarnings
 from mtl_search.execution.driver.failures import Crash, Failures
@@ -107,7 +108,8 @@ class Driver:
         ready = (need for need in state.ready() if need.run.key not in busy)
         self._queue = deque(sorted(ready, key=lambda need: not self._failures.is_retry(need.run)))
         # Without a baseline nothing else can ever be ranked.
-        if any(baseline.done and baseline.winner is None for baseline in state.baselines.values()):
+        sources = [state.methods[EQUAL]] if self._study.baseline == "joint" else state.baselines.values()
+        if any(each.done and each.winner is None for each in sources):
             self._queue.clear()
         self._is_state_stale = False
         return state

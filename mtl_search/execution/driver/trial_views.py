@@ -25,7 +25,8 @@ _SEARCH_NOTE = """One trial for each configuration of **{name}**. The attribute 
 - `grid`: learning rates, with the method's own settings, at the starting weight decay;
 - `refine`: a finer grid around the best of those;
 - `probe`: short runs by which `fast` and `auto` find their way, where a huge temperature means equal weights;
-- `race`: under `fast`, learning rates and the method's own settings, in rungs of growing length;
+- `rates`: under `portfolio`, the start and other learning rates, with equal weights;
+- `race`: under `fast` and `portfolio`, learning rates and the method's own settings, in rungs of growing length;
 - `widen`: steps past the edge of a grid;
 - `sample`: under `optuna`, all settings at once, as its sampler proposed them;
 - `weight-decay` and `line:NAME`: one setting varied from the best so far.

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from mtl_search.analysis.plan import build_plan
 from mtl_search.core.words import count
-from mtl_search.report import wording
+from mtl_search.report import budget_wording, wording
 from mtl_search.report.figures.parts import colours
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.markup import Html, prose, tag
@@ -24,6 +24,8 @@ def answer(loaded: LoadedStudy, state: SearchState, results: Results, stints: Se
     sureness = _SURENESS[results["comparison"]["exceeds_seed_noise"]]
     if results["comparison"]["exceeds_seed_noise"]:
         sureness += f" on {wording.final_split(results)} for {results['comparison']['ranking'][0]}"
+    if "budget" in results:
+        sureness = budget_wording.sureness(results["budget"]["gain"])
     cards = (
         choice_card(results),
         _card("How sure", tag("p", sureness, class_="big"), prose("p", wording.verdict(results))),
@@ -47,7 +49,7 @@ def choice_card(results: Results) -> Html:
     chosen = comparison["choice"] or min(on_val, key=on_val.__getitem__, default=None)
     if chosen is None or (best := methods[chosen]["best"]) is None:
         return _card(heading, tag("p", "No winner" if results["finished"] else "No winner yet", class_="big"))
-    on_seeds = comparison["choice_scores"].get(chosen)
+    on_seeds = None if "budget" in results else comparison["choice_scores"].get(chosen)
     score = wording.mean_and_spread(on_seeds) if on_seeds else wording.points(on_val[chosen])
     delta_m = wording.delta_m_name(results)
     label = f"chosen by {split} {delta_m}{wording.on_seeds(results, comparison['choice_seeds'])}"
@@ -83,6 +85,8 @@ def _cost(
     yield tag("p", count(epochs, "epoch"), "" if results["finished"] else " so far", class_="big")
     seconds = sum(record.seconds for record in state.records.values())
     facts = [("runs", f"{len(state.records):,}"), ("training time", wording.duration(seconds))]
+    if "budget" in results:
+        facts.append(("budget", budget_wording.spent(results["budget"])))
     if stints:
         elapsed = max(start + each.ended - each.started for start, each in without_breaks(stints)[0])
         facts.append(("elapsed", wording.duration(elapsed)))

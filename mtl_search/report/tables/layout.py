@@ -60,8 +60,8 @@ def shown_metrics(results: Results) -> dict[str, MetricValues | None]:
     for name in ranked_methods(results):
         method = results["methods"][name]
         means = mean_test_metrics(method, seeds) or mean_test_metrics(method, ())
-        shown[name] = means if results["final_seeds"] else method["val_metrics"]
-    return shown | {SINGLE_TASK: results["baseline"]["test" if results["final_seeds"] else "val"]}
+        shown[name] = means if wording.compares_seeds(results) else method["val_metrics"]
+    return shown | {SINGLE_TASK: results["baseline"]["test" if wording.compares_seeds(results) else "val"]}
 
 
 def lay_out(results: TimedResults, fits: Fits) -> tuple[list[Grid], list[str]]:
@@ -137,13 +137,15 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         texts = [MISSING if (value := values.get(name)) is None else show(value) for name in methods]
         return Column(heading, [Cell(texts[0], ranks), *_cells([*texts[1:], last])])
 
-    if wanted:
+    if wanted or comparison["scores"]:
         noise = results["baseline"]["test_delta_m"]
         spread = "" if not noise or noise["std"] is None else f"0 ± {wording.points(noise['std'], '')}"
         on_test = comparison["scores"]
         heading = "seeds' val Δm %" if results.get("no_test_split") else "test Δm %"
-        yield column(heading, on_test, wording.mean_and_spread, bool(on_test), spread)
-    if any(len(each["seeds"]) < wanted for each in methods.values()):
+        yield column(
+            heading, on_test, wording.mean_and_spread, bool(on_test) and "budget" not in results, spread
+        )
+    if wording.compares_seeds(results) and any(len(each["seeds"]) < wanted for each in methods.values()):
         yield column("seeds", methods, lambda each: f"{len(each['seeds'])}/{wanted}")
     if wording.has_unshared_seeds(results):
         own = {name: each["test_delta_m"] for name, each in methods.items()}

@@ -60,9 +60,10 @@ def _settings(method: MethodResults | None) -> Row:
 
 def _metrics(results: Results, method: MethodResults | None) -> Row:
     """A test mean is over all the method's own seeds, as `test_delta_m` is."""
-    tested = (method or results["baseline"])["test_metrics"] or {}
+    has_seeds = wording.compares_seeds(results)
+    tested = (has_seeds and (method or results["baseline"])["test_metrics"]) or {}
     means = method["val_metrics"] if method else results["baseline"]["val"]
-    if results["final_seeds"]:
+    if has_seeds:
         means = mean_test_metrics(method, ()) if method else results["baseline"]["test"]
     row: Row = {}
     for task, metrics in results["metrics"].items():

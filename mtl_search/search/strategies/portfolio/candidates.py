@@ -54,12 +54,15 @@ def near_all(
             continue
         decays = space.decays
         stronger = [
-            value for value in decays.grid if value >= constants.DECAY_FACTOR * max(run.weight_decay, 1e-5)
+            value
+            for value in decays.grid
+            if value >= constants.DECAY_FACTOR * max(run.weight_decay, constants.WEAK_DECAY)
         ]
+        weaker = decays.below(run) if run.weight_decay > constants.WEAK_DECAY else []
         axes = (
             [*space.rates.above(run), *space.rates.below(run)],
             [] if losses is None else space.own.adjacent(run, losses),
-            [*(decays.at(run, stronger[:1]) or decays.above(run)), *decays.below(run)],
+            [*(decays.at(run, stronger[:1]) or decays.above(run)), *weaker],
             *(line.runs(run) for line in space.lines),
         )
         yield from (each for group in zip_longest(*axes) for each in group if each is not None)

@@ -2,15 +2,15 @@
 
 from mtl_search.search.grids import cut_after
 
-METHODS = ("nash-mtl", "uw", "uw-so", "mgda")
+METHODS = ("nash-mtl", "uw", "uw-so", "fairgrad")
 """The short list, in the order in which a small budget admits them."""
 RUNS_FOR_A_TIME = 12
 DEFAULT_RATE = 1e-3
 RATE_FACTOR = 3
 """Unless the study lists its learning rates, they step from the start's by this factor."""
 
-DECAY_FACTOR = 100
-"""Small changes of the weight decay are lost in the noise, so it grows by this factor."""
+DECAY_FACTOR, WEAK_DECAY = 100, 1e-5
+"""Small changes of the weight decay are lost in the noise, so it grows by this factor, and a weak one stays."""
 
 RUNGS = (0.25, 0.5)
 """Where runs pause, as shares of their epochs."""
@@ -21,8 +21,10 @@ EXPLORING_STEPS = 6
 PROBE_EPOCHS = 2
 """How long a run is timed before more is spent, where nothing says what it will cost."""
 
-SEEDS_FROM, SEED_SHARE = 6, 1 / 3
+SEEDS_FROM, SEED_SHARE = 6, 0.25
 """From a budget of so many full runs, this share is for fresh seeds of the winner and of the start."""
+START_SEEDS = 2
+"""The start gets so many first. They are cheap, and with its own run they show the noise."""
 RATE_SHARE = 0.2
 """The share that finds the learning rate under equal weights."""
 BASELINE_SHARE = 0.3

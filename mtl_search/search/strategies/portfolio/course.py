@@ -85,7 +85,10 @@ class Course:
             ledger.request(first[0], min(constants.PROBE_EPOCHS, first[0].epochs), stages.PROBE)
             ledger.wait()
         whole = ledger.left
-        self._account.runs = (whole + ledger.spent()) / self._study.epochs
+        self._account.runs = (
+            self._study.search.budget_runs or max(0.0, whole + ledger.spent()) / self._study.epochs
+        )
+        self._account.run_seconds = ledger.epoch_seconds * self._study.epochs / constants.TIME_SHARE
         if ledger.is_fresh and whole + ledger.spent() < sum(least):
             self._account.missing = (sum(least) - whole - ledger.spent()) / self._study.epochs
             raise NoWinner
@@ -165,9 +168,11 @@ class Course:
         study, (start,) = self._study, self._account.start
         has_trained = bool(self._bracket.ranked([start], study.epochs))
         pair = list(dict.fromkeys([winner, start] if has_trained else [winner]))
-        turns = pair * study.final_seeds
-        if not study.budget_sets_seeds:
-            turns.sort(key=pair.index)
+        turns = sorted(pair * study.final_seeds, key=pair.index)
+        if study.budget_sets_seeds:
+            ahead = min(constants.START_SEEDS, study.final_seeds) * (len(pair) - 1)
+            turns = [start] * ahead + pair * (study.final_seeds - ahead) + [winner] * ahead
+        else:
             share += (self._ledger.price(winner) - 1) * study.final_seeds * study.epochs
         seeds = self._fresh_seeds(turns, max(0.0, self._ledger.left - share))
         own = {
@@ -178,15 +183,15 @@ class Course:
         self._account.start += own[start]
 
     def _fresh_seeds(self, turns: Sequence[RunConfig], keep: float) -> list[RunConfig]:
-        """The next seed of each run in turn, until one does not fit."""
+        """The next seed of each run in turn, if it fits."""
         ledger, counts, seeds = self._ledger, Counter[RunConfig](), []
         for run in turns:
-            counts[run] += 1
-            seed = replace(run, seed=run.seed + counts[run])
+            seed = replace(run, seed=run.seed + counts[run] + 1)
             ledger.reopen(seed)
             if (cost := ledger.cost(seed, seed.epochs)) and not ledger.affords(cost, keep):
-                break
+                continue
             ledger.request(seed, seed.epochs, FINAL)
+            counts[run] += 1
             seeds.append(seed)
         return seeds
 

@@ -36,7 +36,7 @@ class Ledger:
         self.name, self.is_fresh = json_digest([edit, stock])[:16], not stock
         self.earlier = {record.runs[key].run: epochs for key, (epochs, _) in stock.items()}
         self._closed = {record.runs[key].run for key, (_, is_open) in stock.items() if not is_open}
-        self.left = 0.0
+        self.left = self.epoch_seconds = 0.0
         self.wait()
 
     def price(self, run: RunConfig) -> float:
@@ -74,7 +74,11 @@ class Ledger:
         if runs := self._study.search.budget_runs:
             self.left = runs * self._study.epochs - self.spent()
         else:
-            self.left = self._measure(f"left of {self.name} after {self.spent()}", self._time_left)
+            used, self.epoch_seconds = self._measure(
+                f"time of {self.name} at {self.spent()}", self._read_clock
+            )
+            allowed = constants.TIME_SHARE * self._study.search.budget_seconds
+            self.left = (allowed - used) / self.epoch_seconds if self.epoch_seconds else 0.0
 
     def spent(self) -> float:
         return sum(self.price(run) * self._trained(run) for run in self._runs())
@@ -114,14 +118,12 @@ class Ledger:
         own, equal = (prices.epoch_seconds(self._record.runs.values(), name) for name in (method, EQUAL))
         return prices.price(own, equal, self._usual.get(method, 1.0))
 
-    def _time_left(self) -> float:
-        """What a segment takes beside its epochs is spread over the shortest rung."""
+    def _read_clock(self) -> tuple[float, float]:
+        """The seconds used so far, and those of an epoch. A segment's set-up is spread over the shortest rung."""
         records, segments = self._record.runs.values(), self._record.segments.values()
         if not (equal := prices.epoch_seconds(records, EQUAL) or prices.epoch_seconds(records, SINGLE_TASK)):
-            return 0.0
+            return 0.0, 0.0
         in_epochs = sum(each.seconds for each in records)
         used = max(in_epochs, sum(segments))
         beside = (used - in_epochs) / max(1, len(segments)) / constants.rungs(self._study.epochs)[0]
-        return (constants.TIME_SHARE * self._study.search.budget_seconds - used) / max(
-            median(equal) + beside, 1e-9
-        )
+        return used, max(median(equal) + beside, _DUST)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from mtl_search.core.run_config import RunConfig
-from mtl_search.search.race.extrapolation import could_win
+from mtl_search.search.race.extrapolation import is_behind
 from mtl_search.search.strategies.portfolio import constants
 from mtl_search.search.strategies.portfolio.ledger import Ledger
 
@@ -20,18 +20,20 @@ class Race:
         self._reserve = 0.0
 
     def winner(self, entrants: Sequence[RunConfig], moves: Moves, *, thrifty: bool = False) -> RunConfig:
-        """A `thrifty` race drops the runs that cannot win even where it could afford them."""
+        """A `thrifty` race drops the runs that are clearly behind even where it could afford them."""
         bracket, ledger = self._bracket, self._ledger
         first, second, end = constants.rungs(entrants[0].epochs, self._warm_up)
-        exploring, halving = (share * (ledger.left - self._keep) for share in constants.RUNG_SHARES)
-        floor = ledger.left - exploring
         # Nothing says what a user's own method will cost, so it is timed before it is trained further.
         untimed = [run for run in entrants if run.method_class and run.method not in ledger.prices]
-        self._rung(untimed, min(first, constants.PROBE_EPOCHS), floor)
+        self._rung(untimed, min(first, constants.PROBE_EPOCHS), self._keep)
+        exploring, halving = (share * (ledger.left - self._keep) for share in constants.RUNG_SHARES)
+        floor = ledger.left - exploring
         tried = self._rung(entrants, first, floor)
         while True:
             ranked, seen = bracket.ranked(tried, first), set(tried)
-            untried = (run for run in moves(ranked or tried) if run not in seen)
+            untried = (
+                run for run in moves(ranked or sorted(tried, key=lambda run: run.lr)) if run not in seen
+            )
             # While every run is lost, there is nothing to keep the allowance for.
             step = max(floor, ledger.left - exploring / constants.EXPLORING_STEPS)
             if not (newcomers := self._rung(untried, first, floor if ranked else self._keep, enough=step)):
@@ -40,7 +42,9 @@ class Race:
         kept = tried
         for since, until, least in ((first, second, floor - halving), (second, end, self._keep)):
             ranked, self._reserve = bracket.ranked(kept, since), 0.0
-            contenders = (run for run in ranked if not thrifty or could_win(bracket, run, ranked[0], since))
+            contenders = (
+                run for run in ranked if not thrifty or not is_behind(bracket, run, ranked[0], since)
+            )
             kept = self._rung(contenders, until, least, leader_goes_on=True)
         # Where the finalists are lost, the best of the others takes their place.
         for run in bracket.ranked(tried, first):
@@ -64,7 +68,9 @@ class Race:
         """
         ledger, admitted, before = self._ledger, dict[RunConfig, None](), self._ledger.left
         for run in runs:
-            if (cost := ledger.cost(run, until)) is None or (cost and ledger.left <= enough < before):
+            if ledger.left <= enough < before:
+                break
+            if (cost := ledger.cost(run, until)) is None:
                 continue
             reserve = max(self._reserve, self._to_finish(run, until))
             least = self._keep if leader_goes_on and ledger.left == before else floor

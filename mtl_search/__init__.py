@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mtl_search.training.problem import Problem, Task
     from mtl_search.trial.current import get_trial
     from mtl_search.trial.trial import Trial
+    from mtl_search.tuning.call import tune
 
 __all__ = [
     "CohortPruner",
@@ -35,6 +36,7 @@ __all__ = [
     "get_trial",
     "results",
     "run",
+    "tune",
 ]
 
 # Imported on first use, since torch and Optuna take seconds to load.
@@ -51,6 +53,7 @@ _NAMES = {
     "training.problem": ("Problem", "Task"),
     "trial.current": ("get_trial",),
     "trial.trial": ("Trial",),
+    "tuning.call": ("tune",),
 }
 
 

@@ -1,4 +1,4 @@
-"""Imports what a study names as `file.py:Name` or `package.module:Name`."""
+"""Imports what a study names as `file.py:Name` or `package.module:Name`, or a function that `tune` has pickled."""
 
 import ast
 import importlib
@@ -13,13 +13,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mtl_search.core import pickled
 from mtl_search.core.errors import InputError
 
 
 def entry_file(entry: str) -> Path | None:
     """The file that an entry names, or None where it names a module."""
     place = entry.rpartition(":")[0]
-    return Path(place) if place.endswith(".py") else None
+    return Path(place) if place.endswith((".py", f"/{pickled.FILE}")) else None
 
 
 def import_entry(entry: str, field: str) -> Any:
@@ -49,6 +50,8 @@ def entry_module(entry: str, field: str) -> ModuleType:
 
 def package_root(file: Path) -> Path:
     """The folder above the package that `file` lies in, or its own folder if it lies in none."""
+    if file.name == pickled.FILE:
+        return file.parent
     dots = max((len(name) for name in imported_names(file.read_bytes()) if name.startswith(".")), default=0)
     for depth, folder in enumerate(file.parents):
         is_package = depth < dots or (folder / "__init__.py").is_file()
@@ -82,6 +85,8 @@ def source_files(entry: str, folder: Path) -> dict[Path, bytes]:
     """The entry's file and the neighbours that it imports, for a study in `folder`. Imports are read, not run."""
     if (file := entry_file(os.path.normpath(entry))) is None:
         places, pending = {folder}, list(_files_of(entry.rpartition(":")[0].partition(".")[0], folder))
+    elif file.name == pickled.FILE:
+        places, pending = {folder, *pickled.read_header(file).folders(folder)}, [file]
     else:
         root = package_root(file)
         places, pending = {folder, file.parent, root}, [file]
@@ -91,7 +96,10 @@ def source_files(entry: str, folder: Path) -> dict[Path, bytes]:
     while pending:
         file = pending.pop()
         files[file] = file.read_bytes()
-        for name in set(imported_names(files[file])) - seen:
+        names = (
+            pickled.read_header(file).imports if file.name == pickled.FILE else imported_names(files[file])
+        )
+        for name in set(names) - seen:
             seen.add(name)
             pending += (each for place in places for each in _files_of(name, place))
     return files
@@ -110,6 +118,8 @@ def _files_of(name: str, root: Path) -> Iterator[Path]:
 def _import_file(file: Path) -> ModuleType:
     if not file.is_file():
         raise InputError(f"{file} does not exist on this worker's machine")
+    if file.name == pickled.FILE:
+        return pickled.load(file)
     root = package_root(file)
     parts = file.relative_to(root).with_suffix("").parts
     uses_package = any(name.startswith(".") or name == parts[0] for name in imported_names(file.read_bytes()))

@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from mtl_search.core import pickled
 from mtl_search.core.entries import entry_file, entry_module, import_entry, source_files
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
@@ -101,12 +102,16 @@ class LoadedProblem:
         digests = {
             os.path.relpath(file, folder): _digest(code) for each in scripts for file, code in each.items()
         }
+        homes = self._code_folders
+        if (entry := entry_file(self._source.entry)) and entry.name == pickled.FILE:
+            header = pickled.read_header(entry)
+            digests, homes = header.digests, [*homes, *map(Path.resolve, header.folders(folder))]
         for module in list(sys.modules.values()):
             name = vars(module).get("__file__") if isinstance(module, ModuleType) else None
             if not isinstance(name, str) or not os.path.isabs(name):  # noqa: PTH117
                 continue
             file = Path(os.path.realpath(name))
-            home = next(filter(file.is_relative_to, self._code_folders), None)
+            home = next(filter(file.is_relative_to, homes), None)
             if home and not file.is_relative_to(_PACKAGE) and file.is_file():
                 relative = file.relative_to(home)
                 if not {"site-packages", "dist-packages"} & set(relative.parts):

@@ -1,8 +1,10 @@
 """Writes a winner's weights, and beside them what is needed to use and cite them."""
 
 import json
+import os
 import shutil
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -37,45 +39,54 @@ class _Weights:
     source: Path
     described: str
 
+    @property
+    def suffix(self) -> str:
+        suffix = ".zip" if self.kind == "zip" else self.source.suffix
+        # The description takes .json.
+        return ".bin" if suffix.lower() in ("", ".json") else suffix
 
-def export_winner(folder: SearchFolder, method: str, output: Path, seed: int | None = None) -> list[str]:
+
+def export_winner(
+    folder: SearchFolder, method: str | None = None, output: Path | None = None, seed: int | None = None
+) -> list[str]:
     """Write `output` and its description, and return the lines that say what they hold."""
     manifest, state = read_search(folder)
-    name = method_name(method)
+    name = _choice(folder, state) if method is None else method_name(method)
     if (outcome := state.methods.get(name)) is None:
         known = ", ".join(state.methods)
         raise InputError(f"--method {name}: {folder.shown} has no such method. It has: {known}.")
-    beside = _description_file(output)
     record, why = _choose_seed(state, name, outcome, seed)
     snapshot = _snapshot(folder, record)
     weights = _weights(state, snapshot)
+    is_named = output is not None
+    output = output or folder.shown / f"{'winner' if method is None else name}{weights.suffix}"
+    beside = _description_file(output)
+    files = {output: weights, **dict(_further_weights(state, snapshot, weights, output))}
+    for file in files:
+        check_output(file)
+        if not is_named and os.path.lexists(file) and not beside.exists():
+            raise InputError(f"{file} exists, and no export wrote it. Name a file with --output.")
     description = _description(state, record, why, weights.kind)
     description["versions"] = manifest.info.versions
     if weights.kind == "state_dict" and (snapshot / _PREPROCESSING_FILE).is_file():
         description["preprocessing"] = json.loads((snapshot / _PREPROCESSING_FILE).read_bytes())
-    with writing(beside) as text, writing(output) as stream:
+    with writing(beside) as text:
         text.write(json.dumps(description, indent=2).encode() + b"\n")
         text.flush()
-        _copy(weights.source, stream)
+        for file, each in files.items():
+            with writing(file) as stream:
+                _copy(each.source, stream)
     lines = [
-        f"{output}: {weights.described}",
+        *(f"{file}: {each.described}" for file, each in files.items()),
         f"{beside}: its settings, metrics and package versions"
         + (", and the preprocessing" if description["preprocessing"] else ""),
         f"{name}, seed {record.run.seed} ({why}), after {count(description['epoch'] + 1, 'epoch')}",
     ]
-    if weights.kind == "state_dict" and (snapshot / _LOSSES_FILE).is_file():
-        check_output(of_losses := output.with_suffix(f".losses{output.suffix}"))
-        with writing(of_losses) as stream:
-            _copy(snapshot / _LOSSES_FILE, stream)
-        lines.insert(1, f"{of_losses}: the state dict of each loss that has parameters, by task")
-    for index in range(1, len(list(snapshot.glob("model*.pt"))) if state.study.problem.uses_trial else 0):
-        check_output(of_module := output.with_suffix(f".{index + 1}{output.suffix}"))
-        with writing(of_module) as stream:
-            _copy(snapshot / model_file(index), stream)
-        lines.insert(
-            index, f"{of_module}: the state dict of module {index + 1} among those handed to `epochs`"
-        )
-    if not outcome.done:
+    if state.study.baseline == "joint":
+        lines.append("Its Δm is against the best run of equal weights, not against single-task runs.")
+    if method is None and not state.finished:
+        lines.append("warning: the search has not finished, and its winner may change.")
+    elif not outcome.done:
         lines.append(f"warning: {name} has final seeds still to train, and one of them may be better.")
     return lines
 
@@ -90,6 +101,16 @@ def winning_recipe(path: Path, device: str) -> Assignment:
     entry = next(each.method_class for each in source.methods if each.method == name)
     source = replace(source, metrics=manifest.info.metrics, methods=())
     return Assignment.of(source, replace(winner, method_class=entry), device)
+
+
+def _choice(folder: SearchFolder, state: SearchState) -> str:
+    if (name := build_results(state)["comparison"]["choice"]) is not None:
+        return name
+    if state.finished:
+        raise InputError(
+            f"{folder.shown} has no winner: its runs diverged or failed. See `mtl-search results`."
+        )
+    raise InputError(f"{folder.shown} has no winner yet. Wait for the search, or resume it.")
 
 
 def _description_file(output: Path) -> Path:
@@ -115,7 +136,7 @@ def _is_description(file: Path) -> bool:
 def _choose_seed(state: SearchState, name: str, outcome: Outcome, seed: int | None) -> tuple[RunRecord, str]:
     study, scoring = state.study, state.scoring
     records = {record.run.seed: record for record, _ in state.tested_seeds(outcome)}
-    if not study.final_seeds:
+    if not records and not study.final_seeds:
         raise InputError(
             "only final seeds keep their weights, and this search has `final_seeds: 0`. "
             "Train one with `mtl-search resume DIR --set final_seeds=1`."
@@ -173,6 +194,19 @@ def _weights(state: SearchState, snapshot: Path) -> _Weights:
     return _Weights("zip", snapshot, f"a zip archive of the {len(files)} files that {writer} wrote")
 
 
+def _further_weights(
+    state: SearchState, snapshot: Path, weights: _Weights, output: Path
+) -> Iterator[tuple[Path, _Weights]]:
+    for index in range(1, len(list(snapshot.glob("model*.pt"))) if state.study.problem.uses_trial else 0):
+        described = f"the state dict of module {index + 1} among those handed to `epochs`"
+        of_module = _Weights("state_dict", snapshot / model_file(index), described)
+        yield output.with_suffix(f".{index + 1}{output.suffix}"), of_module
+    if weights.kind == "state_dict" and (snapshot / _LOSSES_FILE).is_file():
+        described = "the state dict of each loss that has parameters, by task"
+        of_losses = _Weights("state_dict", snapshot / _LOSSES_FILE, described)
+        yield output.with_suffix(f".losses{output.suffix}"), of_losses
+
+
 def _scripts_state(snapshot: Path) -> Path:
     saved = json.loads((snapshot / SAVED_LOG).read_bytes())
     if not _files(snapshot / SAVED_STATE):
@@ -225,6 +259,7 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
             "val_delta_m": val and references.val and scoring.against(val, references.val),
             "test_delta_m": test and references.test and scoring.against(test, references.test),
         },
+        "delta_m_against": "equal weights" if study.baseline == "joint" else "single-task runs",
         "baseline": references._asdict(),
         **({"delta_m_name": study.delta_m_name} if study.delta_m_name != "Δm" else {}),
         **({"goal": study.goal.model_dump()} if study.goal.weights or study.goal.limits else {}),

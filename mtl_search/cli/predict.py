@@ -1,20 +1,33 @@
 """`predict`."""
 
+import os
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.words import count, listed, printable
 
+if TYPE_CHECKING:
+    from mtl_search.problems.table.predictor import Predictor
+
 
 def predict(
-    weights: Annotated[Path, Argument(metavar="WEIGHTS", help="What `export` wrote for a table's search.")],
+    weights: Annotated[
+        Path, Argument(metavar="WEIGHTS", help="A table's search folder, or what `export` wrote for it.")
+    ],
     table: Annotated[Path, Argument(metavar="TABLE", help="Rows with the feature columns.")],
-    output: Annotated[Path, Option(metavar="FILE", help="A .csv, .tsv, .csv.gz, .xlsx or .parquet file.")],
+    output: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A .csv, .tsv, .csv.gz, .xlsx or .parquet file. Default: TABLE-predicted.csv, here.",
+        ),
+    ] = None,
     probabilities: Annotated[bool, Option("--probabilities", help="Add each class's probability.")] = False,
     sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None,
@@ -24,9 +37,11 @@ def predict(
         list[str] | None, Option(metavar="VALUE", help="One more marker of a missing value. Repeatable.")
     ] = None,
 ) -> None:
-    """Write a table's rows with an exported network's predictions beside them."""
+    """Write a table's rows with a winner's predictions beside them."""
     from mtl_search.store.outputs import check_output, writing
 
+    if output is None and os.path.lexists(output := Path(f"{table.stem}-predicted.csv")):
+        raise InputError(f"{output} exists and was left as it is. Name the file to write with --output.")
     weights, table, output = weights.expanduser(), table.expanduser(), output.expanduser()
     stated = _format(sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
     check_output(output)
@@ -35,8 +50,8 @@ def predict(
     from mtl_search.problems.table.predictor import description_of, open_export
     from mtl_search.tabular.files.writing import writer_for
 
-    predictor = open_export(weights)
-    for source in (table, weights, description_of(weights)):
+    predictor = _winner_of(weights) if weights.is_dir() else open_export(weights)
+    for source in (table,) if weights.is_dir() else (table, weights, description_of(weights)):
         if output.exists() and source.exists() and output.samefile(source):
             raise InputError(f"--output {output} would overwrite the input {source}. Choose another file.")
     write = writer_for(output)
@@ -50,6 +65,23 @@ def predict(
     with writing(output) as stream:
         write(predicted, stream)
     print(printable(f"{output}: {count(len(predicted.cells), 'row')}, with {listed(predicted.columns, 8)}"))
+
+
+def _winner_of(path: Path) -> "Predictor":
+    from mtl_search.export import export_winner
+    from mtl_search.problems.table.predictor import open_export
+    from mtl_search.spec.problems.table import TableSpec
+    from mtl_search.store.folder import SearchFolder
+
+    folder = SearchFolder(path)
+    if not isinstance(folder.read().loaded.study.problem, TableSpec):
+        raise InputError(
+            f"{path} is not a `kind: table` search, which `predict` needs. `mtl-search export` gives its weights."
+        )
+    with TemporaryDirectory(prefix="mtl-search-") as scratch:
+        lines = export_winner(folder, output=(weights := Path(scratch, "winner.pt")))
+        print(*(line for line in lines if not line.startswith(scratch)), sep="\n", file=sys.stderr)
+        return open_export(weights)
 
 
 def _format(**options: str | None) -> dict[str, Any]:

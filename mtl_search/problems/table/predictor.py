@@ -24,7 +24,7 @@ from mtl_search.tabular.files.reading import Table, read_cells
 from mtl_search.tabular.targets import head_widths, target_from_json
 
 _BATCH_SIZE = 8192
-_EXPORT = "`mtl-search export DIR --method M --output FILE`"
+_EXPORT = "`mtl-search export DIR --output FILE`"
 
 
 class Predictor:

@@ -30,11 +30,20 @@ def init(
     sheet: Annotated[
         str | None, Option(metavar="NAME", help="A workbook's sheet. Default: the first with the targets.")
     ] = None,
+    budget: Annotated[
+        str | None,
+        Option(
+            metavar="RUNS|TIME",
+            help="Seek the table's best model in so many full runs, or a time such as 8h.",
+        ),
+    ] = None,
 ) -> None:
     """Copy a bundled study here, or write one for your table."""
     if table is None:
-        if targets or fields or sheet:
-            raise InputError("--targets, --with and --sheet describe a table. Name it with --table FILE.")
+        if targets or fields or sheet or budget is not None:
+            raise InputError(
+                "--targets, --with, --sheet and --budget are for a table. Name it with --table FILE."
+            )
         source = _bundled(name)
         destination = _unused(output or Path(source.name))
         content = source.read_bytes()
@@ -45,7 +54,9 @@ def init(
 
         name = name or (Path(table.stem) if table.suffix.lower() in _PACKED else table).stem
         destination = _unused(output or Path(f"{name}.yaml"))
-        text, notes = draft_study(name, table.expanduser(), targets, fields or [], destination.parent, sheet)
+        text, notes = draft_study(
+            name, table.expanduser(), targets, fields or [], destination.parent, sheet, budget
+        )
         echo("\n".join(map(printable, notes)), err=True)
         content = text.encode()
     _create(destination, content)

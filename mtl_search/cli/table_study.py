@@ -29,6 +29,8 @@ from mtl_search.tabular.targets import infer_kind
 
 _STEP_BUDGET = 30_000
 """Training steps in the whole search, at a few milliseconds each on one core."""
+_STEPS_IN_A_RUN = 10_000
+"""With a budget, which itself says how many runs there are."""
 _FEWEST_EPOCHS, _MOST_EPOCHS = 4, 60
 
 _SUGGESTIONS = {
@@ -51,6 +53,8 @@ problem:
   {metrics}
 {fields}
 
+{search}"""
+_COMPARISON = """\
 # Sized for a first search of a few minutes. `mtl-search plan` shows what a change costs.
 epochs: {epochs}
 methods: [ew, uw-so]           # `methods: all` compares every built-in method
@@ -61,6 +65,16 @@ search:
   temperature: {{grid: [1, 10, 100, 1000], refine_step: null}}   # or: auto
   # lines: {{dropout: [0, 0.1, 0.3]}}   # search a field of `problem` too
 """
+_PORTFOLIO = """\
+epochs: {epochs}                     # of one full run
+search:
+  strategy: portfolio          # the methods race each other
+  budget: {budget}                   # for everything: full runs, or a time such as 8h. It can be raised later
+  start: {{lr: 1e-2, weight_decay: 1e-5}}   # this always runs, and the results say what was gained over it
+# goal:
+#   importance: {{{first}: 3, {second}: 1}}   # default 1; 0 is trained and shown, but not scored
+#   limits: {{{second}: 2}}   # at most 2% worse than under equal weights
+"""
 
 
 def draft_study(
@@ -70,6 +84,7 @@ def draft_study(
     extra_fields: Sequence[str],
     folder: Path,
     sheet: str | None,
+    budget: str | None = None,
 ) -> tuple[str, list[str]]:
     """The text of a study that will be saved in `folder`, and an account of the table."""
     tasks = _task_names(targets)
@@ -86,6 +101,12 @@ def draft_study(
     relative = os.path.relpath(table.parent.resolve() / table.name, folder.resolve())
 
     def render(epochs: int) -> str:
+        search = _COMPARISON.format(epochs=epochs)
+        if budget is not None:
+            written = budget if re.fullmatch(r"\d[\w.]*", budget) else _yaml(budget)
+            search = _PORTFOLIO.format(
+                epochs=epochs, budget=written, first=_yaml(tasks[0]), second=_yaml(tasks[1])
+            )
         return _TEMPLATE.format(
             notes="\n".join(f"# {printable(note)}" for note in (*data.notes, *warnings)),
             name=_yaml(name),
@@ -93,14 +114,18 @@ def draft_study(
             targets="\n".join(f"    {_yaml(task)}: {kinds[task]}   # {reasons[task]}" for task in tasks),
             metrics=f"metrics: {_yaml(others)}" if others else "# metrics: {a: mae, b: auc}",
             fields="\n".join(f"  {line}" for line in fields),
-            epochs=epochs,
+            search=search,
         )
 
     longest = validate(read_yaml(render(_MOST_EPOCHS), name)[0], Places(f"the study for {table}"))
     rows = int((data.splits == TRAIN).sum())
     steps_per_epoch = math.ceil(rows / (spec.batch_size or default_batch_size(rows)))
-    steps = steps_per_epoch * sum(cost.epochs for cost in strategy_of(longest).cost(spec.directions()))
-    epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, _MOST_EPOCHS * _STEP_BUDGET // steps))
+    if budget is None:
+        steps = steps_per_epoch * sum(cost.epochs for cost in strategy_of(longest).cost(spec.directions()))
+        epochs = _MOST_EPOCHS * _STEP_BUDGET // steps
+    else:
+        epochs = _STEPS_IN_A_RUN // steps_per_epoch
+    epochs = max(_FEWEST_EPOCHS, min(_MOST_EPOCHS, epochs))
     guesses = [f"Took {task} for {kinds[task]}, as {reasons[task]}." for task in tasks]
     uneven = "its classes are uneven, so a constant would score well on accuracy"
     choices = [f"Chose {metrics[task]} for {task}: {uneven}." for task in others if task not in asked]

@@ -40,8 +40,10 @@ def predict(
     """Write a table's rows with a winner's predictions beside them."""
     from mtl_search.store.outputs import check_output, writing
 
-    if output is None and os.path.lexists(output := Path(f"{table.stem}-predicted.csv")):
-        raise InputError(f"{output} exists and was left as it is. Name the file to write with --output.")
+    if output is None:
+        output = Path(f"{table.stem}-predicted.csv")
+        if os.path.lexists(output):
+            raise InputError(f"{output} exists and was left as it is. Name the file to write with --output.")
     weights, table, output = weights.expanduser(), table.expanduser(), output.expanduser()
     stated = _format(sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)
     check_output(output)

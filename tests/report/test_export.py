@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 import mtl_search
 from mtl_search import InputError
 from mtl_search.cli.main import app
+from mtl_search.export import export_winner
 from mtl_search.store.checkpoints import Checkpoint, Progress
 from mtl_search.store.record import read_record
 from tests.support.paper_size import write_search
@@ -32,15 +33,15 @@ def described(output):
 def with_weights(path, files=("state.bin",), **fields):
     """A made-up search, and its final runs by seed. Each file of a run's weights holds its seed."""
     folder = write_search(path, bowl_study(**{"methods": ["ew"], "final_seeds": 5, **fields}))
-    finals = {r.run.seed: r for r in read_record(folder.record_file).runs.values() if r.stage == "final"}
-    for seed, record in finals.items():
+    finals = [r for r in read_record(folder.record_file).runs.values() if r.stage == "final"]
+    for record in finals:
         checkpoint = Checkpoint(folder.run_folder(record.run, keeps_weights=True))
         snapshot = checkpoint.folder / checkpoint.snapshot(1, lambda _: None)
         for name in files:
             (snapshot / name).parent.mkdir(exist_ok=True)
-            (snapshot / name).write_text(str(seed))
+            (snapshot / name).write_text(str(record.run.seed))
         checkpoint.commit(Progress("", best=snapshot.name, tested=record.tested))
-    return folder, finals
+    return folder, {record.run.seed: record for record in finals}
 
 
 def small_search(problem, out):
@@ -203,3 +204,16 @@ def test_no_output_replaces_what_it_should_not(tmp_path, output):
     with pytest.raises(InputError, match="--output"):
         export(folder.path, tmp_path / output)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_with_no_flag_the_choice_is_written_into_the_search_folder(tmp_path):
+    folder, _ = with_weights(tmp_path / "search", methods=["ew", "uw-so"], final_seeds=1)
+    choice, output = mtl_search.results(folder.path)["comparison"]["choice"], folder.path / "winner.bin"
+    output.write_text("mine")
+    with pytest.raises(InputError, match="no export wrote it"):
+        export_winner(folder)
+    assert output.read_text() == "mine"
+    output.unlink()
+    assert export_winner(folder) == export_winner(folder)
+    assert (described(output)["method"], described(output)["delta_m_against"]) == (choice, "single-task runs")
+    assert export_winner(folder, "ew")[0].startswith(f"{folder.path / 'ew.bin'}: ")

@@ -27,6 +27,7 @@ from mtl_search.spec.search_space import Search
 from mtl_search.spec.section import suggest
 from mtl_search.spec.study import Study
 from mtl_search.store.folder import SearchFolder
+from mtl_search.store.record import has_epochs
 from mtl_search.tuning.pickling import write_function
 from mtl_search.tuning.shown import ShownResults
 
@@ -116,7 +117,7 @@ def _entry(
     new_folders = [each for each in file.parents if not os.path.lexists(each)]
     try:
         write_function(train, name, file)
-        if quiet and (earlier := _function_file(folder)):
+        if quiet and has_epochs(folder.record_file) and (earlier := _function_file(folder)):
             _warn_of_edits(earlier, file)
         yield f"{file}:{name}"
     finally:

@@ -135,23 +135,37 @@ def _is_description(file: Path) -> bool:
 
 def _choose_seed(state: SearchState, name: str, outcome: Outcome, seed: int | None) -> tuple[RunRecord, str]:
     study, scoring = state.study, state.scoring
-    records = {record.run.seed: record for record, _ in state.tested_seeds(outcome)}
-    if not records and not study.final_seeds:
+    # Within a budget, the winner's own run has kept its weights too.
+    own = [outcome.winner] if study.rules.keeps_a_budget and outcome.winner else []
+    tested = state.tested_seeds(replace(outcome, seeds=[*own, *outcome.seeds]))
+    records = {record.run.seed: record for record, _ in tested}
+    if outcome.was_cut:
+        finished = ", ".join(other for other, each in state.methods.items() if each.winner)
+        raise InputError(
+            f"{name} has no weights: the budget went to other runs before one of its own reached the end. "
+            + (f"Export one of {finished}, or raise" if finished else "Raise")
+            + " `search.budget` and resume."
+        )
+    if not study.final_seeds and not study.rules.keeps_a_budget:
         raise InputError(
             "only final seeds keep their weights, and this search has `final_seeds: 0`. "
             "Train one with `mtl-search resume DIR --set final_seeds=1`."
         )
     if not records and not outcome.done:
-        raise InputError(f"{name} has finished no final seed yet. Wait for the search, or resume it.")
+        lacks = "has no winner" if study.rules.keeps_a_budget else "has finished no final seed"
+        raise InputError(f"{name} {lacks} yet. Wait for the search, or resume it.")
     if not records:
         raise InputError(f"{name} has no weights: its runs diverged or failed. See `mtl-search results`.")
     if seed is not None:
         if seed not in records:
-            raise InputError(f"--seed {seed}: {name} has the final seeds {', '.join(map(str, records))}.")
+            kind = "seeds" if own else "final seeds"
+            raise InputError(f"--seed {seed}: {name} has the {kind} {', '.join(map(str, records))}.")
         return records[seed], "as asked"
     if study.protocol == "fixed":
         return records[min(records)], "the first, as there is no validation split"
     best = min(records.values(), key=lambda record: record.score(scoring, study.epochs))
+    if list(records) == [study.seed]:
+        return best, "the search's own run"
     return best, f"the best of {len(records)} on validation"
 
 

@@ -12,8 +12,10 @@ from typer.testing import CliRunner
 import mtl_search
 from mtl_search import InputError
 from mtl_search.cli.main import app
+from mtl_search.cli.predict import predict as predict_command
 from mtl_search.export import export_winner
 from mtl_search.store.checkpoints import Checkpoint, Progress
+from mtl_search.store.folder import SearchFolder
 from mtl_search.store.record import read_record
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
@@ -217,3 +219,30 @@ def test_with_no_flag_the_choice_is_written_into_the_search_folder(tmp_path):
     assert export_winner(folder) == export_winner(folder)
     assert (described(output)["method"], described(output)["delta_m_against"]) == (choice, "single-task runs")
     assert export_winner(folder, "ew")[0].startswith(f"{folder.path / 'ew.bin'}: ")
+
+
+def test_a_portfolio_exports_any_finished_run_and_names_its_reference(tmp_path):
+    search = {"strategy": "portfolio", "budget": 3}
+    study = bowl_study(methods=["ew", "uw-so", "uw", "gls", "rlw", "dwa"], search=search)
+    del study["final_seeds"]
+    found = mtl_search.run(study, tmp_path, workers=1, quiet=True)
+    folder, methods = SearchFolder(tmp_path), found["methods"]
+    finished = [name for name in methods if methods[name]["best"]]
+    assert len(methods) > len(finished) > 1
+    for name in methods:
+        if name not in finished:
+            with pytest.raises(InputError, match=f"Export one of {', '.join(finished)}, or raise"):
+                export_winner(folder, name)
+            continue
+        said = "\n".join(export_winner(folder, name, output := tmp_path / "w.bin"))
+        assert "the search's own run" in said and "against the best run of equal weights" in said
+        assert described(output)["delta_m_against"] == "equal weights"
+        assert described(output)["metrics"]["val_delta_m"] == pytest.approx(methods[name]["val_delta_m"])
+
+    found = mtl_search.run(study, tmp_path, overrides=["search.budget=12"], workers=1, quiet=True)
+    winner = found["methods"][found["comparison"]["choice"]]
+    scores = [winner["val_delta_m"], *(seed["val_delta_m"] for seed in winner["seeds"])]
+    assert f"the best of {len(scores)} on" in "\n".join(export_winner(folder, output=output))
+    assert described(output)["metrics"]["val_delta_m"] == pytest.approx(min(scores))
+    with pytest.raises(InputError, match="not a `kind: table` search"):
+        predict_command(tmp_path, tmp_path / "rows.csv", tmp_path / "predicted.csv")

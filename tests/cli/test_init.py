@@ -1,11 +1,17 @@
+import json
+import re
 from pathlib import Path
 
 import pytest
 
+import mtl_search
+from mtl_search.cli.export import export
 from mtl_search.cli.init import init
+from mtl_search.cli.predict import predict
 from mtl_search.core.errors import InputError
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study
+from mtl_search.spec.yaml_reader import read_yaml
 from mtl_search.tabular.dataset import load_table
 from mtl_search.tabular.options import TableOptions
 from tests.support.tables import made_rows, save, with_cell, with_column
@@ -77,6 +83,9 @@ def test_a_doubt_is_settled_with_a_field(tmp_path):
         ({"name": "imagenet"}, "no such bundled study"),
         ({"targets": ["a,b"]}, "--table"),
         ({"table": Path("table.csv")}, "--targets"),
+        ({"name": "digits", "budget": "12"}, "--table"),
+        ({"table": Path("table.csv"), "targets": ["price,grade"], "budget": "2"}, "budget: expected 3 to"),
+        ({"table": Path("table.csv"), "targets": ["price,grade"], "budget": "a: b"}, "budget: expected a"),
         ({"table": Path("table.csv"), "targets": ["price"]}, "two or more"),
         ({"table": Path("table.csv"), "targets": ["price,grad"]}, "Did you mean 'grade'"),
         (
@@ -117,3 +126,27 @@ def test_a_sheet_is_written_into_the_study(tmp_path):
     init(table=Path("years.xlsx"), targets=["price,grade"], sheet="2024")
     assert load_study("years.yaml").study.problem.sheet == "2024"
     assert "Read 60 rows" in Path("years.yaml").read_text()
+
+
+@pytest.mark.parametrize(("budget", "read"), [("12", 12), ("8h", "8h"), ("11:50:00", "11:50:00")])
+def test_a_budget_makes_a_portfolio_whose_goal_is_ready_to_use(tmp_path, budget, read):
+    init(table=save(tmp_path, made_rows()), targets=["price,grade"], budget=budget)
+    study, text = load_study("table.yaml").study, Path("table.yaml").read_text()
+    assert (study.search.strategy, study.search.budget, study.search.start.lr) == ("portfolio", read, 0.01)
+    assert not re.search("^(methods|baseline|final_seeds|goal):", text, re.MULTILINE)
+    goal = read_yaml(re.sub("(?m)^# ", "", text[text.index("# goal:") :]), "goal")[0]
+    assert goal == {"goal": {"importance": {"price": 3, "grade": 1}, "limits": {"grade": 2}}}
+
+
+def test_from_a_budget_to_predictions_with_no_further_flag(tmp_path):
+    save(tmp_path, made_rows())
+    init(table=Path("table.csv"), targets=["price,grade"], budget="3")
+    results = mtl_search.run("table.yaml", overrides=["epochs=4"], workers=1, quiet=True)
+    folder, table, output = Path("runs/table"), Path("table.csv"), Path("table-predicted.csv")
+    export(folder)
+    assert json.loads((folder / "winner.json").read_text())["method"] == results["comparison"]["choice"]
+    predict(folder, table)
+    predict(folder / "winner.pt", table, Path("exported.csv"))
+    assert "price_predicted" in output.read_text() == Path("exported.csv").read_text()
+    with pytest.raises(InputError, match="exists and was left"):
+        predict(folder, table)

@@ -23,9 +23,8 @@ from tests.support.searches import bowl_study, cli
 
 METRICS = {"a": {"mae": "min"}, "b": {"mae": "min"}}
 SCRIPT = f"""
-import torch, mtl_search
+import layers, torch, mtl_search
 from pathlib import Path
-from layers import WIDTH
 
 with open("top-level.log", "a") as log:
     log.write("ran ")
@@ -37,7 +36,8 @@ class Net(torch.nn.Sequential):
         return dict(zip(sorted(TASKS), (self(x) - x[:, :2]).abs().mean(0)))
 
 def train(trial):
-    model = Net(torch.nn.Linear(3, WIDTH), torch.nn.Linear(WIDTH, int(Path("heads.txt").read_text())))
+    heads = int(Path("heads.txt").read_text())
+    model = Net(torch.nn.Linear(3, layers.WIDTH), torch.nn.Linear(layers.WIDTH, heads))
     optimizer = torch.optim.AdamW(model.parameters(), lr=trial.lr, weight_decay=trial.weight_decay)
     for epoch in trial.epochs(model, optimizer):
         optimizer.zero_grad()
@@ -71,18 +71,21 @@ def test_a_script_without_a_guard_from_its_first_run_to_a_moved_folder(capfd):
     before = mtl_search.results("runs/train")
 
     sys.path.insert(0, str(script.parent.absolute()))
-    script.write_text("# A comment.\n" + SCRIPT.replace("print(mtl", "found = (mtl"))
-    assert runpy.run_path(str(script), run_name="__main__")["found"] == before
-    assert "has changed" not in capfd.readouterr().err
-
     Path("code/layers.py").write_text("WIDTH = 4  # edited")
-    script.write_text(SCRIPT.replace(".abs()", ".square()"))
-    runpy.run_path(str(script), run_name="__main__")
-    assert "your code has changed since this search last ran (Net, layers.py)" in capfd.readouterr().err
+    script.write_text(
+        "# A comment.\n" + SCRIPT.replace("[:30]", "[:29]").replace("print(mtl", "found = (mtl")
+    )
+    assert runpy.run_path(str(script), run_name="__main__")["found"] == before
+    assert "your code has changed since this search last ran (layers.py, train)" in capfd.readouterr().err
 
     (kept,) = Path("runs/train/function").iterdir()
     with pytest.raises(InputError, match=r"function\.pkl:train.* -> .*function\.pkl:lambda"):
         tune(out="runs/train", name="train")
+
+    def train(trial): ...
+
+    with pytest.warns(UserWarning, match="your code has changed"), pytest.raises(InputError, match="epochs"):
+        tune(train, epochs=4, quiet=True)
     assert list(Path("runs/train/function").iterdir()) == [kept]
 
     moved = Path(shutil.move("runs/train", "elsewhere"))

@@ -273,7 +273,6 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
             "val_delta_m": val and references.val and scoring.against(val, references.val),
             "test_delta_m": test and references.test and scoring.against(test, references.test),
         },
-        "delta_m_against": "equal weights" if study.baseline == "joint" else "single-task runs",
         "baseline": references._asdict(),
         **({"delta_m_name": study.delta_m_name} if study.delta_m_name != "Δm" else {}),
         **({"goal": study.goal.model_dump()} if study.goal.weights or study.goal.limits else {}),

@@ -73,7 +73,7 @@ search:
   start: {{lr: 1e-2, weight_decay: 1e-5}}   # this always runs, and the results say what was gained over it
 # goal:
 #   importance: {{{first}: 3, {second}: 1}}   # default 1; 0 is trained and shown, but not scored
-#   limits: {{{second}: 2}}   # at most 2% worse than under equal weights
+#   limits: {{{second}: 2}}   # at most 2% worse than the best run of equal weights
 """
 
 

@@ -11,7 +11,6 @@ from mtl_search.cli.predict import predict
 from mtl_search.core.errors import InputError
 from mtl_search.spec.bundled import bundled_studies
 from mtl_search.spec.loading import load_study
-from mtl_search.spec.yaml_reader import read_yaml
 from mtl_search.tabular.dataset import load_table
 from mtl_search.tabular.options import TableOptions
 from tests.support.tables import made_rows, save, with_cell, with_column
@@ -134,8 +133,8 @@ def test_a_budget_makes_a_portfolio_whose_goal_is_ready_to_use(tmp_path, budget,
     study, text = load_study("table.yaml").study, Path("table.yaml").read_text()
     assert (study.search.strategy, study.search.budget, study.search.start.lr) == ("portfolio", read, 0.01)
     assert not re.search("^(methods|baseline|final_seeds|goal):", text, re.MULTILINE)
-    goal = read_yaml(re.sub("(?m)^# ", "", text[text.index("# goal:") :]), "goal")[0]
-    assert goal == {"goal": {"importance": {"price": 3, "grade": 1}, "limits": {"grade": 2}}}
+    Path("table.yaml").write_text(re.sub("(?m)^# (?=goal:|  )", "", text))
+    assert load_study("table.yaml").study.goal.limits == {"grade": 2}
 
 
 def test_from_a_budget_to_predictions_with_no_further_flag(tmp_path):

@@ -217,7 +217,7 @@ def test_with_no_flag_the_choice_is_written_into_the_search_folder(tmp_path):
     assert output.read_text() == "mine"
     output.unlink()
     assert export_winner(folder) == export_winner(folder)
-    assert (described(output)["method"], described(output)["delta_m_against"]) == (choice, "single-task runs")
+    assert described(output)["method"] == choice
     assert export_winner(folder, "ew")[0].startswith(f"{folder.path / 'ew.bin'}: ")
 
 
@@ -236,7 +236,7 @@ def test_a_portfolio_exports_any_finished_run_and_names_its_reference(tmp_path):
             continue
         said = "\n".join(export_winner(folder, name, output := tmp_path / "w.bin"))
         assert "the search's own run" in said and "against the best run of equal weights" in said
-        assert described(output)["delta_m_against"] == "equal weights"
+        assert described(output)["delta_m_name"] == "Δm against equal weights"
         assert described(output)["metrics"]["val_delta_m"] == pytest.approx(methods[name]["val_delta_m"])
 
     found = mtl_search.run(study, tmp_path, overrides=["search.budget=12"], workers=1, quiet=True)

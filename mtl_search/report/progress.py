@@ -85,7 +85,9 @@ class Progress:
         if stages == self._stages and time.monotonic() - self._last_line < _LINE_SECONDS:
             return
         self._stages, self._last_line = stages, time.monotonic()
-        going = [f"{each.name}: {each.stage}" for each in status.methods if each.stage != "done"]
+        left = [each for each in status.methods if each.stage != "done"]
+        left.sort(key=lambda each: each.stage == "waiting")
+        going = [f"{each.name}: {each.stage}" for each in left]
         parts = [
             f"stage {', '.join(going[:3])}{', ...' if going[3:] else ''}" if going else "all stages done",
             f"{sum(each.runs_done for each in status.methods)} runs done",

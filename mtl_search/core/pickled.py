@@ -62,7 +62,7 @@ def load(file: Path) -> ModuleType:
         linecache.cache[name] = (0, None, lines, name)
     # A checkpoint finds the class of an object by its name.
     for each in classes:
-        setattr(sys.modules.setdefault(each.__module__, ModuleType(each.__module__)), each.__name__, each)
+        setattr(sys.modules["__main__"], each.__name__, each)
     module = ModuleType(file.stem)
     vars(module).update({"__file__": str(file), header.name: function})
     return module

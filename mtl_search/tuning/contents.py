@@ -45,8 +45,9 @@ class Contents:
     def __init__(self, name: str, function: object) -> None:
         self.variables: list[tuple[str, object]] = []
         self.classes: list[type] = []
-        """Those that no worker can import. `files` hold their code, and that of such functions."""
+        """Those at the top level of the script or the notebook."""
         self.files: set[str] = set()
+        """Of the code that no worker can import."""
         self.modules: set[str] = set()
         self._hashes: defaultdict[str, Any] = defaultdict(hashlib.sha256)
         self._seen: dict[int, object] = {}
@@ -84,7 +85,7 @@ class Contents:
                 self.files.add(value.co_filename)
                 return [value.co_code, value.co_names, value.co_varnames, value.co_consts]
             case type():
-                if value.__qualname__ == value.__name__:
+                if value.__module__ == "__main__" and value.__qualname__ == value.__name__:
                     self.classes.append(value)
                 members = sorted(vars(value).items())
                 return [

@@ -1,6 +1,7 @@
 """What a function takes along, and when it counts as edited. `cell` runs code as a notebook does."""
 
 import linecache
+import pickle
 import sys
 import threading
 import traceback
@@ -72,6 +73,7 @@ def test_a_cells_function_comes_back_with_all_that_it_uses_and_its_lines():
     linecache.clearcache()
     loaded = import_entry(f"{file}:train", "function")
     assert loaded is not train and loaded(1) == train(1) == 54
+    assert pickle.loads(pickle.dumps(loaded.func.__globals__["Net"]())).training
     with pytest.raises(ZeroDivisionError) as raised:
         loaded(0)
     assert "** power / trial" in "".join(traceback.format_exception(raised.value))

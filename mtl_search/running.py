@@ -47,7 +47,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
     loaded = with_its_start(loaded)
     check_without_loading(loaded)
     check_devices_per_run(loaded)
-    folder = SearchFolder(_default_folder(loaded.study.name) if out is None else out)
+    folder = SearchFolder(default_folder(loaded.study.name) if out is None else out)
     loaded = as_it_began(folder, loaded)
     dask = flags.scheduler if flags.client is None else flags.client
     if dask is not None and (flags.workers is not None or flags.devices is not None):
@@ -83,7 +83,7 @@ def run_search(loaded: LoadedStudy, out: str | PathLike[str] | None, flags: Flag
     return found
 
 
-def _default_folder(name: str) -> Path:
+def default_folder(name: str) -> Path:
     return Path("runs") / (re.sub(r"[^\w.-]+", "-", name).strip(".-") or "search")
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mtl_search.core import pickled
 from mtl_search.core.errors import InputError
 from mtl_search.core.evidence import Evidence
 from mtl_search.core.references import References
@@ -92,6 +93,9 @@ class SearchFolder:
             defaults = _DEFAULTS_OF_FORMAT_1 if data["format_version"] == 1 else data["defaults"]
             if data["format_version"] < 3 and data["study"]["problem"].get("kind") == "table":
                 data["study"]["problem"]["verbatim"] = True
+            if f"/{pickled.FILE}:" in (entry := data["study"]["problem"].get("function", "")):
+                # What `tune` has pickled lies in this folder, and moves with it.
+                data["study"]["problem"]["function"] = str(self.path.joinpath(*Path(entry).parts[-3:]))
             loaded = LoadedStudy(
                 validate({**defaults, **data["study"]}, places),
                 self._study_folder(data["study_folder"]),

@@ -20,7 +20,7 @@ from mtl_search.core import pickled
 from mtl_search.core.entries import entry_file, entry_module
 from mtl_search.core.errors import InputError, Interrupted
 from mtl_search.result_types import Results
-from mtl_search.running import _default_folder
+from mtl_search.running import default_folder
 from mtl_search.spec.loading import load_study
 from mtl_search.spec.problems.user import FunctionSpec
 from mtl_search.spec.search_space import Search
@@ -66,7 +66,7 @@ def tune(
     study["problem"]["function"] = train if isinstance(train, str) else f"{pickled.FILE}:{name}"
     # Before the function is pickled, which may take long.
     checked = load_study(study, flags.get("overrides", ())).study
-    folder = SearchFolder(_default_folder(checked.name) if out is None else out)
+    folder = SearchFolder(default_folder(checked.name) if out is None else out)
     with _entry(train, name, folder, quiet=flags.get("quiet", False)) as entry:
         study["problem"]["function"] = entry
         try:

@@ -107,6 +107,9 @@ class Study(Section):
         unset = {
             name: each for name, each in self.rules.defaults().items() if name not in self.model_fields_set
         }
+        if "methods" in unset:
+            # With their grids, as they will be read back from the search's folder.
+            unset["methods"] = TypeAdapter(Methods).validate_python(unset["methods"])
         return self.model_copy(update=unset) if unset else self
 
     @model_serializer(mode="wrap")

@@ -12,7 +12,10 @@ from typer.testing import CliRunner
 import mtl_search
 from mtl_search import InputError
 from mtl_search.cli.main import app
+from mtl_search.cli.predict import predict as predict_command
+from mtl_search.export import export_winner
 from mtl_search.store.checkpoints import Checkpoint, Progress
+from mtl_search.store.folder import SearchFolder
 from mtl_search.store.record import read_record
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study
@@ -32,15 +35,15 @@ def described(output):
 def with_weights(path, files=("state.bin",), **fields):
     """A made-up search, and its final runs by seed. Each file of a run's weights holds its seed."""
     folder = write_search(path, bowl_study(**{"methods": ["ew"], "final_seeds": 5, **fields}))
-    finals = {r.run.seed: r for r in read_record(folder.record_file).runs.values() if r.stage == "final"}
-    for seed, record in finals.items():
+    finals = [r for r in read_record(folder.record_file).runs.values() if r.stage == "final"]
+    for record in finals:
         checkpoint = Checkpoint(folder.run_folder(record.run, keeps_weights=True))
         snapshot = checkpoint.folder / checkpoint.snapshot(1, lambda _: None)
         for name in files:
             (snapshot / name).parent.mkdir(exist_ok=True)
-            (snapshot / name).write_text(str(seed))
+            (snapshot / name).write_text(str(record.run.seed))
         checkpoint.commit(Progress("", best=snapshot.name, tested=record.tested))
-    return folder, finals
+    return folder, {record.run.seed: record for record in finals}
 
 
 def small_search(problem, out):
@@ -203,3 +206,43 @@ def test_no_output_replaces_what_it_should_not(tmp_path, output):
     with pytest.raises(InputError, match="--output"):
         export(folder.path, tmp_path / output)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_with_no_flag_the_choice_is_written_into_the_search_folder(tmp_path):
+    folder, _ = with_weights(tmp_path / "search", methods=["ew", "uw-so"], final_seeds=1)
+    choice, output = mtl_search.results(folder.path)["comparison"]["choice"], folder.path / "winner.bin"
+    output.write_text("mine")
+    with pytest.raises(InputError, match="no export wrote it"):
+        export_winner(folder)
+    assert output.read_text() == "mine"
+    output.unlink()
+    assert export_winner(folder) == export_winner(folder)
+    assert described(output)["method"] == choice
+    assert export_winner(folder, "ew")[0].startswith(f"{folder.path / 'ew.bin'}: ")
+
+
+def test_a_portfolio_exports_any_finished_run_and_names_its_reference(tmp_path):
+    search = {"strategy": "portfolio", "budget": 3}
+    study = bowl_study(methods=["ew", "uw-so", "uw", "gls", "rlw", "dwa"], search=search)
+    del study["final_seeds"]
+    found = mtl_search.run(study, tmp_path, workers=1, quiet=True)
+    folder, methods = SearchFolder(tmp_path), found["methods"]
+    finished = [name for name in methods if methods[name]["best"]]
+    assert len(methods) > len(finished) > 1
+    for name in methods:
+        if name not in finished:
+            with pytest.raises(InputError, match=f"Export one of {', '.join(finished)}, or raise"):
+                export_winner(folder, name)
+            continue
+        said = "\n".join(export_winner(folder, name, output := tmp_path / "w.bin"))
+        assert "the search's own run" in said and "against the best run of equal weights" in said
+        assert described(output)["delta_m_name"] == "Δm against equal weights"
+        assert described(output)["metrics"]["val_delta_m"] == pytest.approx(methods[name]["val_delta_m"])
+
+    found = mtl_search.run(study, tmp_path, overrides=["search.budget=12"], workers=1, quiet=True)
+    winner = found["methods"][found["comparison"]["choice"]]
+    scores = [winner["val_delta_m"], *(seed["val_delta_m"] for seed in winner["seeds"])]
+    assert f"the best of {len(scores)} on" in "\n".join(export_winner(folder, output=output))
+    assert described(output)["metrics"]["val_delta_m"] == pytest.approx(min(scores))
+    with pytest.raises(InputError, match="not a `kind: table` search"):
+        predict_command(tmp_path, tmp_path / "rows.csv", tmp_path / "predicted.csv")

@@ -18,6 +18,10 @@ RUNG_SHARES = (0.45, 0.25)
 """The most that those rungs get of a race's allowance. The last one gets the rest."""
 EXPLORING_STEPS = 6
 """The first rung looks around its leaders about so often, whatever the budget."""
+MOST_LEADERS = 24
+"""Once all around so many leaders has been tried, the rest of a large budget is left unspent."""
+FEWEST_KEPT = 5
+"""Half of a rung may go on, or so many if that is more."""
 PROBE_EPOCHS = 2
 """How long a run is timed before more is spent, where nothing says what it will cost."""
 

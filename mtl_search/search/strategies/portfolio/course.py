@@ -221,7 +221,7 @@ class Course:
                 key: each for key, each in self._bracket.needs.items() if each.run.owner == space.start.owner
             }
             done = space in self._seeds and all(need.met for need in needs.values())
-            stage = "done" if done else self._bracket.stage if needs else "waiting"
+            stage = "done" if done else self._bracket.stage.partition(":")[0] if needs else "waiting"
             winner, seeds = self._winners.get(space), self._seeds.get(space, [])
             outcomes[name] = Outcome(needs, {}, {}, Counter(), stage, winner, winner, seeds, done)
             if done and winner is None:

@@ -1,6 +1,7 @@
 """Successive halving within an allowance, in which the first rung explores around its leaders."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search.race.extrapolation import is_behind
@@ -32,7 +33,7 @@ class Race:
         while True:
             ranked, seen = bracket.ranked(tried, first), set(tried)
             untried = (
-                run for run in moves(ranked or sorted(tried, key=lambda run: run.lr)) if run not in seen
+                run for run in moves(ranked[: constants.MOST_LEADERS] or sorted(tried, key=lambda run: run.lr)) if run not in seen
             )
             # While every run is lost, there is nothing to keep the allowance for.
             step = max(floor, ledger.left - exploring / constants.EXPLORING_STEPS)
@@ -45,7 +46,8 @@ class Race:
             contenders = (
                 run for run in ranked if not thrifty or not is_behind(bracket, run, ranked[0], since)
             )
-            kept = self._rung(contenders, until, least, leader_goes_on=True)
+            half = islice(contenders, max(constants.FEWEST_KEPT, len(ranked) // 2))
+            kept = self._rung(half, until, least, leader_goes_on=True)
         # Where the finalists are lost, the best of the others takes their place.
         for run in bracket.ranked(tried, first):
             if ledger.cost(run, end) == 0 or not bracket.ranked(kept, end):

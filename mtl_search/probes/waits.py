@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -124,7 +125,7 @@ def _report(prepared: PreparedProblem, part: Part, sender: Connection) -> None:
         network = make_network(problem, tasks).train()
         for module in (network, *modules_of(problem, tasks).values()):
             module.to_empty(device=META)
-        forward = Forward(problem, network, META, prepared.traits)
+        forward = Forward(problem, network, META, replace(prepared.traits, mixed_precision=False))
 
         def step() -> None:
             batch = to_device((part.inputs, part.targets), META)

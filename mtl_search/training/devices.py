@@ -52,3 +52,9 @@ def start_afresh(*, compiles: bool) -> None:
     dynamo.cache_size_limit = max(dynamo.cache_size_limit, _MOST_GRAPHS)
     # A graph that gives its buffers away cannot be passed backward once for each task.
     functorch.donated_buffer = False
+
+
+def begin_step() -> None:
+    """CUDA graphs keep what they return until the next such call. Left to guess, they free a part's gradients."""
+    if "torch._inductor.cudagraph_trees" in sys.modules:
+        torch.compiler.cudagraph_mark_step_begin()  # type: ignore[no-untyped-call]

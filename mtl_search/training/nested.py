@@ -21,6 +21,10 @@ def tensors(value: Any) -> Iterator[Tensor]:
             yield from tensors(part)
 
 
+def is_dense(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.layout == torch.strided and not value.is_nested
+
+
 def members(value: Any) -> Iterable[Any]:
     """What a container holds, or else an object's attributes."""
     parts = value if isinstance(value, Mapping | list | tuple) else getattr(value, "__dict__", ())
@@ -35,7 +39,10 @@ def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 def to_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
         return sent(value, device)
-    return value.to(device) if hasattr(value, "to") else _map_parts(partial(to_device, device=device), value)
+    if not hasattr(value, "to"):
+        return _map_parts(partial(to_device, device=device), value)
+    moved = value.to(device)
+    return value if moved is None else moved  # some move themselves, and return nothing
 
 
 def _map_parts(change: Callable[[Any], Any], value: Any) -> Any:

@@ -19,7 +19,9 @@ from mtl_search.training.evaluation.evaluator import Evaluator
 from mtl_search.training.nested import copied
 from mtl_search.training.network.building import make_network, shared_parameters, use_channels_last
 from mtl_search.training.network.forward import Forward, Traits
+from mtl_search.training.network.guard import Guard
 from mtl_search.training.network.loss_modules import modules_of
+from mtl_search.training.network.unlabelled import Markers
 from mtl_search.training.problem import Problem
 from mtl_search.training.seeding import reseed, rng_restored
 from mtl_search.weighting.gradients.tasks import leaves_of
@@ -35,10 +37,10 @@ class PreparedProblem:
         for module in modules_of(problem, list(problem.tasks)).values():
             module.to(device)
         self.evaluator = Evaluator(splits, device)
+        self.markers: Markers = {}
         reseed("rehearsal", device=device)
-        worthwhile = gains_from_channels_last(device, mixed_precision=mixed_precision)
         network = _checked_network(problem, device)
-        self.traits, self.notes = _dry_run(splits, network, self.evaluator, device, channels_last=worthwhile)
+        self.traits, self.notes = _dry_run(splits, network, self.evaluator, device, mixed_precision)
 
     def network(self, tasks: Sequence[str], seed: int) -> nn.Module:
         reseed(seed, "network", device=self.device)
@@ -73,7 +75,7 @@ def _trained_tensors(network: nn.Module) -> dict[str, Tensor]:
 
 
 def _dry_run(
-    splits: Splits, network: nn.Module, evaluator: Evaluator, device: torch.device, *, channels_last: bool
+    splits: Splits, network: nn.Module, evaluator: Evaluator, device: torch.device, mixed_precision: bool
 ) -> tuple[Traits, list[str]]:
     """Check the data, outputs and losses. Returns how to call the network, and notes for the user."""
     problem = splits.problem
@@ -81,21 +83,27 @@ def _dry_run(
     for split in held_out:
         list(splits.pairs(split, problem.scored_tasks, device))
     part = splits.training_pair(list(problem.tasks), device)
-    traits = Traits(takes_keywords=_takes_keywords(network, part.inputs))
+    traits = Traits(mixed_precision=mixed_precision)
+    traits = replace(
+        traits, takes_keywords=_takes_keywords(Forward(problem, network, device, traits), part.inputs)
+    )
     forward = Forward(problem, network, device, traits)
     network.train()
     _check_names(problem, forward, part)
-    with rng_restored(device):
+    guard = Guard(mixed_precision=mixed_precision)
+    with rng_restored(device), guard:
         losses = _checked_losses(problem, forward, part)
     notes = list(_parameter_notes(problem, network, losses))
     values = torch.stack(losses).detach()
     traits = replace(traits, shares_parameters=_shares_parameters(problem, network, losses))
     del losses
-    plain = _without_autograd(problem, forward, part)
+    with guard:
+        plain = _without_autograd(problem, forward, part)
+        evaluator.try_out(forward, held_out[0])
     differ = plain is None or not (values.is_meta or torch.allclose(plain, values, rtol=1e-3, equal_nan=True))
     traits = replace(traits, losses_hold_derivatives=plain is None, losses_need_autograd=differ)
-    evaluator.try_out(forward, held_out[0])
-    if channels_last and use_channels_last(network):
+    traits = replace(traits, needs_guard=guard.was_needed)
+    if gains_from_channels_last(device, mixed_precision=mixed_precision) and use_channels_last(network):
         try:
             with torch.set_grad_enabled(traits.losses_need_autograd):
                 network.train()
@@ -108,7 +116,8 @@ def _dry_run(
     return traits, notes
 
 
-def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
+def _takes_keywords(forward: Forward, inputs: Any) -> bool:
+    network = forward.network
     first = next(iter(inspect.signature(network.forward).parameters), None)
     if not isinstance(inputs, Mapping) or first not in inputs:
         return False
@@ -117,7 +126,8 @@ def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
     except TypeError:
         return False
     try:
-        network.eval()(copied(inputs))
+        network.eval()
+        forward.outputs(copied(inputs))
     except Exception:  # it took the whole dict for its first argument
         return True
     return False

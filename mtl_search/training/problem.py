@@ -132,7 +132,7 @@ class Guarantees:
     tested_code: bool = False
     """The network, losses and metrics have tests of their own. They are not probed, and no error points at them."""
     masked_losses: bool = False
-    """A batch with no label has a loss of 0. So no step needs to wait for its device to look for NaN."""
+    """A batch with no label has a loss of 0. So NaN is divergence, and no epoch is trained again to tell."""
     disjoint_splits: bool = False
     """No sample is in two splits, so the data is not read to compare them."""
 

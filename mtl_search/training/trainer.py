@@ -15,7 +15,7 @@ from mtl_search.core.errors import InputError
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import MetricValues, Split
 from mtl_search.training.data.splits import Feed
-from mtl_search.training.devices import start_afresh
+from mtl_search.training.devices import begin_step, start_afresh
 from mtl_search.training.epoch_log import Log, batch_log, epoch_means
 from mtl_search.training.network.building import shared_parameters
 from mtl_search.training.network.forward import Forward
@@ -53,23 +53,28 @@ class TorchTrainer:
         self._run = run
         self._settings = settings
         self._prepared = prepared
-        self._problem = problem = prepared.problem
-        self._device = device = prepared.device
-        self._tasks = tasks = problem.trained_tasks(run.task)
-        self._scored = problem.scored_tasks if run.task is None else [run.task]
+        self._problem = prepared.problem
+        self._device = prepared.device
+        self._tasks = self._problem.trained_tasks(run.task)
+        self._scored = self._problem.scored_tasks if run.task is None else [run.task]
+        self._masks_losses = guarantees.masked_losses
+        self._start()
+
+    def _start(self) -> None:
+        run, settings, prepared = self._run, self._settings, self._prepared
+        problem, device, tasks = self._problem, self._device, self._tasks
         self._feed = Feed(prepared.splits, settings, run.seed, tasks, device)
         start_afresh(compiles=settings.compile)
         self._network = prepared.network(tasks, run.seed)
-        self._unlabelled = UnlabelledBatches()
+        self._unlabelled = UnlabelledBatches(prepared.markers)
         self._batch_log: Log = {}
         self._forward = Forward(
             problem,
             self._network,
             device,
             prepared.traits,
-            mixed_precision=settings.mixed_precision,
             compiled=settings.compile,
-            unlabelled=None if guarantees.masked_losses else self._unlabelled,
+            unlabelled=None if self._masks_losses else self._unlabelled,
         )
         self._loss_modules = LossModules(problem, tasks)
         # A single-task run adds up the losses that it keeps.
@@ -86,13 +91,30 @@ class TorchTrainer:
         self._weighting_log: Log = {"weights": {}, "weighted_losses": {}}
 
     def train_epoch(self, epoch: int) -> dict[str, float]:
+        if self._masks_losses:
+            return self._train(epoch)
+        before = copied_to_cpu(self._files()) if epoch else None
+        losses = self._train(epoch)
+        if any(map(math.isnan, losses.values())):
+            # It may be a batch with no label, which only a look at each loss can tell.
+            self._start()
+            if before is not None:
+                self._restore(before)
+            self._unlabelled.looks = True
+            losses = self._train(epoch)
+            self._unlabelled.looks = False
+        return losses
+
+    def _train(self, epoch: int) -> dict[str, float]:
         reseed(self._run.seed, "epoch", epoch, device=self._device)
         self._network.train()
         self._optimiser.begin_epoch(epoch)
         steps: list[StepResult] = []
         with self._loss_modules.in_use(training=True):
             try:
-                steps.extend(self._step.take(parts, self._optimiser) for parts in self._feed.epoch(epoch))
+                for parts in self._feed.epoch(epoch):
+                    begin_step()
+                    steps.append(self._step.take(parts, self._optimiser))
             except _RAISED_ON_DIVERGENCE:
                 if not self._has_diverged():
                     raise
@@ -152,11 +174,14 @@ class TorchTrainer:
             (folder / PREPROCESSING_FILE).write_text(text, encoding="utf-8")
 
     def load(self, folder: Path) -> None:
-        self._network.load_state_dict(read_tensors(folder / MODEL_FILE))
-        trains_losses = (folder / LOSSES_FILE).exists()
-        self._loss_modules.restore(read_tensors(folder / LOSSES_FILE) if trains_losses else None)
-        self._loss_parameters = self._loss_modules.parameters() if trains_losses else []
-        state = read_tensors(folder / STATE_FILE)
+        losses = [LOSSES_FILE] if (folder / LOSSES_FILE).exists() else []
+        self._restore({name: read_tensors(folder / name) for name in (MODEL_FILE, STATE_FILE, *losses)})
+
+    def _restore(self, files: Mapping[str, Any]) -> None:
+        self._network.load_state_dict(files[MODEL_FILE])
+        self._loss_modules.restore(files.get(LOSSES_FILE))
+        self._loss_parameters = self._loss_modules.parameters() if LOSSES_FILE in files else []
+        state = files[STATE_FILE]
         self._weighting.load_state_dict(state["weighting"])
         if "data" in state:
             self._feed.restore(state["data"])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.training.data.splits import Splits
+from mtl_search.training.devices import begin_step
 from mtl_search.training.evaluation.scorer import Scorer
 from mtl_search.training.nested import map_tensors
 from mtl_search.training.network.forward import Forward, of_task, output_of
@@ -66,6 +67,7 @@ class Evaluator:
             try:
                 with torch.set_grad_enabled(autograd > _Autograd.NOTHING):
                     for inputs, targets, present in batches():
+                        begin_step()
                         self._update(forward.outputs(inputs), targets, present, autograd)
             except RuntimeError as error:
                 if autograd is _Autograd.METRICS or "grad" not in str(error):

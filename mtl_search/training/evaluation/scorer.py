@@ -33,8 +33,8 @@ class _KeptBatches:
         if isinstance(prediction, Tensor) and prediction.is_cpu:
             self._moved.append((prediction, to_device(target, CPU)))
             return
-        # In new containers, as a network may fill the same ones again.
-        self._waiting.append(map_tensors(lambda each: each, (prediction, target)))
+        # In new containers, as a data set may fill the same ones again.
+        self._waiting.append((prediction, map_tensors(lambda each: each, target)))
         self._bytes += _held_bytes(prediction) + _held_bytes(target)
         if self._bytes >= _MOST_BYTES_ON_DEVICE:
             self.on_cpu()
@@ -80,8 +80,12 @@ class Scorer:
             meter.reset()
 
     def update(self, prediction: Any, target: Any) -> None:
+        # Metrics get a copy, since a CUDA graph overwrites its outputs. It has no NaN, at which a kernel may assert.
         if isinstance(prediction, Tensor) and prediction.numel():
             self._saw_nan = prediction.max().isnan() | self._saw_nan
+            prediction = prediction.nan_to_num(0.5, math.inf, -math.inf)
+        else:
+            prediction = map_tensors(lambda each: each if each.requires_grad else each.clone(), prediction)
         for meter in self._distinct_meters:
             meter.update(prediction, target)
         if self._functions:

@@ -1,6 +1,7 @@
 """From a batch to a network's outputs and losses."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,20 @@ from torch import Tensor, nn
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.items import Part
 from mtl_search.training.devices import require_bfloat16
-from mtl_search.training.nested import map_tensors
+from mtl_search.training.nested import is_dense, map_tensors
+from mtl_search.training.network.guard import Guard
 from mtl_search.training.network.unlabelled import UnlabelledBatches
 from mtl_search.training.problem import Problem
+
+_HALVES = (torch.bfloat16, torch.float16)
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What the dry run finds out about a problem's network."""
+    """How to call a problem's network. The dry run finds out all but the first."""
 
+    mixed_precision: bool = False
+    needs_guard: bool = False
     channels_last: bool = False
     takes_keywords: bool = False
     """It is called as `network(**inputs)`, as Hugging Face's are."""
@@ -38,13 +44,14 @@ class Forward:
     network: nn.Module
     device: torch.device
     traits: Traits
-    mixed_precision: bool = False
     compiled: bool = False
     unlabelled: UnlabelledBatches | None = None
 
     def __post_init__(self) -> None:
-        if self.mixed_precision:
+        if self.traits.mixed_precision:
             require_bfloat16(self.device)
+        self._guard = Guard(mixed_precision=self.traits.mixed_precision)
+        self._guarded: AbstractContextManager[Any] = self._guard if self.traits.needs_guard else nullcontext()
         if self.compiled and self.traits.losses_hold_derivatives:
             raise InputError(
                 "problem.compile: the losses hold derivatives, and torch.compile cannot differentiate twice. "
@@ -72,6 +79,7 @@ class Forward:
 
     def losses(self, part: Part, tasks: Sequence[str]) -> Iterator[Tensor]:
         """Each task's loss. It is 0 for one that has no sample in this part."""
+        self._guard.saw_nan = None
         own, outputs = self.own_losses(part), None
         for task in tasks:
             loss = self.problem.tasks[task].loss
@@ -88,18 +96,27 @@ class Forward:
                 by_task = self.problem.losses is None
                 target = part.targets.get(task) if by_task else of_task(part.targets, task)
                 output = output_of(outputs, task)
-                yield self._checked(task, loss(output, target), target, output, loss)
+                if self.traits.needs_guard:
+                    output = self._guard.without_nan(output)
+                if self.unlabelled is not None and is_dense(output):
+                    output = output.view_as(output)
+                with self._guarded:
+                    value = loss(output, target)
+                yield self._checked(task, value, target, output, loss)
 
     def _checked(self, task: str, value: Tensor, *batch: Any) -> Tensor:
-        return value if self.unlabelled is None else self.unlabelled.checked(task, value, *batch)
+        if self.unlabelled is not None:
+            value = self.unlabelled.checked(task, value, *batch)
+        return value if self._guard.saw_nan is None else torch.where(self._guard.saw_nan, torch.nan, value)
 
     def _call(self, call: Callable[[], Any], inputs: Any) -> Any:
         try:
-            if not self.mixed_precision:
-                return call()
-            with torch.autocast(self.device.type, dtype=torch.bfloat16):
-                found = call()
-            return map_tensors(lambda each: each.float() if each.dtype == torch.bfloat16 else each, found)
+            with self._guarded:
+                if not self.traits.mixed_precision:
+                    return call()
+                with torch.autocast(self.device.type, dtype=torch.bfloat16):
+                    found = call()
+            return map_tensors(lambda each: each.float() if each.dtype in _HALVES else each, found)
         except KeyError as error:
             name = error.args[0] if error.args else None
             if self.problem.has_data_by_task and name in self.problem.tasks and name not in inputs:

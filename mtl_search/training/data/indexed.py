@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from mtl_search.training.batches import BatchSource, TensorSource
 from mtl_search.training.data.ahead import StoredSource
 from mtl_search.training.data.items import Part
+from mtl_search.training.data.loaders import data_loader
 from mtl_search.training.data.source import Reader, Source
 from mtl_search.training.seeding import CPU, generator
 
@@ -54,11 +54,11 @@ class IndexedSource(Source):
                 yield inputs, targets if own is None else targets.get(own)
             return
         # New workers each time: they take their seeds from the global generator, which makes resuming exact.
-        loader = DataLoader(
+        loader = data_loader(
             data,
             batch_sampler=[indices.tolist() for indices in batches],
             collate_fn=self.collate,
-            num_workers=problem.loader_workers if len(batches) > 1 else 0,
+            workers=problem.loader_workers if len(batches) > 1 else 0,
             pin_memory=device.type == "cuda",
         )
         for batch in loader:

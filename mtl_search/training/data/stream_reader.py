@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+from torch.utils.data import IterableDataset, get_worker_info
 
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Part, Place
+from mtl_search.training.data.loaders import data_loader
 from mtl_search.training.data.source import Reader
 from mtl_search.training.data.stream_copies import fresh_copy
 from mtl_search.training.seeding import reseed, rng_restored
@@ -48,13 +49,20 @@ class Position:
         return self.passes, sum(self.steps.values()) + self.leftover_steps
 
 
-class _Step(NamedTuple):
+# Pinning rebuilds the containers that it meets, and may make lists of tuples. It leaves a dataclass alone.
+@dataclass
+class _Mark:
     shard: int
-    parts: Collated
     state: Any
 
 
-class _Leftover(NamedTuple):
+class _Step(NamedTuple):
+    parts: Collated
+    mark: _Mark
+
+
+@dataclass
+class _Leftover:
     shard: int
     items: list[Any]
 
@@ -84,7 +92,7 @@ class _Shards(IterableDataset[_Step | _Leftover | None]):
                 return
             if number >= done:
                 state = None if stateful is None else without_numpy(copy.deepcopy(stateful.state_dict()))
-                yield _Step(shard, self.collated(step), state)
+                yield _Step(self.collated(step), _Mark(shard, state))
 
     def _open(self, shard: int) -> tuple[Iterator[Any], Any]:
         """The shard's items, and whichever of the stream and its iterator keeps their position."""
@@ -119,7 +127,9 @@ def read_pass(
 ) -> Iterator[Collated]:
     """The steps from `position` to the end of its pass. `position` follows them."""
     shards = _Shards(stream, batching, (*name, position.passes), copy.deepcopy(position))
-    loader = DataLoader(shards, None, collate_fn=unchanged, num_workers=stream.workers, pin_memory=pinned)
+    loader = data_loader(
+        shards, batch_size=None, collate_fn=unchanged, workers=stream.workers, pin_memory=pinned
+    )
     with rng_restored():
         reseed(*shards.name)
         arrivals = iter(loader)
@@ -132,8 +142,9 @@ def read_pass(
         if isinstance(arrival, _Leftover):
             leftovers[arrival.shard] = arrival.items
         elif isinstance(arrival, _Step):
-            position.steps[arrival.shard] = position.steps.get(arrival.shard, 0) + 1
-            position.states[arrival.shard], position.last_shard = arrival.state, arrival.shard
+            shard = position.last_shard = arrival.mark.shard
+            position.steps[shard] = position.steps.get(shard, 0) + 1
+            position.states[shard] = arrival.mark.state
             yield arrival.parts
     # What the shards have left over is pooled, so that a pass has as many steps with any number of workers.
     items = [item for shard in sorted(leftovers) for item in leftovers[shard]]

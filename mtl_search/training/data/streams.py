@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import IterableDataset
 
 from mtl_search.core.errors import InputError
 from mtl_search.training.data.batching import Batching
 from mtl_search.training.data.items import Place
+from mtl_search.training.data.loaders import data_loader
 from mtl_search.training.data.source import Source
 from mtl_search.training.data.stream_copies import fresh_copy
 from mtl_search.training.data.stream_reader import Position, Stream, has_state, read_pass
@@ -76,7 +77,9 @@ class StreamSource(Source):
 
     def _batches(self, size: int, collate: Callable[[list[Any]], Any], **options: Any) -> Iterator[Any]:
         workers = self.stream.workers
-        return iter(DataLoader(_Anew(self.data), size, collate_fn=collate, num_workers=workers, **options))
+        return iter(
+            data_loader(_Anew(self.data), batch_size=size, collate_fn=collate, workers=workers, **options)
+        )
 
     def _read(self, seconds: float, most: float = math.inf) -> tuple[int, bool]:
         """Count items for a while. Also tells whether the stream has ended."""

@@ -8,10 +8,16 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from mtl_search.core.errors import InputError
+
 Gradients = dict[Tensor, Tensor]
 """Leaf -> gradient, for the leaves that a task reaches."""
 
 _ELEMENTWISE = re.compile(r"(Add|Sub|Mul|Div|Neg|Log|Where|MaskedFill|NanToNum|ToCopy|Clone)Backward\d")
+_CHECKPOINTING_FIXES = {
+    "use_reentrant": "Give `checkpoint` use_reentrant=False",
+    "selective activation checkpoint": "Call `checkpoint` without its selective `context_fn`",
+}
 
 
 def leaves_of(losses: Tensor) -> list[Tensor]:
@@ -35,11 +41,24 @@ def task_gradients(losses: Tensor, leaves: list[Tensor], scale: Tensor) -> list[
     gradients: list[Gradients] = [{} for _ in range(len(losses))]
     starts = _starts(losses, scale.to(losses.dtype)) if leaves else []
     for index, (task, root, seed) in enumerate(starts, 1):
-        found = torch.autograd.grad(
-            [root], leaves, [seed], retain_graph=index < len(starts), allow_unused=True
-        )
+        try:
+            found = torch.autograd.grad(
+                [root], leaves, [seed], retain_graph=index < len(starts), allow_unused=True
+            )
+        except RuntimeError as error:
+            for sign, fix in _CHECKPOINTING_FIXES.items():
+                if sign in str(error):
+                    raise InputError(one_pass_only("its kind of activation checkpointing", fix)) from None
+            raise
         gradients[task] = {leaf: each for leaf, each in zip(leaves, found, strict=True) if each is not None}
     return gradients
+
+
+def one_pass_only(cause: str, fix: str) -> str:
+    return (
+        f"A method that combines gradients passes backward once for each task, and the network cannot: {cause} "
+        f"forbids it. {fix}, or use a method that weights losses."
+    )
 
 
 def _starts(losses: Tensor, scale: Tensor) -> list[tuple[int, Any, Tensor]]:

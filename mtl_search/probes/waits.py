@@ -1,15 +1,10 @@
 """Finds the lines that would wait for a GPU, by running them on the `meta` device, which needs none."""
 
-import multiprocessing
-import os
-import sysconfig
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mtl_search.core.evidence import DeviceWait
+from mtl_search.probes.aside import in_a_fork, line_of
 from mtl_search.training.data.items import Part
 from mtl_search.training.nested import tensors, to_device
 from mtl_search.training.network.building import make_network
@@ -27,12 +23,10 @@ from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import CPU
 
 META = torch.device("meta")
-_SECONDS = 30.0
 _READS = "reads a value from the device"
 _COPIES = "copies to the device without non_blocking=True"
 _SIZES = "makes a tensor whose size depends on values, as indexing by a mask does"
 _CHECKED_ON_THE_CPU = ("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv")
-_NOT_THE_USERS = (str(Path(__file__).parents[1]) + os.sep, sysconfig.get_path("stdlib") + os.sep, "<")
 
 
 class Wait(BaseException):
@@ -98,62 +92,28 @@ def _of_copy(source: Tensor, target: torch.device, non_blocking: bool | None) ->
 
 
 def first_wait(prepared: PreparedProblem) -> DeviceWait | None:
-    """The first line of a training step's own code that waits. None also where `meta` cannot run it.
-
-    It runs in a fork, as code that keeps a tensor on its input's device would be left with one that has no values.
-    """
-    context = multiprocessing.get_context("fork")
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        part = prepared.splits.training_pair(list(prepared.problem.tasks), prepared.device, augmented=False)
-        receiver, sender = context.Pipe(duplex=False)
-        child = context.Process(target=_report, args=(prepared, to_device(part, CPU), sender), daemon=True)
-        with receiver:
-            with sender:
-                child.start()
-            try:
-                return receiver.recv() if receiver.poll(_SECONDS) else None
-            finally:
-                child.kill()
-                child.join()
-    return None
+    """The first line of a training step's own code that waits. None also where `meta` cannot run it."""
+    part = prepared.splits.training_pair(list(prepared.problem.tasks), prepared.device, augmented=False)
+    return in_a_fork(partial(_first_wait, prepared, to_device(part, CPU)))
 
 
-def _report(prepared: PreparedProblem, part: Part, sender: Connection) -> None:
+def _first_wait(prepared: PreparedProblem, part: Part) -> DeviceWait | None:
     problem, tasks = prepared.problem, list(prepared.problem.tasks)
-    torch.set_num_threads(1)  # the parent's pool of threads is not in the fork
+    network = make_network(problem, tasks).train()
+    for module in (network, *modules_of(problem, tasks).values()):
+        module.to_empty(device=META)
+    forward = Forward(problem, network, META, replace(prepared.traits, mixed_precision=False))
+
+    def step() -> None:
+        batch = to_device((part.inputs, part.targets), META)
+        inputs, targets = batch if problem.augment is None else problem.augment(batch)
+        list(forward.losses(Part(inputs, targets, part.sizes), tasks))
+
     with suppress(Exception):
-        network = make_network(problem, tasks).train()
-        for module in (network, *modules_of(problem, tasks).values()):
-            module.to_empty(device=META)
-        forward = Forward(problem, network, META, replace(prepared.traits, mixed_precision=False))
-
-        def step() -> None:
-            batch = to_device((part.inputs, part.targets), META)
-            inputs, targets = batch if problem.augment is None else problem.augment(batch)
-            list(forward.losses(Part(inputs, targets, part.sizes), tasks))
-
-        with suppress(Exception):
-            step()  # what is made or moved once, at the first step, is no fault
-        try:
-            with raising_at_waits():
-                step()
-        except Wait as wait:
-            sender.send(DeviceWait(_place(wait), str(wait)))
-
-
-def _place(wait: Wait) -> str:
-    """The user's innermost line, or else a library's."""
-    ours = max(
-        index for index, frame in enumerate(wait.stack) if frame.filename == __file__ and frame.name == "step"
-    )
-    frames = [frame for frame in wait.stack[ours:] if not frame.filename.startswith(_NOT_THE_USERS[0])]
-    own = [
-        frame
-        for frame in frames
-        if not frame.filename.startswith(_NOT_THE_USERS) and "-packages" not in frame.filename
-    ]
-    outside_torch = [
-        frame for frame in frames if not Path(frame.filename).is_relative_to(Path(torch.__file__).parent)
-    ]
-    frame = (own or outside_torch or frames[:1])[-1]
-    return f"{frame.filename}:{frame.lineno}: `{frame.line}`"
+        step()  # what is made or moved once, at the first step, is no fault
+    try:
+        with raising_at_waits():
+            step()
+    except Wait as wait:
+        return DeviceWait(line_of(traceback.extract_tb(wait.__traceback__)), str(wait))
+    return None

@@ -1,7 +1,8 @@
-"""The `meta` device stands in for a GPU, to find what would wait for one."""
+"""Tensors with no values stand in for a GPU's, to find what would wait for one or fail there."""
 
 import inspect
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,14 @@ from torch.nn import functional
 
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.diagnosis import device_wait
+from mtl_search.probes.autocast import CUDA, run_on_fake_tensors
 from mtl_search.probes.waits import META, Wait, raising_at_waits
 from mtl_search.problems.scenes import metrics as dense_metrics
 from mtl_search.training import Task
 from mtl_search.training.data.ahead import StoredSource
 from mtl_search.training.evaluation import scorer as scoring
 from mtl_search.training.evaluation.scorer import Scorer
+from mtl_search.training.nested import tensors
 from tests.support.built_in import PROBLEMS, built_in_host
 from tests.support.methods import NEED_A_SOLVER, short_warm_up
 from tests.support.toy_problem import KIND, SIZE, Items, Net, probed, samples, toy_host, toy_run
@@ -34,12 +37,28 @@ def assert_trains_without_waiting(trainer):
     assert "batch_log" in [frame.name for frame in stack], "".join(stack.format()[-12:])
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_a_built_in_problem_waits_only_at_the_end_of_an_epoch_or_a_split(name, tmp_path):
-    trainer = built_in_host(name, tmp_path, {"steps_per_epoch": 1}).trainer(toy_run(), "meta")
-    assert_trains_without_waiting(trainer)
-    stack = first_wait(lambda: trainer.evaluate("test"))
+@pytest.fixture(scope="module", params=PROBLEMS)
+def built_in(request, tmp_path_factory):
+    host = built_in_host(request.param, tmp_path_factory.mktemp(request.param), {"steps_per_epoch": 1})
+    return host.trainer(toy_run(), "meta")
+
+
+def test_a_built_in_problem_waits_only_at_the_end_of_an_epoch_or_a_split(built_in):
+    assert_trains_without_waiting(built_in)
+    stack = first_wait(lambda: built_in.evaluate("test"))
     assert "compute" in [frame.name for frame in stack], "".join(stack.format()[-12:])
+
+
+def test_a_built_in_problem_runs_under_cudas_own_autocast_on_fake_tensors(built_in, monkeypatch):
+    prepared, seen = built_in._prepared, set()
+    monkeypatch.setattr(prepared, "traits", replace(prepared.traits, mixed_precision=True))
+
+    def note(module, inputs, output):
+        seen.update((each.device, each.dtype) for each in tensors(output))
+
+    with nn.modules.module.register_module_forward_hook(note):
+        run_on_fake_tensors(prepared, prepared.splits.training_pair(list(prepared.problem.tasks), META), CUDA)
+    assert (CUDA, torch.bfloat16) in seen
 
 
 @pytest.fixture(scope="module")

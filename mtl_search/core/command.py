@@ -3,7 +3,7 @@
 import json
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +14,7 @@ SAVED_LOG, SAVED_STATE = "log.json", "checkpoint"
 
 # Not `${name}`, which is Hydra's. Doubled braces stand for single ones.
 _PLACEHOLDER = re.compile(r"\$\{[^{}]*\}|\{\{|\}\}|\{([^{}]*)\}")
+_FLAG = re.compile(r"--?[A-Za-z].*")
 
 
 def split_command(text: str) -> list[str]:
@@ -25,12 +26,16 @@ def split_command(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Command:
-    """`spare` fills the placeholders that mean nothing for a run, such as a temperature for equal weights."""
+    """`spare` fills the placeholders that mean nothing for a run, such as a temperature for equal weights.
+
+    `choices` are the values that a search gives each option.
+    """
 
     words: tuple[str, ...]
     spare: tuple[tuple[str, Any], ...] = ()
     silence_seconds: float | None = None
     splits: tuple[str, ...] = ("val", "test")
+    choices: tuple[tuple[str, Sequence[Any]], ...] = ()
 
     @property
     def placeholders(self) -> set[str]:
@@ -38,7 +43,7 @@ class Command:
         return {name for name in found if name is not None}
 
     def arguments(self, values: Mapping[str, Any]) -> list[str]:
-        """Each word stays one argument, whatever its values hold."""
+        """Each word stays one argument, whatever its values hold. Only a flag that is off is none."""
         values = {**dict(self.spare), **values}
 
         def filled(match: re.Match[str]) -> str:
@@ -47,7 +52,20 @@ class Command:
             value = values[match[1]]
             return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
-        return [_PLACEHOLDER.sub(filled, word) for word in self.words]
+        arguments = (_PLACEHOLDER.sub(filled, word) for word in self.words)
+        return [each for index, each in enumerate(arguments) if each or not self._is_a_flag(index)]
+
+    def _is_a_flag(self, index: int) -> bool:
+        """Whether a word that can be empty is a flag such as `--fast` or Hydra's `a=1`, and not a value."""
+        choices = dict(self.choices).get(self.words[index][1:-1])
+        if choices is None or not index:
+            return False
+        others = [str(each) for each in choices if each != ""]
+        if any(map(_FLAG.fullmatch, others)):
+            return True
+        if _FLAG.fullmatch(self.words[index - 1]) and "=" not in self.words[index - 1]:
+            return False
+        return all("=" in each for each in others) if others else any(map(_FLAG.fullmatch, self.words))
 
     def entries(self, folder: Path) -> list[str]:
         """The Python files and modules that it names, as entries."""

@@ -40,14 +40,15 @@ class LoadedStudy:
         source = self.study.problem.source(self.folder)
         spare, silence = tuple(spare_values(self.study).items()), self.study.execution.silence_seconds
         splits = ("test",) if self.study.protocol == "fixed" else ("val", "test")
-        command = source.command and replace(
-            source.command, spare=spare, silence_seconds=silence, splits=splits
-        )
         lines = {
             name: self.study.line_values(name)
             for name in self.study.search.lines
             if self.study.rules.searches
         }
+        choices = tuple((name, (value, *lines.get(name, ()))) for name, value in source.options.items())
+        command = source.command and replace(
+            source.command, spare=spare, silence_seconds=silence, splits=splits, choices=choices
+        )
         return replace(source, methods=tuple(runs), command=command, lines=lines)
 
     def entries(self) -> dict[FieldPath, str]:

@@ -15,6 +15,8 @@ from mtl_search import InputError
 from mtl_search.execution.cluster.user_code import gather
 from mtl_search.execution.devices import place_workers
 from mtl_search.execution.local.executor import LocalExecutor
+from mtl_search.execution.messages import Crashed
+from mtl_search.execution.worker.command.process import Script
 from mtl_search.search.cost import epochs_by_role
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import load_study
@@ -95,6 +97,50 @@ def test_a_value_is_one_argument_whatever_it_holds(tmp_path):
         "1.0",
     ]
     assert not (tmp_path / "made").exists() and not Path(arguments["--run"]).exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "values", "expected"),
+    [
+        ("--log {log} {x}", ["", "--flag"], ["--log", "L"]),
+        ("--verbose {x} {log}", ["-v", ""], ["--verbose", "L"]),
+        ("log={log} {x}", ["", "+model.norm=true"], ["log=L"]),
+        ("{x} --log {log}", [""], ["--log", "L"]),
+        ("--name {x} {log}", [""], ["--name", "", "L"]),
+        ("--shift {x} {log}", ["", "-1"], ["--shift", "", "L"]),
+        ("{x} --log {log}", ["", "second"], ["", "--log", "L"]),
+        ("{x} {log}", [""], ["", "L"]),
+    ],
+)
+def test_a_flag_that_is_off_is_no_argument_and_an_empty_value_is_one(tmp_path, words, values, expected):
+    problem = {"command": f"train {words}", "metrics": METRICS, "options": {"x": values[0]}}
+    search = {"lr": 1e-4, "weight_decay": 0, "lines": {"x": values} if values[1:] else {}}
+    command = load_study(study_in(tmp_path, problem=problem, search=search)).source().command
+    assert command.arguments({"x": "", "log": "L"}) == ["train", *expected]
+    assert values[-1] in command.arguments({"x": values[-1], "log": "L"}) or not values[-1]
+
+
+FRAMES = '  File "{0}.py", line 3, in main\n    work()\n' * 12
+OWN = f"Traceback (most recent call last):\n{FRAMES.format('train')}torch.OutOfMemoryError: CUDA out of memory.\n"
+LAUNCHER = f"Traceback (most recent call last):\n{FRAMES.format('accelerate/commands/launch')}"
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        f"{LAUNCHER}subprocess.CalledProcessError: Command '['python']' returned non-zero exit status 1.\n",
+        f"Traceback (most recent call last):\n{FRAMES.format('train') * 9}RuntimeError: Connection closed\n",
+    ],
+    ids=["a launcher's traceback", "another rank's"],
+)
+def test_what_follows_a_scripts_error_does_not_hide_it(tmp_path, after):
+    script = Script(
+        [sys.executable, "-c", "import os; print(os.environ['SAID'])"], tmp_path, {"SAID": OWN + after}
+    )
+    wait_until(lambda: script.status() is not None)
+    report = str(script.error("failed"))
+    assert Crashed("run", report).is_out_of_memory
+    assert "train.py" in report and "launch.py" not in report
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,9 @@ import mtl_search
 from mtl_search import InputError
 from mtl_search.execution import devices
 from mtl_search.execution.devices import place_workers
-from tests.support.searches import bowl_study, cli, write_study
+from mtl_search.execution.messages import Crashed
+from mtl_search.execution.worker.command.process import Script
+from tests.support.searches import bowl_study, cli, wait_until, write_study
 
 SUMS_ITS_RANKS = """
 import json, os, sys
@@ -78,6 +80,16 @@ def test_torchrun_starts_a_process_for_each_device(tmp_path, monkeypatch):
     assert sum_of_ranks(tmp_path, monkeypatch, "torchrun", SUMS_ITS_RANKS) == 1 + 2
     address, port = (tmp_path / "rendezvous").read_text().split()
     assert address == "127.0.0.1" and port != "29500"
+
+
+def test_torchruns_summary_does_not_hide_the_scripts_error(tmp_path):
+    (tmp_path / "train.py").write_text("def step():\n    raise MemoryError('no room')\nstep()")
+    launch = ["--nproc-per-node", "2", "--master-addr", "127.0.0.1", "--master-port", "0"]
+    script = Script(["torchrun", *launch, str(tmp_path / "train.py")], tmp_path)
+    wait_until(lambda: script.status() is not None)
+    report = str(script.error("failed"))
+    assert Crashed("run", report).is_out_of_memory
+    assert "line 2, in step" in report and "exitcode: 1" in report and "ChildFailedError" not in report
 
 
 def test_each_run_gets_its_own_cards_and_a_share_of_the_cores(monkeypatch):

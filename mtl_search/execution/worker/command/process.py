@@ -1,6 +1,7 @@
 """One start of a user's script."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -11,8 +12,12 @@ from pathlib import Path
 
 import psutil
 
-_KEPT_BYTES = 4000
-_SHOWN_LINES = 20
+_KEPT_BYTES = 1 << 18
+_SHOWN_LINES, _SHOWN_ERRORS, _SHOWN_WIDTH = 20, 3, 1000
+_TRACEBACK = "Traceback (most recent call last):"
+_OF_A_LAUNCHER = re.compile(r"ChildFailedError|accelerate.commands.*CalledProcessError", re.DOTALL)
+_CLOSING_A_RANK = re.compile(r"Sending process \d+ closing signal")
+_ERROR = re.compile(r"(\[rank\d+\]: )?[\w.]*(Error|Exception)(: |$)")
 
 
 class ScriptError(Exception):
@@ -71,8 +76,8 @@ class Script:
 
     def error(self, fault: str) -> ScriptError:
         self.stop()
-        lines = self._output.decode(errors="replace").strip().splitlines()[-_SHOWN_LINES:]
-        output = "".join(f"\n  | {line}" for line in lines) or " none"
+        lines = _telling_lines(self._output.decode(errors="replace"))
+        output = "".join(f"\n  | {line[:_SHOWN_WIDTH]}" for line in lines) or " none"
         return ScriptError(f"{shlex.join(self._arguments)}\nIts last output:{output}\nThe script {fault}")
 
     def _pass_output_on(self) -> None:
@@ -82,6 +87,17 @@ class Script:
                 self._output = (self._output + chunk)[-_KEPT_BYTES:]
                 with suppress(OSError):
                     os.write(2, chunk)
+
+
+def _telling_lines(output: str) -> list[str]:
+    """Its end, without a launcher's own traceback. Errors from further up are kept, as one rank's causes another's."""
+    before, _, last = output.rpartition(_TRACEBACK)
+    if before.strip() and _OF_A_LAUNCHER.search(last):
+        return _telling_lines(before)
+    lines = [line for line in output.strip().splitlines() if not _CLOSING_A_RANK.search(line)]
+    end = lines[-_SHOWN_LINES:]
+    errors = dict.fromkeys(line for line in lines[:-_SHOWN_LINES] if _ERROR.match(line) and line not in end)
+    return [*list(errors)[:_SHOWN_ERRORS], "...", *end] if errors else end
 
 
 def _environment() -> dict[str, str]:

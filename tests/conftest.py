@@ -16,4 +16,14 @@ def data_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MTL_SEARCH_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.delenv("MTL_SEARCH_STORAGE", raising=False)
+        # The tests may themselves run in a job with GPUs.
+        for name in (
+            "SLURM_JOB_GPUS",
+            "SLURM_STEP_GPUS",
+            "SLURM_GPUS_ON_NODE",
+            "SLURM_JOB_ID",
+            "PBS_JOBID",
+            "LSB_JOBID",
+        ):
+            patch.delenv(name, raising=False)
         yield

@@ -4,6 +4,7 @@
 #   sbatch one_job.sbatch study.yaml --out runs/mine
 #
 # Activate mtl-search's environment first. Flags of sbatch override the lines below.
+# If none of the job's GPUs can be used, the search exits 2 and the job is not requeued.
 #SBATCH --job-name=mtl-search
 #SBATCH --nodes=1
 #SBATCH --ntasks=1

@@ -13,6 +13,13 @@ class InputError(MtlSearchError, ValueError):
     exit_status = 2
 
 
+class UnsuitableDevice(InputError):
+    """The study cannot train on this worker's device. It stops a search only if no other worker can."""
+
+
+NO_BFLOAT16 = "problem.mixed_precision needs bfloat16, which {} lacks. Set it to false."
+
+
 class SearchError(MtlSearchError):
     """The search could not go on. What it has trained is kept."""
 

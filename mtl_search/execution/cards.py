@@ -30,6 +30,24 @@ def visible_cards() -> list[str]:
     return _nvidia_cards() or amd_cards()
 
 
+def listing_variable() -> str | None:
+    """The variable that lists cards for this process, whether they are there or not."""
+    return next(
+        filter(_listed, ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")), None
+    )
+
+
+def job_has_gpus() -> bool:
+    """Whether this is a scheduler's job that was given any."""
+    if (
+        _listed("SLURM_JOB_GPUS")
+        or _listed("SLURM_STEP_GPUS")
+        or os.environ.get("SLURM_GPUS_ON_NODE", "0") != "0"
+    ):
+        return True
+    return bool(os.environ.keys() & {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"} and listing_variable())
+
+
 def amd_cards() -> list[str]:
     count = sum(map(_is_a_gpu_that_opens, AMD_NODES.glob("*/properties")))
     # ROCm's runtime chooses first, and HIP's variables number what is left.

@@ -7,11 +7,12 @@ import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 
-from mtl_search.core.errors import InputError
-from mtl_search.execution.cards import DriverFault, amd_cards, visible_cards
+from mtl_search.core.errors import NO_BFLOAT16, InputError, UnsuitableDevice
+from mtl_search.execution.cards import DriverFault, amd_cards, job_has_gpus, listing_variable, visible_cards
 from mtl_search.execution.probe import kernel_fault
 
 DEVICES_PER_RUN = "MTL_SEARCH_DEVICES_PER_RUN"
@@ -56,12 +57,14 @@ def place_workers(
     *,
     per_run: int = 1,
     asks_torch: bool = False,
+    mixed_precision: bool = False,
     warn: Callable[[str], None] = lambda _: None,
 ) -> list[Placement]:
     """By default one worker for each `per_run` GPUs that work, or else cores."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers: expected at least 1, found {workers}")
-    groups = _grouped(_working_cards(_names(devices), asks_torch, warn), per_run, warn)
+    test = partial(card_fault, mixed_precision=mixed_precision) if asks_torch else lambda _: None
+    groups = _grouped(_working_cards(_names(devices), test, warn), per_run, warn)
     count = workers or len(groups) or max(1, usable_cores() // per_run)
     if not groups:
         # Never cores // workers: the thread count changes the order of sums, and with it the results.
@@ -79,10 +82,24 @@ def usable_cores() -> int:
         return cores
 
 
-def card_fault(card: str) -> str | None:
+def card_fault(card: str, *, mixed_precision: bool) -> str | None:
     """Why torch cannot use a card. It is tested in the environment that a worker there would have."""
     alone = Placement(card, card, threads=1)
-    return kernel_fault(alone.device, alone.environment(), is_amd=bool(amd_cards()))
+    return kernel_fault(
+        alone.device, alone.environment(), is_amd=bool(amd_cards()), mixed_precision=mixed_precision
+    )
+
+
+def refuse_the_cpu(faults: str, *, was_given_gpus: bool) -> None:
+    """Where no card is left: raises if the CPU is not to take their place."""
+    if was_given_gpus:
+        raise UnsuitableDevice(
+            f"{faults}\nThis job was given GPUs, so it does not fall back to the CPU. "
+            "Without Dask, --devices cpu trains there."
+        )
+    # The cards work, and a change of the study is all that they need.
+    if NO_BFLOAT16.partition("{")[0] in faults:
+        raise UnsuitableDevice(faults)
 
 
 def _names(devices: str | Sequence[str] | None) -> list[str]:
@@ -97,17 +114,22 @@ def _names(devices: str | Sequence[str] | None) -> list[str]:
     return names
 
 
-def _working_cards(names: list[str], asks_torch: bool, warn: Callable[[str], None]) -> list[tuple[str, str]]:
-    """The label and the id of each card to use. With `asks_torch`, a small kernel tests each first."""
+def _working_cards(
+    names: list[str], test: Callable[[str], str | None], warn: Callable[[str], None]
+) -> list[tuple[str, str]]:
+    """The label and the id of each card to use. `test` gives a card's fault."""
     try:
         cards = _named_cards(names, warn)
     except DriverFault as fault:
         cards, faults = [], {"the GPU": str(fault)}
     else:
-        asked = dict(cards) if asks_torch else {}
+        asked = dict(cards)
         with ThreadPoolExecutor() as pool:
-            answers = zip(asked, pool.map(card_fault, asked.values()), strict=True)
+            answers = zip(asked, pool.map(test, asked.values()), strict=True)
             faults = {label: fault for label, fault in answers if fault}
+        if not names and not cards and (listing_variable() or job_has_gpus()):
+            listed = listing_variable() or "the job's allocation"
+            faults = {"the GPU": f"none of those in {listed} is found. Check the NVIDIA or ROCm driver."}
     if not faults:
         return cards
     working = [(label, card) for label, card in cards if label not in faults]
@@ -117,6 +139,8 @@ def _working_cards(names: list[str], asks_torch: bool, warn: Callable[[str], Non
     )
     if names and not (working and "cuda" in names):
         raise InputError(f"--devices: {why} Or use --devices cpu.")
+    if not working:
+        refuse_the_cpu(why, was_given_gpus=job_has_gpus())
     where = ", ".join(label for label, _ in working) or "the CPU; --devices cpu skips this check"
     warn(f"{why}\nTraining on {where}.")
     return working

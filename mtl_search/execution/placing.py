@@ -17,13 +17,14 @@ def place_study(
     loaded: LoadedStudy, devices: str | Sequence[str] | None, workers: int | None, warn: Callable[[str], None]
 ) -> list[Placement]:
     check_devices_per_run(loaded)
-    execution = loaded.study.execution
+    execution, source = loaded.study.execution, loaded.source()
     return place_workers(
         devices,
         workers,
         execution.threads,
         per_run=execution.devices_per_run,
-        asks_torch=trains_with_our_torch(loaded.source()),
+        asks_torch=trains_with_our_torch(source),
+        mixed_precision=source.training.get("mixed_precision", False),
         warn=warn,
     )
 

@@ -6,9 +6,11 @@ import subprocess
 import sys
 from collections.abc import Mapping
 
+from mtl_search.core.errors import NO_BFLOAT16
+
 _KERNEL = """
 import sys
-device, *import_path = sys.argv[1:]
+device, precision, *import_path = sys.argv[1:]
 sys.path += import_path
 import torch
 print("PyTorch", torch.__version__, flush=True)
@@ -19,6 +21,8 @@ except Exception as error:
     sys.exit(print("fault:", (str(error).strip() or repr(error)).splitlines()[0]) or 1)
 if total != 576:
     sys.exit(print(f"fault: a sum that is 576 came out as {total}") or 1)
+if precision == "mixed" and device != "mps" and not torch.cuda.is_bf16_supported(including_emulation=False):
+    sys.exit(print("no bfloat16:", torch.cuda.get_device_name()) or 1)
 """
 # The first import of torch from a network disk can take minutes.
 _TIMEOUT_SECONDS = 600
@@ -33,11 +37,14 @@ _FIXES = {
 _FIX_FOR_ANY = "Check the card and its driver, and that this PyTorch is built for both."
 
 
-def kernel_fault(device: str, environment: Mapping[str, str], *, is_amd: bool) -> str | None:
+def kernel_fault(
+    device: str, environment: Mapping[str, str], *, is_amd: bool, mixed_precision: bool
+) -> str | None:
     """Why torch cannot use `device` under these variables, and how to mend that."""
+    precision = "mixed" if mixed_precision else "full"
     try:
         done = subprocess.run(
-            [sys.executable, "-P", "-c", _KERNEL, device, *map(os.path.abspath, sys.path)],
+            [sys.executable, "-P", "-c", _KERNEL, device, precision, *map(os.path.abspath, sys.path)],
             env={**os.environ, **environment},
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -49,6 +56,8 @@ def kernel_fault(device: str, environment: Mapping[str, str], *, is_amd: bool) -
         return f"a small kernel has not ended in {_TIMEOUT_SECONDS} s. {_FIX_FOR_ANY}"
     if done.returncode == 0:
         return None
+    if card := re.search(r"^no bfloat16: (.*)", done.stdout, re.MULTILINE):
+        return NO_BFLOAT16.format(card[1])
     version = re.search(r"^PyTorch .*", done.stdout, re.MULTILINE)
     said = re.findall(r"^fault: (.*)", done.stdout, re.MULTILINE) or done.stderr.strip().splitlines()
     cause = said[-1] if said else f"its process ended with status {done.returncode}"

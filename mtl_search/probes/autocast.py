@@ -1,4 +1,4 @@
-"""Finds what CUDA's autocast would refuse. It has other rules than the CPU's, and fake tensors obey them with no GPU."""
+"""Finds what CUDA's autocast would refuse. Its rules differ from the CPU's, and fake tensors obey them with no GPU."""
 
 import re
 import traceback

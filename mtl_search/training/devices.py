@@ -4,7 +4,7 @@ import sys
 
 import torch
 
-from mtl_search.core.errors import InputError
+from mtl_search.core.errors import NO_BFLOAT16, UnsuitableDevice
 
 _MOST_GRAPHS = 64
 """A run needs one for training, evaluation, a short last batch, and each task that has data of its own."""
@@ -37,7 +37,7 @@ def require_bfloat16(device: torch.device) -> None:
         lacking = "macOS before version 14"
     else:
         return
-    raise InputError(f"problem.mixed_precision needs bfloat16, which {lacking} lacks. Set it to false.")
+    raise UnsuitableDevice(NO_BFLOAT16.format(lacking))
 
 
 def start_afresh(*, compiles: bool) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from mtl_search.core.digest import json_digest
-from mtl_search.core.errors import InputError
+from mtl_search.core.errors import InputError, UnsuitableDevice
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Direction, Host, ProblemInfo
 from mtl_search.training.data.splits import Splits
@@ -130,7 +130,7 @@ class TorchHost(Host):
             yield
         except InputError as error:
             code = getattr(self._factory, "__code__", None)
-            if code is None or self._guarantees.tested_code:
+            if code is None or self._guarantees.tested_code or isinstance(error, UnsuitableDevice):
                 raise
             raise InputError(f"{code.co_filename}:{code.co_name}: {error}") from None
 

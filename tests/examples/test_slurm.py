@@ -112,6 +112,14 @@ def test_one_job_does_not_requeue_a_bad_study(start, tmp_path):
     assert lines(tmp_path / "scontrol.calls") == []
 
 
+def test_one_job_whose_gpus_cannot_be_used_ends_and_does_not_train_on_the_cpu(start, tmp_path, capfd):
+    write_study(tmp_path, bowl_study(), "my study.yaml")
+    with one_job(start, SLURM_JOB_GPUS="0,1", CUDA_VISIBLE_DEVICES="GPU-none") as job:
+        assert job.wait(60) == 2
+    assert "This job was given GPUs" in capfd.readouterr().err
+    assert lines(tmp_path / "scontrol.calls") == []
+
+
 def many_jobs(study):
     loopback = next(name for name, each in psutil.net_if_addrs().items() if each[0].address == "127.0.0.1")
     flags = ["--out", "out", "--jobs", "1", "--interface", loopback, "--partition", "gpu", "--hours", "2"]

@@ -147,6 +147,20 @@ def test_a_card_on_which_the_problem_no_longer_loads_does_not_stop_the_others(tm
             poll_until(executor, len)
 
 
+def test_a_card_that_turns_out_unsuitable_is_set_aside_unless_it_is_the_last(
+    tmp_path, monkeypatch, undisturbed, capfd
+):
+    study = bowl_study(options={"pause": 0.002}, execution={"retries": 0})
+    study["problem"]["trainer"] = f"{BOWL}:on_a_suitable_card"
+    monkeypatch.setattr(devices, "visible_cards", lambda: ["t4"])
+    with pytest.raises(mtl_search.InputError, match="Tesla T4 lacks"):
+        mtl_search.run(study, out=tmp_path / "out")
+    monkeypatch.setattr(devices, "visible_cards", lambda: ["t4", "good"])
+    mtl_search.run(study, out=tmp_path / "out")
+    assert outcome(tmp_path / "out") == undisturbed
+    assert capfd.readouterr().err.count("worker 0 (cuda:0) is set aside: Tesla T4") == 1
+
+
 def test_a_run_that_fits_on_no_card_fails_and_that_is_said(search, tmp_path):
     found, _ = search(1, {"do": "out-of-memory", "when": {"lr": 1e-4, "temperature": 15}}, workers=2)
     assert [(run["lr"], run["temperature"]) for run in found["failed"]] == [(1e-4, 15)]

@@ -11,7 +11,7 @@ from mtl_search import InputError
 from mtl_search.execution import cards as cards_module
 from mtl_search.execution import devices
 from mtl_search.execution.devices import place_workers
-from mtl_search.execution.placing import trains_with_our_torch
+from mtl_search.execution.placing import place_study, trains_with_our_torch
 from mtl_search.spec.loading import load_study
 from tests.support.faults import stand_in_torch
 from tests.support.searches import BOWL, bowl_study, cli, write_study
@@ -91,6 +91,52 @@ def test_the_gpus_that_work_are_used_unless_another_was_named(ask_torch):
     assert ask_torch(["old-card", "good"], "cuda:1") == ({"good"}, "")
     with pytest.raises(InputError, match="cuda:0 cannot be used"):
         ask_torch(["old-card", "good"], "cuda:0,cuda:1")
+
+
+def test_a_card_without_bfloat16_is_set_aside_for_mixed_precision_and_the_cpu_is_no_way_out(ask_torch, cards):
+    def place(visible, mixed):
+        cards(*visible)
+        loaded = load_study("digits", [f"problem.mixed_precision={mixed}"])
+        return [each.card for each in place_study(loaded, None, None, said.append)]
+
+    said = []
+    assert place(["t4"], "false") == ["t4"] and not said
+    assert place(["t4", "good"], "true") == ["good"]
+    assert re.search("cuda:0 cannot be used: .*Tesla T4 lacks.*\nTraining on cuda:1", said[0])
+    with pytest.raises(InputError, match=r"Tesla T4 lacks\. Set it to false"):
+        place(["t4"], "true")
+
+
+@pytest.mark.parametrize(
+    ("job", "visible"),
+    [
+        ({"SLURM_JOB_ID": "7", "SLURM_JOB_GPUS": "0"}, []),
+        ({"SLURM_JOB_ID": "7", "SLURM_GPUS_ON_NODE": "2"}, ["old-driver"]),
+        ({"PBS_JOBID": "7", "CUDA_VISIBLE_DEVICES": "GPU-aa"}, []),
+    ],
+)
+def test_a_job_that_was_given_gpus_takes_the_cpu_only_when_told_to(ask_torch, monkeypatch, job, visible):
+    for name, value in job.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(InputError, match=r"(?s)This job was given GPUs.*--devices cpu"):
+        ask_torch(visible)
+    assert ask_torch(visible, "cpu") == ({None}, "")
+
+
+@pytest.mark.parametrize(
+    ("variables", "is_warned"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "0,1"}, True),
+        ({"SLURM_JOB_ID": "7", "SLURM_GPUS_ON_NODE": "0", "CUDA_VISIBLE_DEVICES": "NoDevFiles"}, False),
+    ],
+)
+def test_elsewhere_cards_that_are_listed_and_not_found_get_a_warning(
+    ask_torch, monkeypatch, variables, is_warned
+):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    placed, said = ask_torch([])
+    assert placed == {None} and ("CUDA_VISIBLE_DEVICES" in said) == is_warned
 
 
 def test_apples_gpu_is_used_where_it_is_named(ask_torch, monkeypatch):

@@ -1,17 +1,20 @@
 """`make test-gpu`. MTL_SEARCH_TEST_DEVICE names another device: `cuda:1`, or `cpu` to try the tests themselves."""
 
+import math
 import os
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import pytest
 import torch
+from torch.nn.functional import binary_cross_entropy
 
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.training.devices import choose_repeatable_kernels
 from tests.support.built_in import PROBLEMS, built_in_host
 from tests.support.methods import NEED_A_SOLVER, short_warm_up
-from tests.support.toy_problem import Net, toy_host, toy_run
+from tests.support.toy_problem import KIND, SIZE, Net, samples, toy_host, toy_run
 
 FOUND = "cuda:0" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None
 DEVICE = os.environ.get("MTL_SEARCH_TEST_DEVICE", FOUND)
@@ -97,3 +100,20 @@ def test_an_option_for_speed_changes_little(option):
     for run in (toy_run(), toy_run("mgda")):
         expected = plain.trainer(run, DEVICE).train_epoch(0)
         assert fast.trainer(run, DEVICE).train_epoch(0) == pytest.approx(expected, rel=0.1)
+
+
+def test_batches_with_no_label_are_left_out_without_waiting():
+    data = samples(40)
+    data.targets["kind"][3:] = -100
+    trainer = toy_host(train=data).trainer(toy_run("uw"), DEVICE)
+    assert all(map(math.isfinite, trainer.train_epoch(0).values()))
+    assert_steps_do_not_wait(trainer, 1)
+
+
+def test_binary_cross_entropy_of_a_diverged_network_leaves_the_card_usable():
+    task = replace(
+        KIND, loss=lambda logits, labels: binary_cross_entropy(logits[:, 0].sigmoid(), labels.float())
+    )
+    host = toy_host(tasks={"kind": task, "size": SIZE})
+    assert math.isnan(host.trainer(toy_run(lr=1e38), DEVICE).train_epoch(0)["kind"])
+    assert math.isfinite(host.trainer(toy_run(), DEVICE).train_epoch(0)["kind"])

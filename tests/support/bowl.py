@@ -115,3 +115,12 @@ ACTIONS = {
     "hang": lambda: time.sleep(3600),
     "print": lambda: print("the user's own words"),
 }
+
+
+def on_a_suitable_card(run, device, **options):
+    """Finds out that a card lacks bfloat16 only when a run starts, as a built-in problem does."""
+    from mtl_search.core.errors import UnsuitableDevice
+
+    if os.environ["CUDA_VISIBLE_DEVICES"] == "t4":
+        raise UnsuitableDevice("Tesla T4 lacks bfloat16.")
+    return Bowl(run, device, **options)

@@ -71,6 +71,10 @@ ERRORS = {
 }
 manual_seed = int
 
+class cuda:
+    get_device_name = lambda: "Tesla T4"
+    is_bf16_supported = lambda including_emulation: os.environ["CUDA_VISIBLE_DEVICES"] != "t4"
+
 def ones(*shape, device):
     card = os.environ["CUDA_VISIBLE_DEVICES"]
     if card in ERRORS:

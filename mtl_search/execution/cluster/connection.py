@@ -11,13 +11,13 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from mtl_search.core.errors import InputError, MtlSearchError
+from mtl_search.core.errors import InputError, MtlSearchError, UnsuitableDevice
 from mtl_search.core.trainer import ProblemInfo
 from mtl_search.execution.cluster import release, transfer
 from mtl_search.execution.cluster.cards import SharedCards
 from mtl_search.execution.cluster.remote.calls import Caller, Machine, answer_mtl_search
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Setup, Update
-from mtl_search.execution.devices import Placement
+from mtl_search.execution.devices import Placement, refuse_the_cpu
 from mtl_search.execution.executor import Worker
 from mtl_search.execution.messages import Began, Crashed, Ended, Event, Segment
 from mtl_search.store.checkpoints import Checkpoint, read_manifest
@@ -137,14 +137,19 @@ class Connection:
 
     def _place(self) -> Placement:
         """On the least used GPU that works, or else on the CPU."""
-        machine: Machine = self._call("devices", self._setup.threads, self._setup.devices_per_run)
+        setup = self._setup
+        machine: Machine = self._call("devices", setup.threads, setup.devices_per_run)
         gpus, faults = list(machine.gpus), list(machine.warnings)
         while True:
             placement = self._cards.take(self, machine.name, gpus or [machine.cpu])
-            if not (gpus and self._setup.asks_torch and (fault := self._call("probe", placement))):
+            if not (
+                gpus and setup.asks_torch and (fault := self._call("probe", placement, setup.mixed_precision))
+            ):
                 break
             gpus.remove(placement)
             faults.append(f"{placement.label} cannot be used: {fault}")
+        if not gpus:
+            refuse_the_cpu("\n".join(faults), was_given_gpus=machine.was_given_gpus)
         worker = replace(worker_at(self.address), device=f"{machine.name} {placement.card}")
         self._report(Placed(worker, bool(gpus), faults))
         return placement
@@ -158,6 +163,8 @@ class Connection:
         while not (messages := self._call("poll", False).messages):
             pass
         for message in messages:
+            if isinstance(message, UnsuitableDevice):
+                raise message
             if isinstance(message, MtlSearchError):
                 raise type(message)(f"{message}\n{_WHAT_A_WORKER_NEEDS}")
             self._report(message)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import cache
 from queue import Empty, SimpleQueue
 
-from mtl_search.core.errors import MtlSearchError, SearchError
+from mtl_search.core.errors import MtlSearchError, SearchError, UnsuitableDevice
 from mtl_search.core.trainer import ProblemInfo, ProblemSource
 from mtl_search.execution.cluster import user_code
 from mtl_search.execution.cluster.cards import SharedCards
@@ -19,7 +19,7 @@ from mtl_search.execution.cluster.remote.calls import TIMEOUT_SECONDS, Caller
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Setup
 from mtl_search.execution.cluster.scheduler import Scheduler
 from mtl_search.execution.executor import Log, Worker
-from mtl_search.execution.messages import Crashed, Ended, Event, Segment
+from mtl_search.execution.messages import Crashed, Ended, Event, Segment, Trained
 from mtl_search.execution.placing import trains_with_our_torch
 from mtl_search.spec.execution import Execution
 
@@ -27,6 +27,8 @@ from mtl_search.spec.execution import Execution
 FREE_LOSSES = 5
 # How long a resumed search waits for a worker with its data, when all so far have other data.
 OTHER_DATA_SECONDS = 30.0
+# How long a search waits for a worker with a card that suits it, when none so far has one.
+OTHER_CARDS_SECONDS = 30.0
 # After this, a rejected worker is tried again.
 _RETRY_REJECTED_SECONDS = 300.0
 
@@ -50,6 +52,7 @@ class ClusterExecutor:
             threads=execution.threads,
             devices_per_run=execution.devices_per_run,
             asks_torch=trains_with_our_torch(source),
+            mixed_precision=source.training.get("mixed_precision", False),
             silence_seconds=execution.silence_seconds,
             hash_seed=os.environ.get("PYTHONHASHSEED", "0"),
         )
@@ -61,7 +64,8 @@ class ClusterExecutor:
         self._other_data: tuple[ProblemInfo, float] | None = None
         self._workers: dict[str, Worker] = {}
         self._suspended_until: dict[str, float] = {}
-        self._has_had_a_gpu = False
+        self._has_had_a_gpu = self._has_trained = False
+        self._unsuitable_at = 0.0
         self._connections: dict[str, Connection] = {}
         self._cards = SharedCards()
         self._reports: SimpleQueue[tuple[Connection, Report]] = SimpleQueue()
@@ -143,6 +147,11 @@ class ClusterExecutor:
             case Lost():
                 self._unreachable[address] = (time.monotonic(), report)
                 yield from self._lose(connection, "was lost")
+            case UnsuitableDevice():
+                self._unsuitable_at = time.monotonic()
+                if connection.segment is not None:
+                    yield Ended(connection.segment.key, [])
+                self._reject(connection, UnsuitableDevice(f"on the Dask worker {address}: {report}"))
             case MtlSearchError():
                 error = type(report)(f"on the Dask worker {address}: {report}")
                 # Bad input and a full disk are for the user to mend. Anything else is that machine's trouble.
@@ -153,6 +162,7 @@ class ClusterExecutor:
             case Exception():
                 raise report
             case _:
+                self._has_trained |= isinstance(report, Trained | Ended)
                 if isinstance(report, Ended | Crashed):
                     connection.segment = None
                     self._losses.pop(report.key, None)
@@ -241,14 +251,19 @@ class ClusterExecutor:
 
     def _report_unusable_workers(self, present: frozenset[str]) -> None:
         """One bad node must not stop a search. But if all are rejected from the start, the study is at fault."""
-        if self._info is None and present and present == self._rejected.keys():
-            if self._other_data is None:
+        are_all_rejected = bool(present) and present == self._rejected.keys()
+        are_unsuitable = all(isinstance(each, UnsuitableDevice) for each in self._rejected.values())
+        if are_all_rejected and are_unsuitable:
+            if not self._has_trained and time.monotonic() - self._unsuitable_at >= OTHER_CARDS_SECONDS:
                 raise next(iter(self._rejected.values()))
+        elif are_all_rejected and self._info is None:
+            if self._other_data is None:
+                raise next(each for each in self._rejected.values() if not isinstance(each, UnsuitableDevice))
             # No worker has the search's data, so the data has changed. The driver refuses that, as it does locally.
             if time.monotonic() - self._other_data[1] > OTHER_DATA_SECONDS:
                 self._info = self._other_data[0]
                 return
-        if self._info is not None or self._other_data is not None:
+        if self._info is not None or self._other_data is not None or are_unsuitable:
             for error in self._rejected.values():
                 self._warn_once(f"{error}\nThe search goes on without that worker.")
         was_waiting, self._is_waiting = self._is_waiting, not present - self._rejected.keys()

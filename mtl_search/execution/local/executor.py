@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
 
-from mtl_search.core.errors import MtlSearchError, SearchError
+from mtl_search.core.errors import MtlSearchError, SearchError, UnsuitableDevice
 from mtl_search.core.trainer import ProblemInfo, ProblemSource
 from mtl_search.execution.devices import Placement
 from mtl_search.execution.executor import Worker
@@ -107,6 +107,13 @@ class LocalExecutor:
             # The problem has loaded before, so this is no fault of the study.
             if type(message) is SearchError and not process.is_ready and self._info is not None:
                 death = str(message)
+            elif isinstance(message, UnsuitableDevice) and self.workers() != [worker]:
+                self._warn(f"{worker.name} is set aside: {message}\nThe search goes on without it.")
+                process.kill()
+                del self._processes[worker], self._placements[worker]
+                if process.run_key and process.run_key != _DESCRIBING:
+                    yield Ended(process.run_key, [])
+                return
             elif isinstance(message, MtlSearchError):
                 raise message
             elif message == READY:

@@ -234,6 +234,31 @@ def test_a_worker_passes_over_a_gpu_that_torch_cannot_use(cluster, tmp_path):
             assert train(executor, segment(tmp_path, seed=1))[0].worker == f"{mixed.address} (cuda:1)"
 
 
+def test_workers_whose_cards_do_not_suit_are_set_aside_and_stop_a_search_only_if_no_other_comes(
+    cluster, tmp_path, monkeypatch
+):
+    def worker(*cards, **variables):
+        preload = f"import mtl_search.execution.devices as d; d.visible_cards = lambda: {list(cards)}"
+        return cluster.worker("--preload", preload, **variables)
+
+    said, source, work = Said(), bowl_source(f"{BOWL}:on_a_suitable_card"), segment(tmp_path)
+    with worker("t4") as old, worker(SLURM_JOB_ID="7", SLURM_JOB_GPUS="0") as bare:
+        with executor_of(cluster, source, said) as executor:
+            assert train(executor, work)[-1] == Ended(work.key, [])
+            poll_until(executor, lambda _: f"{old.address}: Tesla T4 lacks" in said)
+            poll_until(executor, lambda _: "This job was given GPUs" in said and bare.address in said)
+            with worker("good") as good:
+                assert train(executor, work)[0].worker == f"{good.address} (cuda:0)"
+                assert len(executor.workers()) == 1
+        monkeypatch.setattr(executor_module, "OTHER_CARDS_SECONDS", 0)
+        with (
+            executor_of(cluster, source) as executor,
+            pytest.raises(mtl_search.InputError, match=r"T4|given GPUs"),
+        ):
+            train(executor, work)
+            poll_until(executor, len)
+
+
 def test_workers_of_one_machine_take_different_gpus(cluster, tmp_path):
     cards = "import mtl_search.execution.devices as d; d.visible_cards = lambda: ['GPU-aa', 'GPU-bb']"
     (tmp_path / "loop.py").write_text(

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mtl_search.execution.cards import job_has_gpus
 from mtl_search.execution.cluster.remote.runner import REPLY_SECONDS, Runner, Setup, explained
 from mtl_search.execution.devices import Placement, card_fault, place_workers
 
@@ -34,6 +35,7 @@ class Machine:
     gpus: list[Placement]
     cpu: Placement
     warnings: list[str]
+    was_given_gpus: bool
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,13 @@ def _devices(threads: int | None, per_run: int) -> Machine:
         cpu=place_workers("cpu", 1, threads, per_run=per_run)[0],
         # Advice about --devices is for local workers.
         warnings=[each.partition("\n")[0] for each in warnings if "--devices mps" not in each],
+        was_given_gpus=job_has_gpus(),
     )
 
 
-def _probe(placement: Placement) -> str | None:
-    return next(filter(None, map(card_fault, str(placement.card).split(","))), None)
+def _probe(placement: Placement, mixed_precision: bool) -> str | None:
+    faults = (card_fault(card, mixed_precision=mixed_precision) for card in str(placement.card).split(","))
+    return next(filter(None, faults), None)
 
 
 async def _attach(worker: Any, caller: Caller, setup: Setup, placement: Placement) -> Answer:

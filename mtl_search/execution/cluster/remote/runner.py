@@ -33,6 +33,7 @@ class Setup:
     threads: int | None
     devices_per_run: int
     asks_torch: bool
+    mixed_precision: bool
     silence_seconds: float | None
     hash_seed: str
 

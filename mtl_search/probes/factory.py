@@ -6,8 +6,9 @@ from typing import Any
 
 from mtl_search.core.evidence import Evidence, Resplit
 from mtl_search.core.trainer import ProblemSource
+from mtl_search.probes.autocast import refuse_cuda_autocast
 from mtl_search.probes.metrics import misused_metrics
-from mtl_search.probes.refusals import refuse_missing_needs, refuse_unshared
+from mtl_search.probes.refusals import refuse_gradient_methods, refuse_missing_needs
 from mtl_search.probes.samples import first_changed, held_out, shared_samples
 from mtl_search.probes.schedule import schedule_rates
 from mtl_search.probes.waits import first_wait
@@ -26,8 +27,10 @@ class ProbedHost(TorchHost):
             if not self._guarantees.disjoint_splits:
                 found = replace(found, shared_samples=shared_samples(splits))
             if prepared is not None:
-                refuse_unshared(prepared, source.methods)
+                refuse_gradient_methods(prepared, source.methods, compiled=settings.compile)
                 refuse_missing_needs(prepared)
+                if source.slow_probes:
+                    refuse_cuda_autocast(prepared)
                 found = replace(
                     found,
                     device_wait=first_wait(prepared) if source.slow_probes else None,

@@ -13,18 +13,42 @@ from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.seeding import side_effects_undone
 from mtl_search.weighting.gradients.shared import nothing_shared
+from mtl_search.weighting.gradients.tasks import leaves_of, one_pass_only, task_gradients
 
 
-def refuse_unshared(prepared: PreparedProblem, runs: Sequence[RunConfig]) -> None:
-    """A method that combines gradients needs a parameter that the tasks share."""
-    if prepared.traits.shares_parameters:
-        return
+def refuse_gradient_methods(prepared: PreparedProblem, runs: Sequence[RunConfig], *, compiled: bool) -> None:
+    """They need a backward pass for each task, and a parameter that the tasks share."""
     problem = prepared.problem
     for run in runs:
         if run.method in BUILT_IN and BUILT_IN[run.method].axis:
             continue  # it weights losses, and this run has no value on its axis yet
         if isinstance(weighting.create(run, list(problem.tasks)), weighting.GradientWeighting):
-            raise InputError(f"methods: {run.method}: {nothing_shared(are_named=problem.shared is not None)}")
+            # The compiler does checkpointing in its own way, which allows several passes.
+            fault = None if compiled else _fault_of_several_passes(prepared)
+            if fault is None and not prepared.traits.shares_parameters:
+                fault = nothing_shared(are_named=problem.shared is not None)
+            if fault is not None:
+                raise InputError(f"methods: {run.method}: {fault}")
+            return
+
+
+def _fault_of_several_passes(prepared: PreparedProblem) -> str | None:
+    problem, device, tasks = prepared.problem, prepared.device, list(prepared.problem.tasks)
+    forward = Forward(problem, prepared.network(tasks, 0).train(), device, prepared.traits)
+
+    def pass_backward(*, by_task: bool) -> None:
+        losses = torch.stack(list(forward.losses(prepared.splits.training_pair(tasks, device), tasks)))
+        task_gradients(losses if by_task else losses.sum()[None], leaves_of(losses), losses.new_ones(()))
+
+    with side_effects_undone(list(modules_of(problem, tasks).values()), device):
+        try:
+            pass_backward(by_task=True)
+        except InputError as error:
+            return str(error)
+        except Exception as error:
+            pass_backward(by_task=False)  # if one pass fails too, its own error says more
+            return one_pass_only(f"a layer that raises {error!r}", "Let that layer keep what it has saved")
+    return None
 
 
 def refuse_missing_needs(prepared: PreparedProblem) -> None:

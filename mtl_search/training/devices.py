@@ -4,7 +4,7 @@ import sys
 
 import torch
 
-from mtl_search.core.errors import InputError
+from mtl_search.core.errors import NO_BFLOAT16, UnsuitableDevice
 
 _MOST_GRAPHS = 64
 """A run needs one for training, evaluation, a short last batch, and each task that has data of its own."""
@@ -37,7 +37,7 @@ def require_bfloat16(device: torch.device) -> None:
         lacking = "macOS before version 14"
     else:
         return
-    raise InputError(f"problem.mixed_precision needs bfloat16, which {lacking} lacks. Set it to false.")
+    raise UnsuitableDevice(NO_BFLOAT16.format(lacking))
 
 
 def start_afresh(*, compiles: bool) -> None:
@@ -52,3 +52,9 @@ def start_afresh(*, compiles: bool) -> None:
     dynamo.cache_size_limit = max(dynamo.cache_size_limit, _MOST_GRAPHS)
     # A graph that gives its buffers away cannot be passed backward once for each task.
     functorch.donated_buffer = False
+
+
+def begin_step() -> None:
+    """CUDA graphs keep what they return until the next such call. Left to guess, they free a part's gradients."""
+    if "torch._inductor.cudagraph_trees" in sys.modules:
+        torch.compiler.cudagraph_mark_step_begin()  # type: ignore[no-untyped-call]

@@ -31,6 +31,25 @@ class MisusedMetric:
 
 
 @dataclass(frozen=True)
+class WorseningMetric:
+    """Its values before and after made-up predictions were fitted to their targets by the task's loss."""
+
+    task: str
+    metric: str
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class ScaleGap:
+    """The geometric means of the magnitudes of `what` in two splits, which lie far apart."""
+
+    what: str
+    splits: tuple[str, str]
+    sizes: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class ScheduleRates:
     """Multiples of a run's learning rate: within the schedule's `steps`, and `later` if it were stepped on."""
 
@@ -120,6 +139,7 @@ class TableProfile:
     id_columns: Sequence[IdColumn]
     class_counts: Sequence[ClassCounts]
     time_columns: Sequence[TimeColumn] = ()
+    scale_gaps: Sequence[ScaleGap] = ()
 
 
 LoopNoteKind = Literal[
@@ -130,13 +150,13 @@ LoopNoteKind = Literal[
     # What was seen.
     "unsaved-state", "unsaved-counter", "persistent-workers", "setting-unread", "unreached-parameters",
     "untrained-parameters", "task-never-weighed", "weigh-unused", "weigh-in-evaluation", "reported-twice",
-    "left-under-handler", "no-second-pass",
+    "left-under-handler", "no-second-pass", "late-parameters",
 ]  # fmt: skip
 
 
 @dataclass(frozen=True)
 class LoopNote:
-    """What a `Trial` saw at a `place` in the user's code. It shows only in a run, and travels in its batch log."""
+    """What only a run shows, with its `place` in the user's code if that is known. It travels in the batch log."""
 
     kind: LoopNoteKind
     place: str
@@ -167,6 +187,8 @@ class Evidence:
     """The scores of always giving one answer, by split, task and metric."""
     shared_samples: Sequence[SharedSamples] = ()
     misused_metrics: Sequence[MisusedMetric] = ()
+    worsening_metrics: Sequence[WorseningMetric] = ()
+    scale_gaps: Sequence[ScaleGap] = ()
     schedule: ScheduleRates | None = None
     resplit: Sequence[Resplit] = ()
     device_wait: DeviceWait | None = None

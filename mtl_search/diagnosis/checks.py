@@ -6,6 +6,8 @@ from mtl_search.diagnosis import (
     chosen_on_test,
     close_cut,
     constant_winner,
+    direction,
+    disagreeing_splits,
     grid_edge,
     identical_runs,
     losses,
@@ -13,6 +15,7 @@ from mtl_search.diagnosis import (
     lost_seeds,
     metrics,
     own_loop,
+    parameters,
     range_edge,
     references,
     schedule,
@@ -29,6 +32,10 @@ from mtl_search.search.state import SearchState
 _MAKE_EVERY_NUMBER_WRONG = (metrics.misused, splits.line_resplit)
 _OF_ANY_RUNS = (
     *_MAKE_EVERY_NUMBER_WRONG,
+    direction.check,
+    disagreeing_splits.check,
+    parameters.nan_gradient,
+    parameters.never_trained,
     own_loop.check,
     table.check,
     schedule.check,
@@ -55,6 +62,8 @@ _OF_WINNERS = (
     chosen_on_test.check,
     chosen_on_test.no_test_split,
 )
+_ADVISE_A_WIDER_SEARCH = (close_cut.check, grid_edge.check, range_edge.check)
+"""Under a metric in the wrong direction, that would only find worse runs."""
 
 
 def refuse_wrong_numbers(observed: Observed) -> None:
@@ -69,5 +78,7 @@ def early_findings(observed: Observed) -> list[Finding]:
 
 
 def all_findings(state: SearchState) -> list[Finding]:
-    of_winners = (finding for check in _OF_WINNERS for finding in check(state))
-    return [*winner_in_doubt.check(state), *early_findings(Observed.of(state)), *of_winners]
+    early = early_findings(Observed.of(state))
+    is_upside_down = any(each.code == direction.CODE for each in early)
+    checks = (each for each in _OF_WINNERS if not (is_upside_down and each in _ADVISE_A_WIDER_SEARCH))
+    return [*winner_in_doubt.check(state), *early, *(finding for check in checks for finding in check(state))]

@@ -9,7 +9,7 @@ from mtl_search.core.finding import Finding
 from mtl_search.core.records import RunRecord
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.words import listed
-from mtl_search.diagnosis import losses
+from mtl_search.diagnosis import losses, parameters
 from mtl_search.diagnosis.observed import MOST_NAMED, Observed, named_outcomes
 from mtl_search.search.state import SearchState
 
@@ -71,6 +71,8 @@ def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) 
     method = state.study.declared_methods().get(run.method)
     if method and method.needs_positive_losses and any(losses.negative(Observed.of(state))):
         return "It needs positive losses, and one is negative: add a constant to that loss."
+    if parameters.spoilt_by_a_gradient(Observed(state.study, state.scoring, state.facts, diverged)):
+        return "The cause is a gradient that was not finite while the loss still was."
     if all(first["metrics"] and first["epoch"] == 0 for first in firsts):
         return (
             "The losses stayed finite, so look at how that metric is worked out, and at the validation data."
@@ -82,7 +84,8 @@ def _advice(state: SearchState, diverged: list[RunRecord], *, has_winner: bool) 
     if at_once and (is_one_task or not has_winner):
         return (
             "That came in the first epoch, even at the lowest learning rate. Look for NaN in the data, and for batches "
-            "with no label for the task, where its loss should be exactly 0. If there are none, lower `search.lr`."
+            "with no label for the task, where its loss should be exactly 0. A finite loss can also have a gradient "
+            "that is not, as `sqrt` has at 0. If it is none of these, lower `search.lr`."
         )
     if has_winner:
         return "If they lie close to the winner, try lower learning rates."

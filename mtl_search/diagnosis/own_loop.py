@@ -34,16 +34,6 @@ _FAULTS: dict[LoopNoteKind, tuple[str, str, str]] = {
         "the optimiser ignores `trial.{}`, so the results name a value that was not used.",
         "Build the optimiser with it.",
     ),
-    "unreached-parameters": (
-        "unreached-parameters",
-        "no loss reached {} in the first epoch.",
-        "Look for a missing loss or a `detach`, or freeze what is not meant to train.",
-    ),
-    "untrained-parameters": (
-        "untrained-parameters",
-        "no optimiser that `trial.epochs` was handed has {}, although they get gradients.",
-        "Give them to the optimiser, or freeze them with `requires_grad_(False)`.",
-    ),
     "task-never-weighed": (
         "task-never-weighed",
         "`trial.weigh` got no loss of {} with a gradient in the first epoch.",

@@ -6,7 +6,7 @@ from mtl_search.core.evidence import Evidence
 from mtl_search.core.finding import Finding
 from mtl_search.diagnosis.observed import Observed
 
-_NAMES = {"train": "training", "val": "validation", "test": "test"}
+NAMES = {"train": "training", "val": "validation", "test": "test"}
 
 
 def shared_samples(observed: Observed) -> Iterator[Finding]:
@@ -22,8 +22,8 @@ def shared_samples(observed: Observed) -> Iterator[Finding]:
         yield Finding(
             "shared-samples",
             "",
-            f"{each.shared:,} of {each.of:,} {_NAMES[second]} samples{whose} "
-            f"are {_NAMES[first]} samples too ({examples}), so {effect} and the scores are optimistic.",
+            f"{each.shared:,} of {each.of:,} {NAMES[second]} samples{whose} "
+            f"are {NAMES[first]} samples too ({examples}), so {effect} and the scores are optimistic.",
             "Split the data so that no sample, and no copy of one, is in two splits.",
         )
 

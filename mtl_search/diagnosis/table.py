@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mtl_search.core.evidence import ClassCounts, IdColumn, IdKind, TableProfile, TimeColumn
 from mtl_search.core.finding import Finding
 from mtl_search.core.words import count, listed, number_label, percent, quoted
+from mtl_search.diagnosis import disagreeing_splits
 from mtl_search.diagnosis.observed import Observed
 
 _FEWEST_SUBJECTS: dict[IdKind, int] = {"subject": 5, "identifier": 10, "serial": 20}
@@ -27,6 +28,7 @@ def check(observed: Observed) -> Iterator[Finding]:
 
 def table_findings(profile: TableProfile) -> Iterator[Finding]:
     yield from _far_off_values(profile)
+    yield from disagreeing_splits.in_data(profile.scale_gaps, profile.class_counts)
     for column in profile.id_columns:
         yield from _subject_column(column)
     if in_order := list(filter(_is_time_series, profile.time_columns)):

@@ -6,10 +6,11 @@ from typing import Any
 
 from mtl_search.core.evidence import Evidence, Resplit
 from mtl_search.core.trainer import ProblemSource
-from mtl_search.probes.metrics import misused_metrics
+from mtl_search.probes.metrics import misused_metrics, worsening_metrics
 from mtl_search.probes.refusals import refuse_missing_needs, refuse_unshared
 from mtl_search.probes.samples import first_changed, held_out, shared_samples
 from mtl_search.probes.schedule import schedule_rates
+from mtl_search.probes.split_scales import split_scales
 from mtl_search.probes.waits import first_wait
 from mtl_search.training.data.splits import Splits
 from mtl_search.training.host import TorchHost
@@ -32,6 +33,8 @@ class ProbedHost(TorchHost):
                     found,
                     device_wait=first_wait(prepared) if source.slow_probes else None,
                     misused_metrics=misused_metrics(prepared),
+                    worsening_metrics=list(worsening_metrics(prepared)),
+                    scale_gaps=list(split_scales(prepared)),
                     schedule=schedule_rates(problem, source.methods[0], splits.steps_in_an_epoch(settings)),
                 )
         return replace(found, resplit=list(self._resplits(splits, source.lines)))

@@ -4,7 +4,7 @@ import copy
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from types import FrameType
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mtl_search.core.evidence import MisusedMetric
+from mtl_search.core.evidence import MisusedMetric, WorseningMetric
 from mtl_search.training.evaluation.scorer import is_meter
 from mtl_search.training.network.forward import Forward, of_task
 from mtl_search.training.prepared import PreparedProblem
@@ -24,6 +24,7 @@ Function = Callable[[Tensor, Tensor], Any]
 _SAMPLES = 48
 _MOST_VALUES = 1_000_000
 _SHUFFLES = 3
+_FITTING_STEPS = 60
 _NAMES_OF_THE_TRUTH = ("y_true", "labels_true")
 
 
@@ -47,6 +48,49 @@ def misused_metrics(prepared: PreparedProblem) -> list[MisusedMetric]:
                 elif callee := _gets_them_swapped(function, prediction, target):
                     found.append(MisusedMetric("swapped", name, callee))
     return found
+
+
+def worsening_metrics(prepared: PreparedProblem) -> Iterator[WorseningMetric]:
+    """Fitting the predictions themselves shows which way a metric goes with its loss, and cannot overfit."""
+    for task, prediction, target in _random_predictions(prepared):
+        own = prepared.problem.tasks[task]
+        start = (prediction + 2) / 5  # valid as logits, probabilities or variances
+        with warnings.catch_warnings(action="ignore"):
+            fitted = _fitted(
+                copy.deepcopy(own.loss) if isinstance(own.loss, nn.Module) else own.loss, start, target
+            )
+            for sign, metrics in ((1, own.minimize), (-1, own.maximize)):
+                for name, metric in metrics.items():
+                    before, after = (value_of(metric, each, target, name) for each in (start, fitted))
+                    if 0 < sign * (after - before) < math.inf:
+                        yield WorseningMetric(task, name, before, after)
+
+
+def _fitted(loss: Function | None, prediction: Tensor, target: Tensor) -> Tensor:
+    """By Rprop, which suits any scale. `torch.optim` would take seconds to import."""
+    best, lowest = prediction, math.inf
+    steps, earlier = torch.full_like(prediction, 0.01), torch.zeros_like(prediction)
+    with suppress(Exception), torch.enable_grad():  # they may leave what the loss can take
+        for _ in range(_FITTING_STEPS if loss else 0):
+            assert loss is not None
+            value = loss((free := prediction.clone().requires_grad_()).clone(), target.clone())
+            if value < lowest:
+                best, lowest = prediction, value.item()
+            signs = torch.autograd.grad(value, free)[0].nan_to_num().sign()
+            steps = steps * torch.where(signs * earlier > 0, 1.4, torch.where(signs * earlier < 0, 0.4, 1.0))
+            prediction, earlier = prediction - steps * signs, signs
+    return best
+
+
+def value_of(metric: Any, prediction: Tensor, target: Tensor, name: str) -> float:
+    """NaN where it cannot take them. `name` picks among a meter's several values."""
+
+    def one() -> Any:
+        found = _as_function(metric)(prediction.clone(), target.clone())
+        return found[name] if isinstance(found, Mapping) else found
+
+    with torch.no_grad():
+        return _value(one)
 
 
 def _random_predictions(prepared: PreparedProblem) -> Iterator[tuple[str, Tensor, Tensor]]:

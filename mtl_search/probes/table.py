@@ -7,8 +7,17 @@ import numpy as np
 import pandas as pd
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.evidence import ClassCounts, FarOffValue, IdColumn, IdKind, TableProfile, TimeColumn
-from mtl_search.core.words import number_label
+from mtl_search.core.evidence import (
+    ClassCounts,
+    FarOffValue,
+    IdColumn,
+    IdKind,
+    ScaleGap,
+    TableProfile,
+    TimeColumn,
+)
+from mtl_search.core.words import number_label, quoted
+from mtl_search.probes.scales import INPUT_RATIO, TARGET_RATIO, scale_gaps
 from mtl_search.tabular.dataset import TableData
 from mtl_search.tabular.files.columns import ColumnReader, Labels, Values
 from mtl_search.tabular.files.numerals import Floats
@@ -47,7 +56,16 @@ def profile_table(data: TableData) -> TableProfile:
     id_columns = list(_id_columns(data)) if is_random else []
     time_columns = list(_time_columns(data)) if is_random else []
     missing = list(map(str, data.options.missing))
-    return TableProfile(missing, far_off, id_columns, list(_class_counts(data)), time_columns)
+    gaps = [] if is_random else list(_scale_gaps(data))
+    return TableProfile(missing, far_off, id_columns, list(_class_counts(data)), time_columns, gaps)
+
+
+def _scale_gaps(data: TableData) -> Iterator[ScaleGap]:
+    targets = {data.reader.cells.find(task, "targets") for task in data.targets}
+    for name, values in data.columns.items():
+        if not isinstance(values, Labels):
+            by_split = {split: values[data.splits == index] for index, split in enumerate(SPLITS)}
+            yield from scale_gaps(quoted(name), by_split, TARGET_RATIO if name in targets else INPUT_RATIO)
 
 
 def _time_columns(data: TableData) -> Iterator[TimeColumn]:

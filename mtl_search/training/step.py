@@ -12,6 +12,7 @@ from mtl_search.training.network.forward import Forward, of_task
 from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.optimisers import Optimiser
 from mtl_search.training.optimisers.gradients import clip_norm
+from mtl_search.training.parameter_watch import ParameterWatch
 from mtl_search.training.problem import Problem
 from mtl_search.training.seeding import RngState, side_effects_undone
 from mtl_search.weighting import GradientWeighting, Weighting
@@ -46,6 +47,7 @@ class Step:
         self._unclipped = set(weighting.parameters())
         self._modules = [forward.network, *modules_of(problem, tasks).values()]
         self.latest_losses: Tensor | None = None
+        self.watch: ParameterWatch | None = None
 
     def take(self, parts: Sequence[Part], optimiser: Optimiser) -> StepResult:
         """Train on the parts, without waiting for the device."""
@@ -57,6 +59,8 @@ class Step:
         if self._clip_grad_norm is not None:
             clipped = (each for each in optimiser.parameters if each not in self._unclipped)
             clip_norm(clipped, self._clip_grad_norm)
+        if self.watch:
+            self.watch.see_step(optimiser.parameters)
         optimiser.step()
         if replay is not None:
             self._weighting.after_step(self._values(replay[0], shares, replay[1]))
@@ -64,7 +68,10 @@ class Step:
 
     def _losses(self, part: Part) -> Tensor:
         """The vector that the weighting gets."""
-        losses = torch.stack(list(self._forward.losses(part, self._tasks)))
+        by_task = list(self._forward.losses(part, self._tasks))
+        if self.watch:
+            self.watch.see_losses(self._tasks, by_task)
+        losses = torch.stack(by_task)
         if self._scales is not None:
             losses = losses * self._scales
         self.latest_losses = losses.detach()

@@ -20,8 +20,8 @@ from torch.utils.data import DataLoader
 
 from mtl_search.core.evidence import LoopNote, LoopNoteKind
 from mtl_search.core.run_config import RunConfig
-from mtl_search.core.words import listed
 from mtl_search.training.nested import tensors
+from mtl_search.training.parameter_watch import ParameterWatch
 from mtl_search.trial import places
 from mtl_search.trial.carried import carried_names
 from mtl_search.trial.state import State, TrainingOnly, has_state, state_of, unwrapped
@@ -43,14 +43,14 @@ class Watch:
 
     def __init__(self, run: RunConfig) -> None:
         self._run = run
-        self.place = self.report_place = self.weigh_place = ""
+        self.place = self.report_place = self.weigh_place = self._optimiser_place = ""
         self.handler: str | None = None
         self.was_read: set[str] = set()
         self._notes: list[LoopNote] = []
         self._noted: set[str] = set()
         self._hooks = ExitStack()
         self._epochs_seen = 0
-        self._has_stepped = False
+        self.parameters = ParameterWatch([])
         self._marks: dict[str, tuple[Any, Any]] = {}
         self._first_module: nn.Module | None = None
         self._evaluated: list[Tensor] = []
@@ -71,6 +71,7 @@ class Watch:
             carried_names(self._frames[0]) if self._is_own_loop() else (), closely=True
         )
         self.handler = places.swallowing_handler()
+        self.parameters = ParameterWatch(state.modules)
         if first_epoch:
             return
         self.note("loop", self.place)
@@ -89,11 +90,9 @@ class Watch:
             value=start,
         )
         self._at_start = {name: self._settings(name) for name in _LINES}
-        self._unreached = dict.fromkeys(each for each in state.optimized() if each.requires_grad)
-        self._lacked = dict.fromkeys(set(state.parameters()).difference(state.optimized()))
-        self._with_gradient: set[Tensor] = set()
+        self._optimiser_place = self._line(_LINES["lr"]) or self.place
         for optimizer in state.optimizers:
-            self._hooks.enter_context(optimizer.register_step_post_hook(self._on_step))
+            optimizer.register_step_post_hook(lambda *_: self.parameters.see_step(state.optimized()))
         # A hook would make a compiled network warn, and compile twice.
         if not any(isinstance(each, nn.Module) and "_orig_mod" in each._modules for each in variables):
             self._hooks.enter_context(register_module_forward_pre_hook(self._on_forward))
@@ -114,7 +113,8 @@ class Watch:
         if stops_early and self.handler:
             self.note("left-under-handler", self.handler)
         notes, self._notes = self._notes, []
-        return LoopNote.to_log(notes)
+        lines = {"unreached-parameters": self.weigh_place, "untrained-parameters": self._optimiser_place}
+        return LoopNote.to_log(notes) | self.parameters.end_epoch(self._state.epoch, lines)
 
     def trained(self) -> None:
         """Only what follows an epoch's last step is evaluation: a frozen encoder also runs without gradients."""
@@ -122,11 +122,6 @@ class Watch:
 
     def stop(self) -> None:
         self._hooks.close()
-
-    def _on_step(self, *_: object) -> None:
-        self._has_stepped = True
-        self._unreached = {each: None for each in self._unreached if each.grad is None}
-        self._with_gradient.update(each for each in self._lacked if each.grad is not None)
 
     def _on_forward(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
         """Add up what the network is given in evaluation. The sum does not depend on the order of the samples."""
@@ -151,12 +146,6 @@ class Watch:
                 math.isclose(getattr(self._run, name), e) for e in found or [0]
             ):
                 self.note("setting-unread", line, name)
-        names = {each: name for module in self._state.modules for name, each in module.named_parameters()}
-        unreached = self._unreached if self._run.task is None and self._has_stepped else ()
-        if some := [name for each, name in names.items() if each in unreached]:
-            self.note("unreached-parameters", self.weigh_place, listed(some, 4))
-        if some := [name for each, name in names.items() if each in self._with_gradient]:
-            self.note("untrained-parameters", self._line(_LINES["lr"]), listed(some, 4))
 
     def _note_unsaved_objects(self) -> None:
         """Those that the user's variables hold, that `epochs` was not handed, and that an epoch has changed."""

@@ -108,6 +108,8 @@ class Weigher:
             self._check_methods(callable(losses))
         if not state.epoch:
             self._given.update(t for t, loss in given.items() if getattr(loss, "requires_grad", False))
+        if self._watch.place and self._ranks == 1:  # another process's loss is out of sight
+            self._watch.parameters.see_losses(self._tasks, listed)
         if type(weighting) is EW and listed[0].is_cpu:
             # A sum needs no vector, and reading a number waits for no device.
             self._latest = [each.item() for each in listed]

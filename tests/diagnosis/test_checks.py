@@ -9,7 +9,7 @@ from mtl_search.report.tables.latex import as_latex
 from mtl_search.report.tables.markdown import as_markdown
 from mtl_search.report.tables.spreadsheet import as_csv
 from mtl_search.report.tables.text import as_text
-from tests.support.scripted import noisy, said, scripted
+from tests.support.scripted import luck, noisy, said, scripted
 from tests.support.searches import bowl_study, cli, faults_found, write_study
 
 GRIDS = {"lr": [1e-2, 1e-3, 1e-4], "weight_decay": [0, 1e-6, 1e-2]}
@@ -118,6 +118,104 @@ def test_decays_that_round_alike_and_a_declared_warm_up_are_no_fault():
 def test_a_warm_up_that_takes_the_whole_run_is_named_and_the_trainer_is_not_blamed():
     found = scripted(lambda run, *where: noisy(replace(run, params={}), *where), methods=["stch"], epochs=5)
     assert faults_found(found) == {"endless-warm-up"}
+
+
+def falling(run, epoch, task):
+    return 1 / (epoch + 1)
+
+
+def along(curve, name, direction, test=None):
+    """The codes where one metric follows a curve as its loss falls, and is perhaps another on test."""
+
+    def metric(run, epoch, split, *column):
+        value = test if split == "test" and test is not None else curve[epoch]
+        return value * (1 + luck(run, epoch, split, *column) / 1000)
+
+    return faults_found(scripted(metric, loss=falling, metrics={task: {name: direction} for task in "ab"}))
+
+
+@pytest.mark.parametrize(
+    ("curve", "name", "direction"),
+    [
+        ([0.6, 0.8, 0.9, 0.93], "quality", "min"),
+        ([60, 80, 90, 93], "quality", "min"),
+        ([-2, -1, -0.6, -0.5], "quality", "min"),
+        ([9, 6, 5, 4], "score", "max"),
+        ([20, 21, 22, 22], "val/psnr", "min"),
+        ([0.50, 0.52, 0.53, 0.53], "top1Accuracy", "min"),
+        ([1.0, 0.97, 0.95, 0.96], "RMSE", "max"),
+    ],
+)
+def test_a_metric_in_the_wrong_direction_is_named_by_its_values_or_its_name(curve, name, direction):
+    assert along(curve, name, direction) == {"metric-direction"}
+    assert along(curve, name, "max" if direction == "min" else "min") == set()
+
+
+@pytest.mark.parametrize(
+    ("curve", "name", "direction"),
+    [
+        ([0.7, 1.2, 2, 3], "cost", "min"),
+        ([0.1, 0.14, 0.18, 0.2], "misses", "min"),
+        ([0.8, 0.9, 0.95, 0.98], "mae", "min"),
+        ([0.9, 0.85, 0.82, 0.8], "hits", "max"),
+        ([0.05, 0.02, -0.1, -0.3], "fit", "max"),
+        ([0.04, 0.03, 0.02, 0.01], "r2", "max"),
+        ([-1, -1.2, -1.5, -2], "neg_mse", "max"),
+    ],
+)
+def test_overfitting_from_the_first_epoch_is_no_wrong_direction(curve, name, direction):
+    assert along(curve, name, direction) == set()
+
+
+@pytest.mark.parametrize(
+    ("curve", "test", "direction", "disagree"),
+    [
+        ([0.5, 0.8, 0.9, 0.95], 0.1, "max", True),
+        ([50, 80, 90, 95], 10, "max", True),
+        ([0.5, 0.8, 0.9, 0.95], 94, "max", True),
+        ([0.5, 0.8, 0.9, 0.95], -40, "max", True),
+        ([0.5, 0.3, 0.2, 0.1], 0.9, "min", True),
+        ([101, 100, 99, 98], 1, "min", True),
+        ([90, 30, 20, 10], 0.2, "min", True),
+        ([0.5, 0.8, 0.9, 1.0], 0.625, "max", False),
+        ([0.1, 0.4, 0.6, 0.7], 0.1, "max", False),
+        ([0.001, 0.001, 0.002, 0.002], 0.05, "max", False),
+        ([0.003, 0.003, 0.002, 0.002], 0.05, "min", False),
+        ([3, 2, 1, 0.5], 2, "min", False),
+        ([900, 90, 9, 0.2], 3, "min", False),
+    ],
+)
+def test_scores_tell_splits_that_disagree_from_a_small_one_and_from_values_near_0(
+    curve, test, direction, disagree
+):
+    assert along(curve, "m", direction, test) == ({"splits-disagree"} if disagree else set())
+
+
+@pytest.mark.parametrize(
+    ("method", "loss", "words"),
+    [("ew", 1, "of a or b is not"), ("gls", 1, "of a or b, or what gls made of it, is"), ("gls", -1, None)],
+)
+def test_a_gradient_of_no_known_task_may_be_the_methods_doing(method, loss, words):
+    found = scripted(
+        loss=lambda run, epoch, task: math.nan if epoch and not run.task else loss,
+        batches=lambda run, epoch: {"nan_gradient": {"a": 1, "b": 1}} if epoch and not run.task else None,
+        methods=[method],
+    )
+    assert words in said(found, "nan-gradient") if words else not said(found, "nan-gradient")
+    assert "learning rates" not in said(found, "no-winner")
+
+
+def test_a_method_that_overflows_at_a_high_rate_alone_has_simply_diverged():
+    def is_lost(run):
+        return run.method == "uw" and run.lr == 1e-2
+
+    found = scripted(
+        loss=lambda run, *_: math.nan if is_lost(run) else 1.0,
+        batches=lambda run, _: {"nan_gradient": {"a": 1, "b": 1}} if is_lost(run) else None,
+        methods=["uw"],
+        search=GRIDS,
+    )
+    assert not said(found, "nan-gradient") and "try lower learning rates" in said(found, "diverged")
 
 
 def test_every_format_carries_a_finding_in_its_visible_text():

@@ -29,6 +29,7 @@ from tests.support.toy_problem import (
     SIZE,
     Items,
     Net,
+    accuracy,
     assert_resumes_exactly,
     probed,
     samples,
@@ -165,6 +166,53 @@ def flat_mse(output, target):
 )
 def test_a_metric_that_swaps_or_broadcasts_is_named_and_a_sound_one_is_not(task, message):
     findings = found(toy_host(model=Column, tasks={"kind": KIND, "size": task}))
+    assert message in findings if message else findings == ""
+
+
+def test_fitted_predictions_show_a_direction_whatever_the_name():
+    def codes(**metrics):
+        evidence = probed(toy_host(tasks={"kind": Task(cross_entropy, **metrics), "size": SIZE}))
+        directions = {"kind": {name: way[:3] for way, each in metrics.items() for name in each}}
+        seen = observed(toy_host())
+        seen = replace(seen, evidence=evidence, scoring=seen.study.scoring(directions))
+        return [each.code for each in early_findings(seen)]
+
+    assert codes(minimize={"error": accuracy}) == ["metric-direction"]
+    assert codes(maximize={"error": accuracy}) == []
+    assert codes(minimize={"spread": lambda logits, _: logits.std()}) == []
+
+
+def scaled(seed, inputs=1, targets=1):
+    data = samples(40, seed)
+    return TensorSource(data.inputs * inputs, data.targets | {"size": data.targets["size"] * targets})
+
+
+class ScalesBack(Net):
+    def forward(self, images):
+        outputs = super().forward(images)
+        return outputs | {"size": outputs["size"] * (1 if self.training else 100)}
+
+
+RAW = {"val": scaled(1, targets=100), "test": scaled(2, targets=100)}
+SCALING_BACK = Task(mse_loss, minimize={"m": lambda p, t: l1_loss(100 * p, t)})
+BYTES = {"train": scaled(0, inputs=255)}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"test": scaled(2, inputs=255)}, "size of the inputs is"),
+        (BYTES, "size of the inputs is"),
+        (BYTES | {"augment": lambda batch: (batch[0] / 255, batch[1])}, None),
+        (RAW, "size of the targets of size is"),
+        (RAW | {"model": ScalesBack}, None),
+        (RAW | {"tasks": {"kind": KIND, "size": SCALING_BACK}}, None),
+        ({"model": ScalesBack, "test": RAW["test"]}, "size of the targets of size is"),
+        ({"test": scaled(2, targets=torch.tensor([1e6] + [1] * 39))}, None),
+    ],
+)
+def test_splits_of_another_scale_are_named_unless_the_problem_converts_them(changes, message):
+    findings = found(toy_host(**changes))
     assert message in findings if message else findings == ""
 
 

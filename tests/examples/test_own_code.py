@@ -38,7 +38,7 @@ def test_the_pytorch_model_example(tmp_path):
 
 def test_the_lightning_example(tmp_path):
     _, results = search(EXAMPLES / "lightning_loop/study.yaml", tmp_path, SHORT)
-    assert abs(results["methods"]["uw-so"]["test_delta_m"]["mean"]) < 20
+    assert abs(results["methods"]["uw-so"]["test_delta_m"]["mean"]) < 20 and not faults_found(results)
     trials = optuna_trials(tmp_path)["diabetes/uw-so"]
     assert sorted(len(trial.intermediate_values) for trial in trials) == [1, 1, 4, 4]
 

@@ -10,7 +10,7 @@ import torch
 from sklearn.metrics import accuracy_score, root_mean_squared_error
 
 from mtl_search.problems.table import predict, splits
-from tests.support.searches import cli
+from tests.support.searches import cli, faults_found
 
 EXAMPLE = Path(__file__).parents[2] / "examples/table"
 SHORT = ["epochs=4", "final_seeds=1", "search.lr=[1e-2]", "search.weight_decay=1e-5", "methods=[uw-so]"]
@@ -27,6 +27,7 @@ def test_the_exported_winner_predicts_with_the_reported_scores(tmp_path):
         "run", EXAMPLE / "study.yaml", "--out", out, "--workers", 1, *(f"--set={each}" for each in SHORT)
     )
     assert "Read 600 rows" in done.stderr
+    assert not faults_found(json.loads(cli("results", out, "--json").stdout))
     cli("export", out, "--method", "uw-so", "--output", weights)
 
     exported = json.loads(weights.with_suffix(".json").read_text())

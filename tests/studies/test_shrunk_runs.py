@@ -10,11 +10,9 @@ from torch import nn
 
 from mtl_search import api
 from mtl_search.core.celeba import ATTRIBUTES
-from mtl_search.execution.executor import Worker
-from mtl_search.execution.worker.problem import LoadedProblem
-from mtl_search.execution.worker.segment import train_segment
 from mtl_search.spec.bundled import bundled_studies
 from tests.support.image_data import make_celeba, make_mnist, make_scenes
+from tests.support.in_process import InProcess
 from tests.support.searches import cli, faults_found
 from tests.support.shared import shared_path
 
@@ -35,33 +33,6 @@ class OneLayer(nn.ModuleDict):
 @pytest.fixture
 def shrink_network(monkeypatch):
     return lambda: monkeypatch.setattr("mtl_search.problems.scenes._network", lambda *_, **__: OneLayer)
-
-
-class InProcess:
-    """An executor with no worker process, as each would take seconds to import torch."""
-
-    def __init__(self, source, *_):
-        self.problem, self.events = LoadedProblem(source), []
-
-    def describe(self):
-        return self.problem.describe()
-
-    def workers(self):
-        return [Worker("test")]
-
-    def free_workers(self):
-        return [] if self.events else self.workers()
-
-    def submit(self, segment, worker):
-        options = {"worker": "test", "device": "cpu", "report": self.events.append, "should_pause": bool}
-        self.events.append(train_segment(segment, self.problem, **options))
-
-    def poll(self, timeout):
-        events, self.events = self.events, []
-        return events
-
-    def close(self):
-        pass
 
 
 @pytest.fixture(scope="module")

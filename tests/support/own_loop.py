@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import RunConfig
-from mtl_search.diagnosis import own_loop
+from mtl_search.diagnosis import own_loop, parameters
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.messages import Ended
 from mtl_search.execution.worker.problem import LoadedProblem
@@ -107,4 +107,5 @@ class Project:
 
     def findings(self):
         observed = Observed(self.loaded.study, SCORING, None, self.records)
-        return {each.code: str(each) for each in own_loop.check(observed)}
+        checks = (own_loop.check, parameters.never_trained, parameters.nan_gradient)
+        return {each.code: str(each) for check in checks for each in check(observed)}

@@ -1,5 +1,7 @@
 """Doing what a message says ends the fault that it names."""
 
+import gzip
+import io
 import re
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from mtl_search.core.errors import InputError
 from mtl_search.diagnosis.table import table_findings
 from mtl_search.probes.table import profile_table
+from mtl_search.spec.loading import load_study
 from mtl_search.spec.yaml_reader import read_yaml
 from mtl_search.tabular.splitting import TEST, TRAIN
 from tests.support.tables import TARGETS, as_text, feature, load, made_rows, with_cell, with_column
@@ -65,6 +68,11 @@ def test_a_field_that_is_spelled_out_can_be_pasted(tmp_path, content, fields, fi
 
 UNCALCULATED = as_workbook({"Data": ROWS}, edit=lambda book, sheet: sheet.write_formula(6, 3, "=C7*0"))
 TWO_SHEETS = as_workbook({"Empty": [], "Data": ROWS})
+WORKBOOK = as_workbook({"Data": ROWS})
+GZIPPED = gzip.compress(as_text(ROWS).encode())
+PARQUET = pd.read_csv(io.StringIO(as_text(ROWS))).to_parquet()
+XLS = b"\xd0\xcf\x11\xe0" + bytes(508)
+ODS = zipped({"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "content.xml": ""})
 CZECH = as_text(column("1", "2", "4", name="čas")).encode("cp1250")
 FOLDS = column("train", "test", name="fold")
 RARE = with_column(ROWS, "y", lambda index: int(index in (0, 1, 3)))
@@ -113,6 +121,14 @@ ADVICE = [
     ("Set `sheet` to one of 'Empty', 'Data'", TWO_SHEETS, {"sheet": "x"}, {"sheet": "Data"}),
     ("Name the table's under `sheet`", TWO_SHEETS, {"sheet": "Empty"}, {"sheet": "Data"}),
     ("Unpack it, and name the table", zipped({"a.csv": as_text(ROWS), "b.txt": ""}), {}, ROWS),
+    ("gzip file is damaged.*Copy or save it again", GZIPPED[:-40], {}, GZIPPED),
+    ("zip file is damaged.*Copy or save it again", WORKBOOK[:-40], {}, WORKBOOK),
+    ("Parquet file is damaged.*Copy or save it again", PARQUET[:40] + PARQUET[-40:], {}, PARQUET),
+    ("is damaged.*Save it as .xlsx or as CSV", repacked(WORKBOOK, lambda xml: xml[:-20]), {}, WORKBOOK),
+    ("old .xls.*Save it as .xlsx with none", XLS, {}, WORKBOOK),
+    ("old .xls.*or as CSV", XLS, {}, ROWS),
+    ("OpenDocument file. Save it as .xlsx", ODS, {}, WORKBOOK),
+    ("OpenDocument file.*or as CSV", ODS, {}, ROWS),
     ("Correct either", dense().replace("good,poor,none", "good,poor"), {}, dense()),
     (
         "and no weight",
@@ -170,6 +186,32 @@ def test_a_refusal_ends_with_the_change_that_it_asks_for(tmp_path, advice, conte
     assert re.search(advice, refusal(tmp_path, content, fields))
     content, fields = (content, fields | change) if isinstance(change, dict) else (change, fields)
     assert load(tmp_path, content, **fields).features
+
+
+@pytest.mark.parametrize(
+    ("advice", "fields", "change"),
+    [
+        ("make their sum less than 1", split(val=0.5, test=0.5), split(val=0.4, test=0.4)),
+        ("or the word tab", {"delimiter": "tabs"}, {"delimiter": "tab"}),
+        ("Did you mean `price`", {"metrics": {"prize": "mae"}}, {"metrics": {"price": "mae"}}),
+        ("Did you mean `accuracy`", {"metrics": {"grade": "acuracy"}}, {"metrics": {"grade": "accuracy"}}),
+        ("scores classification.*mae", {"metrics": {"price": "auc"}}, {"metrics": {"price": "mae"}}),
+        ("twice. Remove one", {"metrics": {"price": "mae", "Price": "rmse"}}, {"metrics": {"price": "mae"}}),
+        (
+            "gives it mae. Remove one",
+            {"targets": TARGETS | {"price": "mae"}, "metrics": {"price": "rmse"}},
+            {"metrics": {}},
+        ),
+    ],
+)
+def test_a_studys_field_is_accepted_with_the_change_that_it_asks_for(advice, fields, change):
+    def problem(fields):
+        table = {"kind": "table", "path": "table.csv", "targets": TARGETS}
+        return load_study({"name": "t", "epochs": 4, "problem": table | fields}).study.problem
+
+    with pytest.raises(InputError, match=advice):
+        problem(fields)
+    assert list(problem(fields | change).directions()) == list(TARGETS)
 
 
 def test_a_wild_target_is_corrected(tmp_path):
@@ -230,6 +272,31 @@ SERIES = with_column(
 )
 def test_a_warning_ends_with_the_field_that_it_spells_out(tmp_path, code, rows, fields, field):
     assert warnings(tmp_path, rows, fields | told(warnings(tmp_path, rows, fields)[code], field)) == {}
+
+
+@pytest.mark.parametrize(
+    ("kind", "usual", "on_test", "words"),
+    [
+        ("regression", lambda index: 1 + index % 7, lambda index: 1000 + index % 7 * 1000, "size of 'y' is"),
+        (None, lambda index: 1 + index % 7, lambda index: (1 + index % 7) / 100, "size of 'y' is"),
+        (
+            "classification",
+            lambda index: "ab"[index % 2],
+            lambda index: "cd"[index % 2],
+            "100% of the test rows",
+        ),
+    ],
+)
+def test_splits_that_disagree_are_prepared_alike(tmp_path, kind, usual, on_test, words):
+    def found(cell):
+        rows = with_column(MANY, "y", lambda index: (cell if index % 3 == 2 else usual)(index))
+        rows = column("train", "val", "test", name="fold", rows=rows)
+        data = load(tmp_path, rows, **split(column="fold"), **(target(kind) if kind else {}))
+        return [each.with_code() for each in table_findings(profile_table(data))]
+
+    [finding] = found(on_test)
+    assert words in finding and finding.endswith("[splits-disagree]")
+    assert found(usual) == []
 
 
 def test_a_rare_class_is_held_out_more_only_where_that_can_help(tmp_path):

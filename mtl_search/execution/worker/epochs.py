@@ -31,7 +31,7 @@ def train_one_epoch(trainer: Trainer, run: RunConfig, scoring: Scoring, index: i
     else:
         val = [math.nan] * len(scoring.columns(run.task))
     seconds = trainer.epoch_seconds if isinstance(trainer, TrialTrainer) else time.perf_counter() - started
-    return Epoch(losses, val, seconds, weights, weighted_losses, _batch_log(trainer))
+    return Epoch(losses, val, seconds, weights, weighted_losses, _batch_log(trainer, index))
 
 
 def has_diverged(history: Sequence[Epoch], epochs: int) -> bool:
@@ -45,8 +45,10 @@ def has_diverged(history: Sequence[Epoch], epochs: int) -> bool:
     return not (last.any() and is_finite.all(axis=1).any())
 
 
-def _batch_log(trainer: Trainer) -> BatchLog | None:
+def _batch_log(trainer: Trainer, index: int) -> BatchLog | None:
     log = trainer.batch_log() if hasattr(trainer, "batch_log") else {}
+    if watch := getattr(trainer, "parameter_watch", None):
+        log = {**watch.end_epoch(index), **log}
     return {
         kind: {task: _number(log, "batch_log()", kind, task) for task in log[kind]} for kind in log
     } or None

@@ -90,7 +90,7 @@ class Watch:
             value=start,
         )
         self._at_start = {name: self._settings(name) for name in _LINES}
-        self._optimiser_place = self._line(_LINES["lr"]) or self.place
+        self._optimiser_place = self._line(r"optim\.\w+\(") or self._line(_LINES["lr"]) or self.place
         for optimizer in state.optimizers:
             optimizer.register_step_post_hook(lambda *_: self.parameters.see_step(state.optimized()))
         # A hook would make a compiled network warn, and compile twice.

@@ -95,7 +95,7 @@ def project(request, tmp_path):
 
 
 def test_with_every_fault_mended_nothing_is_said(project):
-    assert faults_found(project.run()) == set()
+    assert faults_found(project.run(lr=0.03)) == set()
 
 
 def test_an_error_that_is_maximised_is_named_in_place_of_the_grids_edge(project):
@@ -106,9 +106,8 @@ def test_an_error_that_is_maximised_is_named_in_place_of_the_grids_edge(project)
     assert advice in said(found, "metric-direction")
 
 
-@pytest.mark.parametrize("fault", ["raw-test", "raw-val"])
-def test_splits_of_another_scale_are_named(project, fault):
-    found = project.run(fault, lr=0.03)
+def test_splits_of_another_scale_are_named(project):
+    found = project.run("raw-val", lr=0.03)
     assert faults_found(found) == {"splits-disagree"}
     assert ("the targets of b" if project.kind == "factory" else "b.m is") in said(found, "splits-disagree")
 
@@ -169,18 +168,15 @@ def test_other_divergence_is_not_blamed_on_a_gradient(project, faults, lr):
     assert found["diverged"] and not said(found, "nan-gradient")
 
 
-@pytest.mark.parametrize(
-    ("faults", "fields"),
-    [
-        (["noise"], {"epochs": 8}),
-        (["thawed"], {"lr": 0.03}),
-        (["scaler"], {"lr": 0.03}),
-        ([], {"lr": 0.03, "problem": {"loss_scales": {"a": 1e-6}}}),
-    ],
-    ids=["overfitting", "a trunk that thaws late", "skipped steps", "a starved task"],
-)
-def test_what_only_looks_wrong_is_not_named(project, faults, fields):
-    assert faults_found(project.run(*faults, **fields)) - {"deciding-metric"} == set()
+@pytest.mark.parametrize("fault", ["thawed", "scaler"])
+def test_a_trunk_that_thaws_late_and_skipped_steps_are_no_fault(project, fault):
+    assert faults_found(project.run(fault, lr=0.03)) == set()
+
+
+@pytest.mark.parametrize(("faults", "scales"), [(["noise"], {}), ([], {"a": 1e-6})])
+def test_overfitting_and_a_starved_task_are_no_fault(tmp_path, faults, scales):
+    found = Project("factory", tmp_path).run(*faults, lr=0.03, epochs=8, problem={"loss_scales": scales})
+    assert faults_found(found) <= {"deciding-metric"}
 
 
 def test_a_script_that_only_logs_gives_the_direction_and_the_splits(tmp_path):

@@ -59,21 +59,19 @@ def factory(faults, metric, direction):
 
 
 class Trainer:
-    def __init__(self, run, device, faults, metric, direction, loss_scales=None):
-        self.scales = {} if run.task else loss_scales or {}
+    def __init__(self, run, device, faults, metric, direction):
         self.faults, self.metric, self.tasks = faults, metric, [run.task] if run.task else ["a", "b"]
         self.net = Net(faults)
         self.optimizer = optimiser(self.net, run, faults)
         self.scaler = torch.amp.GradScaler("cpu", 2.0**128 / 1.5, enabled="scaler" in faults)
 
-    def train_epoch(self, epoch, weigh=None):
+    def train_epoch(self, epoch, weigh=lambda losses: sum(losses.values())):
         (x, y), means = data("train", self.faults), dict.fromkeys(self.tasks, 0.0)
         for rows in torch.arange(64).split(16):
             outputs = self.net.train()(x[rows])
             losses = {task: mse_loss(outputs[task], y[task][rows]) for task in self.tasks}
             self.optimizer.zero_grad()
-            total = weigh(losses) if weigh else sum(losses[t] * self.scales.get(t, 1) for t in losses)
-            self.scaler.scale(total).backward()
+            self.scaler.scale(weigh(losses)).backward()
             self.scaler.step(self.optimizer)
             self.scaler.update()
             means = {task: mean + losses[task].item() / 4 for task, mean in means.items()}

@@ -29,8 +29,9 @@ class Trainer(Protocol):
     `{"weights": {task: value}, "weighted_losses": {task: value}}` for the report. And it may have
     `batch_log()`, which returns `{kind: {task: number}}` of the last epoch for the diagnosis: the shares of batches
     that were `unlabelled` (the loss was NaN, and was left out), `negative` or `near_zero`; and in an epoch that
-    diverged, the step at which each loss was `first_nan`. With `save_later()`, which copies its state in memory and
-    returns a function that saves that copy, few best epochs need to be written.
+    diverged, the step at which each loss was `first_nan`, and 1 for a task with a `nan_gradient`. With `save_later()`,
+    which copies its state in memory and returns a function that saves that copy, few best epochs need to be
+    written.
     """
 
     def train_epoch(self, epoch: int) -> Mapping[str, float]:

@@ -22,6 +22,7 @@ from mtl_search.training.network.forward import Forward
 from mtl_search.training.network.loss_modules import LossModules
 from mtl_search.training.network.unlabelled import UnlabelledBatches
 from mtl_search.training.optimisers import Optimiser, build_optimiser
+from mtl_search.training.parameter_watch import ParameterWatch
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Guarantees
 from mtl_search.training.seeding import reseed
@@ -81,6 +82,9 @@ class TorchTrainer:
         factors = [settings.loss_scales.get(task, 1.0) for task in tasks]
         scales = torch.tensor(factors, device=device) if is_scaled else None
         self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings.clip_grad_norm)
+        self.parameter_watch = self._step.watch = (
+            None if guarantees.tested_code else ParameterWatch([self._network])
+        )
         self._loss_parameters = self._loss_modules.parameters()
         self._optimiser = self._new_optimiser()
         self._weighting_log: Log = {"weights": {}, "weighted_losses": {}}

@@ -77,7 +77,7 @@ def _variants(rehearsal: Rehearsal, run: RunConfig, *, is_first: bool) -> list[R
 
 
 def _record(run: RunConfig, ended: Ended) -> RunRecord:
-    record = RunRecord(run, diverged=ended.diverged)
+    record = RunRecord(run, diverged=ended.diverged, tested=ended.tested)
     for epoch in ended.history:
         record.append(epoch)
     return record
@@ -141,8 +141,14 @@ def _check_divergence(
     run, study = record.run, rehearsal.study
     lowest, scoring = min(study.search.lr), study.scoring(rehearsal.info.metrics)
     if run.lr <= lowest:
-        findings = map(str, early_findings(Observed(study, scoring, Evidence(), [*seen, record])))
-        advice = "\n".join(findings) or "Look for missing values in the data, or lower `search.lr`."
+        # A gradient that several tasks may have spoilt shows its task in their single-task runs.
+        for alone in rehearsal.baselines() if len(record.batches.get("nan_gradient", ())) > 1 else ():
+            alone = replace(alone, lr=run.lr, epochs=run.epochs)
+            seen.append(_record(alone, rehearsal.train(alone, record.epochs)))
+        findings = early_findings(Observed(study, scoring, Evidence(), [*seen, record]))
+        advice = "\n".join(each.with_code() for each in findings) or (
+            "Look for missing values in the data and for a gradient that is not finite, or lower `search.lr`."
+        )
         raise SearchError(
             f"{_label(run)}: a loss or a validation metric is NaN or infinite at the lowest learning rate, "
             f"{run.lr:g}: {cause(record, scoring)}. {advice}"

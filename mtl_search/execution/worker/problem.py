@@ -141,7 +141,11 @@ class _UserLoop(Host):
         np.random.seed(run.seed)
         if "torch" in sys.modules:
             sys.modules["torch"].manual_seed(run.seed)
-        return self._make(run, device, **deepcopy({**self._options, **run.options}))
+        trainer = self._make(run, device, **deepcopy({**self._options, **run.options}))
+        if "torch" in sys.modules:
+            watched = importlib.import_module("mtl_search.probes.own_trainer").WatchedTrainer
+            trainer = watched(trainer, list(self._metrics) if run.task is None else [run.task])
+        return trainer
 
 
 def _check_packages(method: str) -> None:

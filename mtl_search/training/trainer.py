@@ -22,6 +22,7 @@ from mtl_search.training.network.forward import Forward
 from mtl_search.training.network.loss_modules import LossModules
 from mtl_search.training.network.unlabelled import UnlabelledBatches
 from mtl_search.training.optimisers import Optimiser, build_optimiser
+from mtl_search.training.parameter_watch import ParameterWatch
 from mtl_search.training.prepared import PreparedProblem
 from mtl_search.training.problem import Guarantees
 from mtl_search.training.seeding import reseed
@@ -57,7 +58,7 @@ class TorchTrainer:
         self._device = prepared.device
         self._tasks = self._problem.trained_tasks(run.task)
         self._scored = self._problem.scored_tasks if run.task is None else [run.task]
-        self._masks_losses = guarantees.masked_losses
+        self._guarantees = guarantees
         self._start()
 
     def _start(self) -> None:
@@ -74,7 +75,7 @@ class TorchTrainer:
             device,
             prepared.traits,
             compiled=settings.compile,
-            unlabelled=None if self._masks_losses else self._unlabelled,
+            unlabelled=None if self._guarantees.masked_losses else self._unlabelled,
         )
         self._loss_modules = LossModules(problem, tasks)
         # A single-task run adds up the losses that it keeps.
@@ -86,12 +87,15 @@ class TorchTrainer:
         factors = [settings.loss_scales.get(task, 1.0) for task in tasks]
         scales = torch.tensor(factors, device=device) if is_scaled else None
         self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings.clip_grad_norm)
+        self.parameter_watch = self._step.watch = (
+            None if self._guarantees.tested_code else ParameterWatch([self._network])
+        )
         self._loss_parameters = self._loss_modules.parameters()
         self._optimiser = self._new_optimiser()
         self._weighting_log: Log = {"weights": {}, "weighted_losses": {}}
 
     def train_epoch(self, epoch: int) -> dict[str, float]:
-        if self._masks_losses:
+        if self._guarantees.masked_losses:
             return self._train(epoch)
         before = copied_to_cpu(self._files()) if epoch else None
         losses = self._train(epoch)

@@ -33,7 +33,9 @@ class Race:
         while True:
             ranked, seen = bracket.ranked(tried, first), set(tried)
             untried = (
-                run for run in moves(ranked[: constants.MOST_LEADERS] or sorted(tried, key=lambda run: run.lr)) if run not in seen
+                run
+                for run in moves(ranked[: constants.MOST_LEADERS] or sorted(tried, key=lambda run: run.lr))
+                if run not in seen
             )
             # While every run is lost, there is nothing to keep the allowance for.
             step = max(floor, ledger.left - exploring / constants.EXPLORING_STEPS)

@@ -41,7 +41,7 @@ def build_results(state: SearchState) -> TimedResults:
     lost = [each for key in state.needs if (each := state.records.get(key)) and each.stopped]
     comparison = compare(methods, ranks)
     if account:
-        comparison = of_a_race(comparison, methods, account.winner and account.winner.method)
+        comparison = of_a_race(comparison, methods, account.winner.method if account.winner else None)
     findings = [*goal.check(state, comparison["choice"]), *all_findings(state)]
     results: TimedResults = {
         "name": study.name,

@@ -11,13 +11,9 @@ from mtl_search.spec.search_space import FEWEST_RUNS
 CODE = "budget-too-small"
 
 
-def check(state: SearchState) -> Iterator[Finding]:
-    if state.account and state.finished:
-        yield from _too_small(state, state.account)
-        yield from _rate_at_the_edge(state, state.account)
-
-
-def _too_small(state: SearchState, account: Account) -> Iterator[Finding]:
+def too_small(state: SearchState) -> Iterator[Finding]:
+    if (account := state.account) is None or not state.finished:
+        return
     study, runs, winner = state.study, account.runs or 0.0, account.winner
     more = account.missing + FEWEST_RUNS
     if account.missing:
@@ -39,9 +35,9 @@ def fresh_seeds(state: SearchState, account: Account) -> int:
     return sum(run != winner for run in state.methods[winner.method].seeds) if winner else 0
 
 
-def _rate_at_the_edge(state: SearchState, account: Account) -> Iterator[Finding]:
+def rate_at_the_edge(state: SearchState) -> Iterator[Finding]:
     """Any method's run counts as a try of its rate."""
-    if (winner := account.winner) is None:
+    if (account := state.account) is None or (winner := account.winner) is None:
         return
     rates = strategy_of(state.study).space_of(winner).rates
     tried = {need.run.lr for need in state.needs.values() if need.run.task is None}

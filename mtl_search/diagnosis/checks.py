@@ -51,7 +51,7 @@ _OF_ANY_RUNS = (
     untried_methods.left_out,
 )
 _OF_WINNERS = (
-    budget.check,
+    budget.too_small,
     constant_winner.check,
     references.deciding_metric,
     references.zero_reference,
@@ -60,11 +60,12 @@ _OF_WINNERS = (
     unequal_candidates.check,
     close_cut.check,
     grid_edge.check,
+    budget.rate_at_the_edge,
     range_edge.check,
     chosen_on_test.check,
     chosen_on_test.no_test_split,
 )
-_ADVISE_A_WIDER_SEARCH = (close_cut.check, grid_edge.check, range_edge.check)
+_ADVISE_A_WIDER_SEARCH = (close_cut.check, grid_edge.check, budget.rate_at_the_edge, range_edge.check)
 """Under a metric in the wrong direction, that would only find worse runs."""
 
 

@@ -32,6 +32,7 @@ class Progress:
         )
         self._display: Any = None
         self._live: Live | None = None
+        self._delta_m_name = "Δm"
         self._costs: list[StageCost] | None = None
         self._stages: list[str] = []
         self._last_line = 0.0
@@ -45,7 +46,7 @@ class Progress:
     def update(self, state: SearchState, workers: int) -> None:
         if self._costs is None:
             self._costs = strategy_of(state.study).cost(state.scoring.directions)
-        status = search_status(state, self._costs)
+        status, self._delta_m_name = search_status(state, self._costs), state.study.delta_m_name
         if self._in_notebook:
             self._show_in_notebook(status, workers)
             return
@@ -93,7 +94,7 @@ class Progress:
             f"{sum(each.runs_done for each in status.methods)} runs done",
         ]
         if best := min(((each.best[0], each.name) for each in status.methods if each.best), default=None):
-            parts.append(f"best val Δm {best[0]:+.2f}% ({best[1]})")
+            parts.append(f"best val {self._delta_m_name} {best[0]:+.2f}% ({best[1]})")
         self.note(" | ".join([time.strftime("%H:%M:%S"), *parts, time_left(status, workers)]))
 
     def _print(self, text: Text) -> None:

@@ -183,13 +183,13 @@ class Course:
         self._account.start += own[start]
 
     def _fresh_seeds(self, turns: Sequence[RunConfig], keep: float) -> list[RunConfig]:
-        """The next seed of each run in turn, if it fits."""
+        """The next seed of each run in turn, until one does not fit."""
         ledger, counts, seeds = self._ledger, Counter[RunConfig](), []
         for run in turns:
             seed = replace(run, seed=run.seed + counts[run] + 1)
             ledger.reopen(seed)
             if (cost := ledger.cost(seed, seed.epochs)) and not ledger.affords(cost, keep):
-                continue
+                break
             ledger.request(seed, seed.epochs, FINAL)
             counts[run] += 1
             seeds.append(seed)

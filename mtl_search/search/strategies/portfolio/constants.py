@@ -2,7 +2,7 @@
 
 from mtl_search.search.grids import cut_after
 
-METHODS = ("nash-mtl", "uw", "uw-so", "fairgrad")
+METHODS = ("nash-mtl", "uw", "uw-so")
 """The short list, in the order in which a small budget admits them."""
 RUNS_FOR_A_TIME = 12
 DEFAULT_RATE = 1e-3
@@ -25,7 +25,7 @@ FEWEST_KEPT = 5
 PROBE_EPOCHS = 2
 """How long a run is timed before more is spent, where nothing says what it will cost."""
 
-SEEDS_FROM, SEED_SHARE = 6, 0.25
+SEEDS_FROM, SEED_SHARE = 6, 1 / 6
 """From a budget of so many full runs, this share is for fresh seeds of the winner and of the start."""
 START_SEEDS = 2
 """The start gets so many first. They are cheap, and with its own run they show the noise."""

@@ -183,15 +183,26 @@ class Decision(NamedTuple):
     runs: list[tuple[RunConfig, dict[str, int]]]
 
 
+@dataclass(frozen=True)
+class Stint:
+    """A worker's time on a run, in Unix seconds, in which it trained epochs `first_epoch` to `end_epoch` - 1."""
+
+    run: str
+    worker: str
+    started: float
+    ended: float
+    first_epoch: int
+    end_epoch: int
+
+
 @dataclass
 class Record:
     """All that a search has learnt: its runs by their keys, and its decisions by the questions that they answer.
 
-    `measurements` are what a strategy has read off the record once, by their names. `segments` says for how many
-    seconds a worker had each segment.
+    `measurements` are what a strategy has read off the record once, by their names.
     """
 
     runs: dict[str, RunRecord] = field(default_factory=dict)
     decisions: dict[str, Decision] = field(default_factory=dict)
     measurements: dict[str, Any] = field(default_factory=dict)
-    segments: dict[int, float] = field(default_factory=dict)
+    stints: dict[int, Stint] = field(default_factory=dict)

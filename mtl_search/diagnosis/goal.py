@@ -21,7 +21,8 @@ _ADVISED_LIMIT = 5
 
 def winners_validation(state: SearchState, outcome: Outcome) -> Floats | None:
     """The mean validation metrics of the final seeds, or else those of the winning run."""
-    records = [record for record, _ in state.tested_seeds(outcome)]
+    # A race is decided on its own runs, and its winner's weights are the answer.
+    records = [] if state.account else [record for record, _ in state.tested_seeds(outcome)]
     if not records and outcome.winner is not None and outcome.winner.key in outcome.needs:
         records = [state.records[outcome.winner.key]]
     return np.mean([each.chosen_row(state.scoring) for each in records], axis=0) if records else None
@@ -36,7 +37,8 @@ def check(state: SearchState, choice: str | None) -> Iterator[Finding]:
 
 def _over_limits(state: SearchState, choice: str, row: Floats) -> Iterator[Finding]:
     if (scoring := state.scoring).excess(row):
-        seeds = " in the mean of its final seeds" if state.tested_seeds(state.methods[choice]) else ""
+        has_seeds = state.tested_seeds(state.methods[choice]) and not state.account
+        seeds = " in the mean of its final seeds" if has_seeds else ""
         changes = scoring.changes(row)
         over = (
             f"{changes[task]:.3g}% worse on {task} (limit {limit:g}%)"

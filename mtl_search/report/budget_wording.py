@@ -9,7 +9,7 @@ _MOST_TASKS = 12
 
 
 def spent(budget: BudgetResults) -> str:
-    whole = "" if budget["runs"] is None else f" of {budget['runs']:.3g}"
+    whole = "" if budget["runs"] is None else f" of {'about ' * bool(budget['seconds'])}{budget['runs']:.3g}"
     return f"{budget['spent']:.3g}{whole} full runs"
 
 

@@ -133,7 +133,7 @@ def delta_m_note(study: Results | Study) -> str:
         joint, importance = study.baseline == "joint", study.goal.importance
     else:
         joint, importance = is_joint(study), study["goal"]["importance"] if "goal" in study else {}
-    ways = ["against equal weights (the tuned ew)"] if joint else []
+    ways = ["against equal weights (the best run of ew)"] if joint else []
     if weights := [f"{task} × {each:g}" for task, each in importance.items() if each != 1]:
         ways.append(f"weighted by the goal's importances ({listed(weights, _MOST_NAMED)})")
     return f"Δm here is {' and '.join(ways)}, so it is not the paper's Δm." if ways else ""

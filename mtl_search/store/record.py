@@ -6,14 +6,14 @@ import sqlite3
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mtl_search.core.errors import InputError
-from mtl_search.core.records import PRICE, Decision, Epoch, Record, RunRecord, Tested
+from mtl_search.core.records import PRICE, Decision, Epoch, Record, RunRecord, Stint, Tested
 from mtl_search.core.run_config import RunConfig
 from mtl_search.store.files import is_local_disk
 
@@ -45,23 +45,11 @@ _SELECT_EPOCHS = (
 )
 
 
-@dataclass(frozen=True)
-class Stint:
-    """A worker's time on a run, in Unix seconds, in which it trained epochs `first_epoch` to `end_epoch` - 1."""
-
-    run: str
-    worker: str
-    started: float
-    ended: float
-    first_epoch: int
-    end_epoch: int
-
-
 class RecordWriter:
     """The driver's side. `record` always shows what has been written; `commit` makes it durable."""
 
     def __init__(self, file: Path) -> None:
-        self.record, self._begun = read_record(file), dict[int, float]()
+        self.record = read_record(file)
         self._database = sqlite3.connect(file, timeout=_BUSY_SECONDS)
         local = is_local_disk(file.parent)
         self._database.execute(f"PRAGMA journal_mode={'WAL' if local else 'DELETE'}")
@@ -110,13 +98,13 @@ class RecordWriter:
         row = (run.key, worker, now, now, first_epoch, first_epoch)
         cursor = self._database.execute("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
         assert cursor.lastrowid is not None
-        self._begun[cursor.lastrowid] = now
+        self.record.stints[cursor.lastrowid] = Stint(*row)
         return cursor.lastrowid
 
     def extend_stint(self, stint: int, now: float, end_epoch: int) -> None:
         row = (now, end_epoch, stint)
         self._database.execute("UPDATE segments SET ended = ?, end_epoch = ? WHERE id = ?", row)
-        self.record.segments[stint] = now - self._begun[stint]
+        self.record.stints[stint] = replace(self.record.stints[stint], ended=now, end_epoch=end_epoch)
 
     def measured(self, name: str, value: Any) -> None:
         self.record.measurements[name] = value
@@ -187,8 +175,8 @@ def read_record(file: Path) -> Record:
             runs = [(records[run].run if stages else RunConfig(**run), stages) for run, stages in stored]
             decisions[question] = Decision(winner and records[winner].run, runs)
         measurements = {name: json.loads(value) for name, value in _rows(database, "measurements")}
-        segments = dict(database.execute("SELECT id, ended - started FROM segments"))
-    return Record(records, decisions, measurements, segments)
+        stints = {row[0]: Stint(*row[1:]) for row in database.execute("SELECT * FROM segments ORDER BY id")}
+    return Record(records, decisions, measurements, stints)
 
 
 def _rows(database: sqlite3.Connection, table: str) -> list[Any]:
@@ -221,8 +209,7 @@ def _if_logged(values: list[float]) -> list[float]:
 
 
 def read_stints(file: Path) -> list[Stint]:
-    with _snapshot(file) as database:
-        return [Stint(*row[1:]) for row in database.execute("SELECT * FROM segments ORDER BY id")]
+    return list(read_record(file).stints.values())
 
 
 @contextmanager

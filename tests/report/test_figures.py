@@ -7,11 +7,12 @@ import plotly.graph_objects as go
 import pytest
 
 from mtl_search import InputError
+from mtl_search.core.records import Stint
 from mtl_search.report.figures.parts import axis, score_layout
 from mtl_search.report.figures.parts import colours as colours_of
 from mtl_search.report.figures.timeline import without_breaks
 from mtl_search.report.page.document import write_report
-from mtl_search.store.record import Stint, read_record
+from mtl_search.store.record import read_record
 from tests.support.made_up import CASES
 from tests.support.paper_size import write_search
 from tests.support.searches import bowl_study

@@ -206,7 +206,8 @@ def test_a_users_slow_method_is_timed_before_it_can_break_the_budget():
     ],
 )
 def test_the_usual_price_stands_unless_the_clock_clearly_says_otherwise(own, usual, charged):
-    assert price(own, [1.0, 1.0, 3.0], usual) == charged
+    assert price(own, [1.0, 1.0, 3.0], usual, is_built_in=False) == charged
+    assert price(own, [1.0], usual, is_built_in=True) == (1 if usual == 1 else charged)
 
 
 @pytest.mark.parametrize("minutes", [1, 2, 4, 8])

@@ -1,6 +1,5 @@
 """UW-SO's temperature: where the best one lies, and how early that shows."""
 
-import math
 from collections.abc import Sequence
 from itertools import cycle
 
@@ -11,12 +10,19 @@ from mtl_search.report import wording
 from mtl_search.report.figures import parts
 from mtl_search.report.figures import trials as runs
 from mtl_search.report.figures.parts import GREY, Figure, Json, View, axis, colours, scatter
-from mtl_search.report.figures.trials import SYMBOLS, Trial, by_learning_rate, lost_note, markers, score_title
+from mtl_search.report.figures.trials import (
+    Trial,
+    by_learning_rate,
+    curve,
+    late_range,
+    lost_note,
+    markers,
+    score_title,
+)
 from mtl_search.search.state import SearchState
 
 _METHOD = "uw-so"
 _WIDEST_LINEAR_RATIO = 60
-_SOLID, _DOTTED = {"width": 2, "dash": "solid"}, {"width": 1.2, "dash": "dot"}
 _CUT_SYMBOLS = ("circle-open", "square-open", "triangle-up-open", "triangle-down-open")
 
 
@@ -82,40 +88,18 @@ def _scores_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View
 
 def _curves_view(state: SearchState, lr: float, trials: Sequence[Trial]) -> View:
     colours = sample_colorscale("Viridis", np.linspace(0, 0.9, len(trials)).tolist())
-    data = [trace for trial, colour in zip(trials, colours, strict=True) for trace in _curve(trial, colour)]
+    data = [
+        trace
+        for trial, colour in zip(trials, colours, strict=True)
+        for trace in curve(trial, f"T = {_temperature(trial):.4g}", colour)
+    ]
     cuts = _cuts(trials)
     layout = parts.layout(
         axis("epochs trained", rangemode="tozero", zeroline=False),
-        axis(score_title(state), range=_late_range(trials)),
+        axis(score_title(state), range=late_range(trials)),
         shapes=parts.dashed_lines(cuts),
         annotations=[parts.note_above("cut", cut) for cut in cuts],
         showlegend=True,
         legend={"font": {"size": 11}, "tracegroupgap": 0},
     )
     return View(wording.setting(lr), data, layout)
-
-
-def _curve(trial: Trial, colour: str) -> list[Json]:
-    name, is_complete = f"T = {_temperature(trial):.4g}", trial.status == "complete"
-    shared = {"name": name, "legendgroup": trial.run.key}
-    line: Json = parts.by_epoch(
-        "markers" if is_complete and len(trial.curve) <= 1 else "lines", trial.curve
-    ) | {
-        "line": {"color": colour} | (_SOLID if is_complete else _DOTTED),
-        "hovertemplate": f"{name}, {trial.ending}<br>epoch %{{x}}: %{{y:+.2f}}%<extra></extra>",
-        "meta": trial.status,
-        "zorder": int(is_complete),
-    }
-    if is_complete:
-        return [line | shared]
-    last = int(np.flatnonzero(np.isfinite(trial.curve))[-1])
-    marker = {"color": colour, "symbol": SYMBOLS[trial.status], "size": 7}
-    end = scatter("markers", [last + 1], [line["y"][last]], marker=marker, showlegend=False)
-    return [line | shared, end | shared | parts.hover(trial.hover())]
-
-
-def _late_range(trials: Sequence[Trial]) -> list[float]:
-    """The first epochs are far above the differences that decide."""
-    curves = [[value for value in each.curve.tolist() if math.isfinite(value)] for each in trials]
-    top = parts.without_outliers([max(curve[(len(curve) - 1) // 3 :]) for curve in curves])
-    return parts.padded(min(map(min, curves)), top)

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from mtl_search.core.records import Stint
 from mtl_search.report.figures import parts
 from mtl_search.report.figures.parts import Figure, Json, View, axis, colours
 from mtl_search.report.figures.trials import describe
 from mtl_search.search.state import SearchState
-from mtl_search.store.record import Stint
 
 _SHORTEST_BREAK_SECONDS = 60
 _UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))

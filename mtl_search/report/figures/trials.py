@@ -1,16 +1,21 @@
 """The searched runs, each with how far it got."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.core.words import count
 from mtl_search.report import wording
+from mtl_search.report.figures import parts
 from mtl_search.report.figures.parts import Json, hover, scatter, text
 from mtl_search.search.state import RunStatus, SearchState
 
 _MOST_WEIGHTS_NAMED = 6
+_SOLID, _DOTTED = {"width": 2, "dash": "solid"}, {"width": 1.2, "dash": "dot"}
 SYMBOLS: dict[RunStatus, str] = {
     "complete": "circle",
     "pruned": "circle-open",
@@ -89,6 +94,32 @@ def markers(trials: Sequence[Trial], x: Iterable[float], colour: str, **more: ob
     marker = {"color": colour, "symbol": SYMBOLS[trials[0].status], "size": 8}
     scores, texts = [each.score for each in trials], [each.hover() for each in trials]
     return scatter("markers", x, scores, marker=marker, meta=trials[0].status, **hover(texts), **more)
+
+
+def curve(trial: Trial, name: str, colour: str) -> list[Json]:
+    is_complete = trial.status == "complete"
+    shared = {"name": name, "legendgroup": trial.run.key}
+    line: Json = parts.by_epoch(
+        "markers" if is_complete and len(trial.curve) <= 1 else "lines", trial.curve
+    ) | {
+        "line": {"color": colour} | (_SOLID if is_complete else _DOTTED),
+        "hovertemplate": f"{name}, {trial.ending}<br>epoch %{{x}}: %{{y:+.2f}}%<extra></extra>",
+        "meta": trial.status,
+        "zorder": int(is_complete),
+    }
+    if is_complete:
+        return [line | shared]
+    last = int(np.flatnonzero(np.isfinite(trial.curve))[-1])
+    marker = {"color": colour, "symbol": SYMBOLS[trial.status], "size": 7}
+    end = scatter("markers", [last + 1], [line["y"][last]], marker=marker, showlegend=False)
+    return [line | shared, end | shared | parts.hover(trial.hover())]
+
+
+def late_range(trials: Sequence[Trial]) -> list[float]:
+    """The first epochs are far above the differences that decide."""
+    curves = [[value for value in each.curve.tolist() if math.isfinite(value)] for each in trials]
+    top = parts.without_outliers([max(each[(len(each) - 1) // 3 :]) for each in curves])
+    return parts.padded(min(map(min, curves)), top)
 
 
 def score_title(state: SearchState) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from mtl_search.analysis.plan import build_plan
+from mtl_search.core.records import Stint
 from mtl_search.core.words import count
 from mtl_search.report import budget_wording, wording
 from mtl_search.report.figures.parts import colours
@@ -13,7 +14,6 @@ from mtl_search.result_types import Results
 from mtl_search.search.state import SearchState
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
-from mtl_search.store.record import Stint
 
 _MOST_WARNINGS_OPEN = 5
 _MOST_WEIGHTS_OPEN = 5

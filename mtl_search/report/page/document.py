@@ -13,6 +13,7 @@ from mtl_search.core.words import count
 from mtl_search.report import wording
 from mtl_search.report.figures import (
     finals,
+    race,
     samples,
     scalarization,
     settings,
@@ -89,6 +90,8 @@ def _page(folder: SearchFolder) -> str:
 
 
 def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | None]:
+    if state.account:
+        return [race.race_curves(state, ranking)]
     if state.study.rules.samples:
         return [samples.sampled_scores(state, ranking)]
     return [

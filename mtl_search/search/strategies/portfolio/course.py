@@ -60,7 +60,11 @@ class Course:
             equal = replace(equal, seeds=equal.seeds or account.start * (equal.winner in account.start))
             references = References(references.val, joint_test(equal, self._record.runs, self._scoring))
         next(iter(methods.values())).decisions = self._bracket.decisions
-        account.spent = self._ledger.spent() / self._study.epochs
+        ledger, epochs = self._ledger, self._study.epochs
+        account.spent, account.runs = ledger.spent() / epochs, self._study.search.budget_runs
+        if ledger.epoch_seconds:
+            account.runs = ledger.whole / epochs
+            account.run_seconds = ledger.epoch_seconds * ledger.pace * epochs / constants.TIME_SHARE
         return SearchState(
             self._study, self._record.runs, baselines, methods, references, self._scoring, account=account
         )
@@ -82,14 +86,14 @@ class Course:
         ledger, least = self._ledger, Shares.least(self._study, self._directions)
         if self._study.search.budget_runs is None:
             ledger.reopen(first[0])
-            ledger.request(first[0], min(constants.PROBE_EPOCHS, first[0].epochs), stages.PROBE)
+            # In two segments, since the second shows what setting up a run costs a worker that is warm.
+            for until in (1, min(constants.PROBE_EPOCHS, first[0].epochs)):
+                ledger.request(first[0], until, stages.PROBE)
+                self._bracket.wait()
             ledger.wait()
         whole = ledger.left
-        self._account.runs = (
-            self._study.search.budget_runs or max(0.0, whole + ledger.spent()) / self._study.epochs
-        )
-        self._account.run_seconds = ledger.epoch_seconds * self._study.epochs / constants.TIME_SHARE
-        if ledger.is_fresh and whole + ledger.spent() < sum(least):
+        # A run that has failed at once says nothing of the budget.
+        if ledger.is_fresh and ledger.spent() and whole + ledger.spent() < sum(least):
             self._account.missing = (sum(least) - whole - ledger.spent()) / self._study.epochs
             raise NoWinner
         for run in first:
@@ -107,11 +111,12 @@ class Course:
 
     def _tune_baselines(self, shares: Shares) -> None:
         count, keep = self._study.baseline_seeds or 0, sum(shares[1:])
-        for later, space in reversed(list(enumerate(reversed(self._baselines.values())))):
-            each = shares.baselines / len(self._baselines) - self._study.epochs
-            winner = self._winners[space] = self._tune_rate(
-                space, keep + later * each + count * self._study.epochs
+        for done, space in enumerate(self._baselines.values(), 1):
+            # The later tasks' first runs are paid for already.
+            later = (len(self._baselines) - done) * (
+                shares.baselines / len(self._baselines) - self._study.epochs
             )
+            winner = self._winners[space] = self._tune_rate(space, keep + later + count * self._study.epochs)
             self._seeds[space] = self._fresh_seeds([winner] * count, keep)
             self._ledger.wait()
         if self._baselines:
@@ -183,16 +188,26 @@ class Course:
         self._account.start += own[start]
 
     def _fresh_seeds(self, turns: Sequence[RunConfig], keep: float) -> list[RunConfig]:
-        """The next seed of each run in turn, until one does not fit."""
-        ledger, counts, seeds = self._ledger, Counter[RunConfig](), []
-        for run in turns:
-            seed = replace(run, seed=run.seed + counts[run] + 1)
+        """The next seed of each run in turn, until one does not fit. The record keeps which those were."""
+        ledger = self._ledger
+
+        def affordable() -> list[tuple[str, int]]:
+            counts, spent, found = Counter[RunConfig](), 0.0, []
+            for run in turns:
+                counts[run] += 1
+                ledger.reopen(seed := replace(run, seed=run.seed + counts[run]))
+                spent += (cost := ledger.cost(seed, seed.epochs) or 0.0)
+                if cost and not ledger.affords(spent, keep):
+                    break
+                found.append((run.key, seed.seed))
+            return found
+
+        runs = {run.key: run for run in turns}
+        chosen = ledger.measure(f"seeds of {' '.join(runs)} in {ledger.name}", affordable) if runs else []
+        seeds = [replace(runs[key], seed=seed) for key, seed in chosen]
+        for seed in seeds:
             ledger.reopen(seed)
-            if (cost := ledger.cost(seed, seed.epochs)) and not ledger.affords(cost, keep):
-                break
             ledger.request(seed, seed.epochs, FINAL)
-            counts[run] += 1
-            seeds.append(seed)
         return seeds
 
     def _decide(self, subject: str, find: Callable[[], RunConfig]) -> RunConfig:

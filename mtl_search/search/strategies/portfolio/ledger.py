@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from statistics import median
+from statistics import median, median_low
 from typing import Any
 
 from mtl_search.core.digest import json_digest
-from mtl_search.core.methods import EQUAL
+from mtl_search.core.methods import BUILT_IN, EQUAL
 from mtl_search.core.records import PRICE, Record, RunRecord
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search.bracket import Bracket
@@ -19,7 +19,7 @@ _DUST = 1e-9
 class Ledger:
     """An edit of the study opens a new ledger, with the runs that exist then and what they have cost.
 
-    The record runs ahead of a search that is being decided again, so the ledger reads it only through `_measure`,
+    The record runs ahead of a search that is being decided again, so the ledger reads it only through `measure`,
     or for runs that it has waited for.
     """
 
@@ -32,14 +32,20 @@ class Ledger:
         """Those that the record does not have yet."""
         asked = study.model_dump(mode="json", exclude={"name", "problem", "execution"}, exclude_defaults=True)
         edit = json_digest([asked, study.budget_sets_seeds])[:16]
-        stock = self._measure(f"runs before {edit}", self._take_stock)
+        stock = self.measure(f"runs before {edit}", self._take_stock)
         self.name, self.is_fresh = json_digest([edit, stock])[:16], not stock
         self.earlier = {record.runs[key].run: epochs for key, (epochs, _) in stock.items()}
         self._closed = {record.runs[key].run for key, (_, is_open) in stock.items() if not is_open}
-        self.left = self.epoch_seconds = 0.0
+        self.left = self.whole = self.epoch_seconds = 0.0
+        self.pace = 1.0
+        """Where the budget is a time: how much longer an epoch takes now than `epoch_seconds`."""
         self.wait()
 
     def price(self, run: RunConfig) -> float:
+        """Of its next epoch."""
+        return self._charged(run) * self.pace
+
+    def _charged(self, run: RunConfig) -> float:
         return self.prices.get(run.method, self._usual.get(run.method, 1.0))
 
     def affords(self, cost: float, keep: float) -> bool:
@@ -70,18 +76,24 @@ class Ledger:
         """For all that was asked for. Then charge what was really trained, at measured prices."""
         self.bracket.wait()
         for name in dict.fromkeys(run.method for run in self._runs() if run.task is None):
-            self.prices[name] = self._measure(PRICE + name, partial(self._time, name))
+            self.prices[name] = self.measure(PRICE + name, partial(self._time, name))
         if runs := self._study.search.budget_runs:
             self.left = runs * self._study.epochs - self.spent()
         else:
-            used, self.epoch_seconds = self._measure(
-                f"time of {self.name} at {self.spent()}", self._read_clock
-            )
+            self._follow_the_clock()
+
+    def _follow_the_clock(self) -> None:
+        used, seconds = self.measure(f"time of {self.name} at {self.spent()}", self._read_clock)
+        if seconds:
+            # The unit stays that of the first reading, so that what was set aside for a stage keeps its worth.
+            self.epoch_seconds = self.epoch_seconds or seconds
+            self.pace = seconds / self.epoch_seconds
             allowed = constants.TIME_SHARE * self._study.search.budget_seconds
-            self.left = (allowed - used) / self.epoch_seconds if self.epoch_seconds else 0.0
+            self.left = (allowed - used) / self.epoch_seconds
+            self.whole = max(0.0, self.spent() + self.left / self.pace)
 
     def spent(self) -> float:
-        return sum(self.price(run) * self._trained(run) for run in self._runs())
+        return sum(self._charged(run) * self._trained(run) for run in self._runs())
 
     def _trained(self, run: RunConfig) -> int:
         record, need = self._record.runs.get(run.key), self.bracket.needs.get(run.key)
@@ -94,14 +106,11 @@ class Ledger:
     def _runs(self) -> list[RunConfig]:
         return list(dict.fromkeys([*self.earlier, *self.bracket.runs()]))
 
-    def _measure(self, name: str, take: Callable[[], Any]) -> Any:
-        if name in self._record.measurements:
-            return self._record.measurements[name]
-        return (
-            self.measurements[name]
-            if name in self.measurements
-            else self.measurements.setdefault(name, take())
-        )
+    def measure(self, name: str, take: Callable[[], Any]) -> Any:
+        """`take` is called the first time alone. The record keeps its answer."""
+        if name not in self._record.measurements and name not in self.measurements:
+            self.measurements[name] = take()
+        return self.measurements.get(name, self._record.measurements.get(name))
 
     def _take_stock(self) -> dict[str, tuple[int, bool]]:
         """How far each run can be ranked, and whether it could go on."""
@@ -116,14 +125,21 @@ class Ledger:
 
     def _time(self, method: str) -> float:
         own, equal = (prices.epoch_seconds(self._record.runs.values(), name) for name in (method, EQUAL))
-        return prices.price(own, equal, self._usual.get(method, 1.0))
+        return prices.price(own, equal, self._usual.get(method, 1.0), is_built_in=method in BUILT_IN)
 
     def _read_clock(self) -> tuple[float, float]:
         """The seconds used so far, and those of an epoch. A segment's set-up is spread over the shortest rung."""
-        records, segments = self._record.runs.values(), self._record.segments.values()
-        if not (equal := prices.epoch_seconds(records, EQUAL) or prices.epoch_seconds(records, SINGLE_TASK)):
+        records, stints = self._record.runs, self._record.stints.values()
+        timed = (prices.epoch_seconds(records.values(), name) for name in (EQUAL, SINGLE_TASK))
+        if not (seconds := next(filter(None, timed), None)):
             return 0.0, 0.0
-        in_epochs = sum(each.seconds for each in records)
-        used = max(in_epochs, sum(segments))
-        beside = (used - in_epochs) / max(1, len(segments)) / constants.rungs(self._study.epochs)[0]
-        return used, max(median(equal) + beside, _DUST)
+        used = max(
+            sum(each.seconds for each in records.values()), sum(each.ended - each.started for each in stints)
+        )
+        set_ups = [
+            each.ended - each.started - sum(records[each.run].flat_seconds[each.first_epoch : each.end_epoch])
+            for each in stints
+        ]
+        # Not the mean, as a worker's first segment also loads what the later ones reuse.
+        set_up = max(0.0, median_low(set_ups or [0.0]))
+        return used, max(median(seconds) + set_up / constants.rungs(self._study.epochs)[0], _DUST)

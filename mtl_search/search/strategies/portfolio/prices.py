@@ -9,6 +9,8 @@ from mtl_search.core.records import RunRecord
 # Timings are noisy. Coarse prices let two searches of one study take the same course.
 _STEP = 0.5
 _AS_CHEAP = 1.3
+_AS_CHEAP_IF_KNOWN = 2.5
+"""A built-in method that only weights the losses is that slow only in a trainer of the user's own."""
 _CLOCK_NOISE_SECONDS = 5e-4
 
 
@@ -18,12 +20,12 @@ def epoch_seconds(records: Iterable[RunRecord], method: str) -> list[float]:
     return [seconds for run in runs for seconds in run[1:]] or [seconds for run in runs for seconds in run]
 
 
-def price(own: Sequence[float], equal: Sequence[float], usual: float) -> float:
+def price(own: Sequence[float], equal: Sequence[float], usual: float, *, is_built_in: bool) -> float:
     """From the seconds of its epochs and of equal weights'. `usual` stands unless they clearly say otherwise."""
     if not own or not equal:
         return usual
     # A busy machine slows some epochs, and never speeds one up.
     ratio = min((of(own) + _CLOCK_NOISE_SECONDS) / (of(equal) + _CLOCK_NOISE_SECONDS) for of in (min, median))
-    if ratio < _AS_CHEAP:
+    if ratio < (_AS_CHEAP_IF_KNOWN if is_built_in and usual == 1 else _AS_CHEAP):
         return 1.0
     return usual if usual / 2 <= ratio <= usual + _STEP else math.ceil(ratio / _STEP) * _STEP

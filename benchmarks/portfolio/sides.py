@@ -12,6 +12,7 @@ import optuna
 from benchmarks.searches.training import Runs, fresh_tests, mean_references, record_of, run_search, study_of
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
+from mtl_search.core.trainer import MetricValues
 from mtl_search.search.axes.space import Space
 from mtl_search.search.stages import fresh_seeds
 from mtl_search.search.strategy import strategy_of
@@ -32,7 +33,7 @@ class Sides:
         self._scoring, self._epochs = self._baselines.scoring, runs.recipe.epochs
 
     @cached_property
-    def _test_references(self):
+    def _test_references(self) -> MetricValues:
         return mean_references(self.runs, self._baselines)
 
     def test_delta_m(self, winner: RunConfig) -> float:
@@ -50,9 +51,9 @@ class Sides:
     def start(self, seed: int) -> Found:
         return Found(self._space("ew", seed).start, 1)
 
-    def portfolio(self, seed: int, budget: int, **fields: object) -> Found:
+    def portfolio(self, seed: int, budget: int) -> Found:
         """As a user gets it: against equal weights, and with its fresh seeds inside the budget."""
-        state = run_search(self.runs, self._study(seed, budget=budget).model_copy(update=fields))
+        state = run_search(self.runs, self._study(seed, budget=budget))
         assert state.account and state.account.winner
         return Found(
             state.account.winner, sum(self._cost(need.run, need.until) for need in state.needs.values())

@@ -1,5 +1,6 @@
 """The runs that a race begins with, and those that it tries next to its leaders."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
@@ -7,6 +8,7 @@ from itertools import zip_longest
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.space import Space
+from mtl_search.search.bracket import Bracket
 from mtl_search.search.strategies.portfolio import constants
 
 
@@ -36,6 +38,19 @@ def entrant(space: Space, equal: RunConfig, losses: Floats) -> RunConfig:
     """A method at the best settings of equal weights."""
     run = replace(space.start, lr=equal.lr, weight_decay=equal.weight_decay, options=equal.options)
     return space.own.guess(run, losses)
+
+
+def cliff(bracket: Bracket, equal: RunConfig) -> float:
+    """The lowest learning rate above the best one at which equal weights did far worse, as far as they got."""
+    higher = (
+        need for need in bracket.needs.values() if need.run.owner == equal.owner and need.run.lr > equal.lr
+    )
+    lost = (
+        need.run.lr
+        for need in higher
+        if bracket.delta_m(need.run, need.until) > bracket.delta_m(equal, need.until) + constants.CLIFF
+    )
+    return min(lost, default=math.inf)
 
 
 def near_the_leader(space: Space, ranked: Sequence[RunConfig]) -> Iterator[RunConfig]:

@@ -11,8 +11,10 @@ RATE_FACTOR = 3
 
 DECAY_FACTOR, WEAK_DECAY = 100, 1e-5
 """Small changes of the weight decay are lost in the noise, so it grows by this factor, and a weak one stays."""
+CLIFF = 10
+"""A higher rate at which equal weights lost so many points is tried last: a win there is often one seed's luck."""
 
-RUNGS = (0.25, 0.5)
+RUNGS = (0.3, 0.6)
 """Where runs pause, as shares of their epochs."""
 RUNG_SHARES = (0.45, 0.25)
 """The most that those rungs get of a race's allowance. The last one gets the rest."""

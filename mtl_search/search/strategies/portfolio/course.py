@@ -158,9 +158,12 @@ class Course:
         )
         race = Race(self._ledger, stages.RACE, keep, seeds, warm_up)
         entrants = [run for run in entrants if run.method != EQUAL or run == equal]
-        winner = self._decide(
-            "methods", lambda: race.winner(entrants, partial(candidates.near_all, spaces, losses))
-        )
+        cliff = candidates.cliff(bracket, equal)
+
+        def moves(ranked: Sequence[RunConfig]) -> list[RunConfig]:
+            return sorted(candidates.near_all(spaces, losses, ranked), key=lambda run: run.lr >= cliff)
+
+        winner = self._decide("methods", lambda: race.winner(entrants, moves))
         finished = [need.run for need in bracket.needs.values() if need.until == study.epochs]
         for name, space in spaces.items():
             ranked = bracket.ranked([run for run in finished if run.method == name], study.epochs)

@@ -1,4 +1,4 @@
-"""Interrupted searches as formats 2 and 3 were first written."""
+"""Interrupted searches as formats 2 to 4 were first written."""
 
 import json
 import shutil
@@ -20,7 +20,8 @@ def holds(found, expected):
 
 
 @pytest.mark.parametrize(
-    ("version", "name", "method"), [(2, "raced", "ew"), (2, "sampled", "ew"), (3, "raced", "dwa")]
+    ("version", "name", "method"),
+    [(2, "raced", "ew"), (2, "sampled", "ew"), (3, "raced", "dwa"), (4, "budgeted", "ew")],
 )
 def test_it_opens_with_its_figures_and_resumes_with_nothing_retrained(tmp_path, version, name, method):
     project = Path(shutil.copytree(SAMPLES / f"format-{version}", tmp_path / "project"))

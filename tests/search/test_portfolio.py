@@ -210,6 +210,10 @@ def test_the_usual_price_stands_unless_the_clock_clearly_says_otherwise(own, usu
     assert price(own, [1.0], usual, is_built_in=True) == (1 if usual == 1 else charged)
 
 
+def test_equal_weights_that_ran_on_a_busy_machine_make_no_method_free():
+    assert price([2.0, 2.0], [1.0, 2.0, 2.0], 2, is_built_in=True) == 2
+
+
 @pytest.mark.parametrize("minutes", [1, 2, 4, 8])
 def test_a_time_is_a_ceiling_too(minutes):
     search = Search().run(load(budget=f"{minutes}m"))

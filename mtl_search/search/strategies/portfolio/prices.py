@@ -24,8 +24,20 @@ def price(own: Sequence[float], equal: Sequence[float], usual: float, *, is_buil
     """From the seconds of its epochs and of equal weights'. `usual` stands unless they clearly say otherwise."""
     if not own or not equal:
         return usual
-    # A busy machine slows some epochs, and never speeds one up.
-    ratio = min((of(own) + _CLOCK_NOISE_SECONDS) / (of(equal) + _CLOCK_NOISE_SECONDS) for of in (min, median))
-    if ratio < (_AS_CHEAP_IF_KNOWN if is_built_in and usual == 1 else _AS_CHEAP):
+    # A busy machine can slow either side, so the fastest epochs and the typical ones must agree.
+    low, high = sorted(
+        (of(own) + _CLOCK_NOISE_SECONDS) / (of(equal) + _CLOCK_NOISE_SECONDS) for of in (min, median)
+    )
+    if high < _AS_CHEAP:
         return 1.0
-    return usual if usual / 2 <= ratio <= usual + _STEP else math.ceil(ratio / _STEP) * _STEP
+    if high < usual / 2:
+        return _rounded_up(high)
+    return (
+        usual
+        if low <= (_AS_CHEAP_IF_KNOWN if is_built_in and usual == 1 else usual + _STEP)
+        else _rounded_up(low)
+    )
+
+
+def _rounded_up(ratio: float) -> float:
+    return math.ceil(ratio / _STEP) * _STEP

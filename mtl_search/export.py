@@ -107,9 +107,7 @@ def _choice(folder: SearchFolder, state: SearchState) -> str:
     if (name := build_results(state)["comparison"]["choice"]) is not None:
         return name
     if state.finished:
-        raise InputError(
-            f"{folder.shown} has no winner: its runs diverged or failed. See `mtl-search results`."
-        )
+        raise InputError(f"{folder.shown} has no winner. `mtl-search results` says why.")
     raise InputError(f"{folder.shown} has no winner yet. Wait for the search, or resume it.")
 
 

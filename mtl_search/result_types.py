@@ -132,7 +132,7 @@ class Gain(TypedDict):
 
     is_start: Annotated[bool, _doc("Whether the start itself won.")]
     points: Annotated[float, _doc("The start's mean Δm less the winner's.")]
-    tasks: Annotated[dict[str, float], _doc("The same for each task, in percent of its reference.")]
+    tasks: Annotated[dict[str, float], _doc("Each task's mean gain, in percent of the start's.")]
     winner_seeds: Annotated[int, _doc("The winner's fresh seeds, or else its own run.")]
     start_seeds: Annotated[int, _doc("The start's own run and its fresh seeds.")]
     p_value: Annotated[float | None, _doc("Of a two-sided t-test. Null where there are too few fresh seeds.")]

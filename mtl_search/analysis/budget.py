@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from mtl_search import result_types as types
 from mtl_search.analysis.comparison import LEVEL
 from mtl_search.core.trainer import MetricValues
-from mtl_search.search.state import Account, SearchState
+from mtl_search.search.state import Account, SearchState, role
 
 
 def budget_results(state: SearchState, account: Account, start: types.Settings | None) -> types.BudgetResults:
@@ -48,16 +48,32 @@ def _gain(state: SearchState, account: Account) -> types.Gain | None:
     is_start = winner == account.start[0]
     theirs = ours if is_start else theirs
 
-    def scores(tests: list[MetricValues], task: str | None = None) -> list[float]:
-        return [scoring.against(test, reference, task) for test in tests]
-
-    p_value = pooled_test(scores(ours), scores(theirs)) if not is_start else None
+    ours_scores, their_scores = (
+        [scoring.against(test, reference) for test in side] for side in (ours, theirs)
+    )
+    p_value = None if is_start else pooled_test(ours_scores, their_scores)
+    if p_value is not None and winner in outcome.seeds:
+        # Its own run was picked as the best of several: on validation, which may be all that there is.
+        p_value = None if state.lacks_test_split else min(1.0, p_value * _finalists(state))
+    new, old = (_mean(side) for side in (ours, theirs))
     return {
         "is_start": is_start,
-        "points": fmean(scores(theirs)) - fmean(scores(ours)),
-        "tasks": {task: fmean(scores(theirs, task)) - fmean(scores(ours, task)) for task in reference},
+        "points": fmean(their_scores) - fmean(ours_scores),
+        "tasks": {task: 0.0 - scoring.against(new, old, task) for task in old if all(old[task].values())},
         "winner_seeds": len(ours),
         "start_seeds": len(theirs),
         "p_value": p_value,
         "exceeds_seed_noise": None if p_value is None else p_value < LEVEL,
+    }
+
+
+def _finalists(state: SearchState) -> int:
+    searched = (need for need in state.needs.values() if role(state.study, need.run) == "search")
+    return sum(need.until == need.run.epochs for need in searched)
+
+
+def _mean(tests: Sequence[MetricValues]) -> MetricValues:
+    return {
+        task: {metric: fmean(test[task][metric] for test in tests) for metric in metrics}
+        for task, metrics in tests[0].items()
     }

@@ -12,6 +12,7 @@ from mtl_search.search.cost import ANY_METHOD, StageCost, epochs_by_role
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.loading import LoadedStudy
 from mtl_search.spec.methods import declaration
+from mtl_search.spec.search_space import Start
 from mtl_search.spec.study import Study
 from mtl_search.spec.task_checks import check_tasks
 
@@ -54,13 +55,18 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
 def _budget(study: Study, directions: Directions, costs: Sequence[StageCost]) -> dict[str, Any]:
     """`runs` is None for a time that has not been measured. Its `shares` are then those of a middling budget."""
     whole, methods = sum(cost.epochs for cost in costs), study.active_methods()
+    written = study.search.start or Start()
     start = strategy_of(study).space(methods[EQUAL], list(directions)).start
     return {
         "runs": study.search.budget_runs,
         "seconds": study.search.budget_seconds or None,
         "shares": [{"role": each.role, "stage": each.stage, "share": each.epochs / whole} for each in costs],
         "prices": {name: method.usual_price(len(directions)) for name, method in methods.items()},
-        "start": {"method": study.search.start.method if study.search.start else EQUAL, **start.settings()},
+        "start": {
+            **start.settings(),
+            **written.model_dump(exclude_none=True, exclude={"params"}),
+            **written.params,
+        },
     }
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from mtl_search.analysis.reading import read_search
 from mtl_search.analysis.results import build_results
 from mtl_search.core.errors import InputError
+from mtl_search.core.methods import BUILT_IN
 from mtl_search.spec.loading import LoadedStudy, validate
 from mtl_search.spec.problems.base import absolute
 from mtl_search.store.folder import SearchFolder
@@ -28,9 +29,10 @@ def with_its_start(loaded: LoadedStudy) -> LoadedStudy:
         raise refusal("has no winner yet. Resume it first.")
     theirs, ours = state.study.declared_methods()[name], study.declared_methods().get(name)
     run = study.starting_run(ours) if ours else replace(winner, method_class=None, method_options={})
-    if (run.method_class, run.method_options) != (winner.method_class, winner.method_options):
+    is_alike = (run.method_class, run.method_options) == (winner.method_class, winner.method_options)
+    if not is_alike or (ours is None and name not in BUILT_IN):
         raise refusal(
-            f"was won by {name}, with its own `class` or `options`. List it under `methods` as there."
+            f"was won by {name}, which this study lacks or sets up otherwise. List it under `methods` as there."
         )
     settings = {"method": theirs.name, **replace(winner, options={}).settings()}
     for line in state.study.search.lines:

@@ -23,6 +23,8 @@ class MethodStatus:
     epochs: int
     epochs_left: int
     best: tuple[float, RunConfig] | None
+    excess: float = 0.0
+    """By how much that run misses the goal's limits."""
 
     @property
     def runs_done(self) -> int:
@@ -72,4 +74,8 @@ def _method_status(state: SearchState, name: str, outcomes: list[Outcome], usual
     left = sum(n.until - (r.epochs if (r := state.records.get(n.run.key)) else 0) for n in asked)
     if not all(each.winner or each.done for each in outcomes):
         left = max(left, usual_epochs - epochs)
-    return MethodStatus(name, stage, Counter(map(state.status, records)), epochs, left, best)
+    scoring = state.scoring
+    excess = (
+        scoring.excess(state.records[best[1].key].chosen_row(scoring)) if best and scoring.limits else 0.0
+    )
+    return MethodStatus(name, stage, Counter(map(state.status, records)), epochs, left, best, excess)

@@ -17,12 +17,14 @@ def too_small(state: SearchState) -> Iterator[Finding]:
     study, runs, winner = state.study, account.runs or 0.0, account.winner
     more = account.missing + FEWEST_RUNS
     if account.missing:
-        evidence = "Too little of the budget is left for the start, so there is no winner."
+        evidence = "The budget has no room for the start, so there is no winner."
     elif winner is None:
         return
     elif not study.budget_sets_seeds and (lacking := study.final_seeds - fresh_seeds(state, account)):
         evidence = f"The budget had no room for {lacking} of the winner's {study.final_seeds} fresh seeds."
         more = lacking * account.prices[winner.method] + 1
+    elif lacking := sum((study.baseline_seeds or 0) - len(each.seeds) for each in state.baselines.values()):
+        evidence, more = f"The budget had no room for {lacking} of the baselines' fresh seeds.", lacking + 2
     elif runs < FEWEST_RUNS:
         evidence = f"That time held only {runs:.1f} full runs, so little but the start was tried."
     else:
@@ -49,7 +51,16 @@ def rate_at_the_edge(state: SearchState) -> Iterator[Finding]:
         yield Finding("grid-edge", winner.method, evidence, fix)
 
 
+def raised(state: SearchState, account: Account, runs: float) -> str:
+    """A budget with room for so many more runs, in the unit of the study's."""
+    wanted = max(account.spent, account.runs or 0) + runs
+    return (
+        f"{math.ceil(wanted * account.run_seconds / 60)}m"
+        if state.study.search.budget_seconds
+        else str(math.ceil(wanted))
+    )
+
+
 def _raise_by(state: SearchState, account: Account, runs: float) -> str:
-    wanted, seconds = max(account.spent, account.runs or 0) + runs, state.study.search.budget_seconds
-    budget = f"{math.ceil(wanted * account.run_seconds / 60)}m" if seconds else math.ceil(wanted)
+    budget = raised(state, account, runs)
     return f"Go on from these runs with a larger budget: resume with `--set search.budget={budget}`."

@@ -41,27 +41,35 @@ def verdict(results: Results, budget: BudgetResults, split: str) -> str:
     points = gain["points"]
     return (
         f"{won} On {split} it {'gains' if points >= 0 else 'loses'} {abs(points):.2f} points of Δm "
-        f"{'over' if points >= 0 else 'against'} the start; the gain by task is {by_task}. {_noise(gain)}"
+        f"{'over' if points >= 0 else 'against'} the start. "
+        f"By task, in percent of the start's metrics, it gains {by_task}. {_noise(gain)}"
     )
 
 
 def _noise(gain: Gain) -> str:
     seeds = f"{count(gain['winner_seeds'], 'seed')} against the start's {gain['start_seeds']}"
     if gain["p_value"] is None:
-        return f"That may be within seed noise: {seeds} cannot tell."
+        return (
+            f"That may be within seed noise: {seeds} cannot tell. `final_seeds: 3` in a larger budget could."
+        )
     test = f"p={gain['p_value']:.2g}; two-sided t-test, {seeds}"
     return f"That {'exceeds' if gain['exceeds_seed_noise'] else 'is within'} seed noise ({test})."
 
 
 def caveats(results: Results, budget: BudgetResults) -> Iterator[str]:
-    if not results["finished"]:
+    methods, chosen = results["methods"], results["comparison"]["choice"]
+    if not results["finished"] or chosen is None:
         return
-    methods = results["methods"]
+    if (tested := methods[chosen]["test_metrics"]) and not results.get("no_test_split"):
+        means = (
+            f"{task}.{name} {each['mean']:.4g}" for task in tested for name, each in tested[task].items()
+        )
+        yield f"The winner's test metrics: {listed(means, _MOST_TASKS)}."
     prices = listed(f"{name} {price:g}" for name, price in budget["prices"].items() if price != 1)
     yield f"It spent {spent(budget)} of equal weights.{f' A run was charged: {prices}.' * bool(prices)}"
     yield "The methods were not tuned alike, and their validation scores are optimistic: this is no fair table of them."
     if cut := {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}:
         trained = listed(f"{name} after {count(each['epochs'], 'epoch')}" for name, each in cut.items())
-        yield f"The race cut these, whose rows show their best run: {trained}."
+        yield f"The race cut these, so their rows do not compare with finished runs: {trained}."
     if untried := [name for name, each in methods.items() if not each["candidates"]]:
         yield f"Not tried, for want of budget or of positive losses: {listed(untried)}."

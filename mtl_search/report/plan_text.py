@@ -16,7 +16,7 @@ _SPENT_ON = {
     ("baseline", stages.RATES): "single-task baselines",
     ("search", stages.RATES): "the start, and other rates under equal weights",
     ("search", stages.RACE): "the race of methods, with their rates and settings",
-    ("final", FINAL): "fresh seeds of the winner and of the start",
+    ("final", FINAL): "fresh seeds of the start and, if they fit, the winner",
 }
 
 
@@ -75,7 +75,9 @@ def _print_budget(console: Console, plan: Plan) -> None:
     if measured:
         times = measured["method_epoch_seconds"]
         prices = {name: times[name] / times[EQUAL] for name in prices}
-    start = " ".join(f"{name}={value:g}" for name, value in budget["start"].items() if name != "method")
+    start = " ".join(
+        f"{name}={wording.setting(value)}" for name, value in budget["start"].items() if name != "method"
+    )
     lines = [
         f"\nThe start is {budget['start']['method']} {start}. What a stage leaves goes to the race of methods.",
         f"A run {'costs' if measured else 'is expected to cost'}: "

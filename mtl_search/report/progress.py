@@ -93,8 +93,8 @@ class Progress:
             f"stage {', '.join(going[:3])}{', ...' if going[3:] else ''}" if going else "all stages done",
             f"{sum(each.runs_done for each in status.methods)} runs done",
         ]
-        if best := min(((each.best[0], each.name) for each in status.methods if each.best), default=None):
-            parts.append(f"best val {self._delta_m_name} {best[0]:+.2f}% ({best[1]})")
+        if best := min(((e.excess, e.best[0], e.name) for e in status.methods if e.best), default=None):
+            parts.append(f"best val {self._delta_m_name} {best[1]:+.2f}% ({best[2]})")
         self.note(" | ".join([time.strftime("%H:%M:%S"), *parts, time_left(status, workers)]))
 
     def _print(self, text: Text) -> None:

@@ -34,7 +34,9 @@ def print_status(folder: SearchFolder) -> None:
     Console(highlight=False).print(status_table(status))
     if note := wording.delta_m_note(state.study):
         print(printable(note))
-    if leaders := [each.best[1].describe() for each in status.methods if each.best]:
+    if state.account and state.account.winner:
+        print(f"\nThe winner: {state.account.winner.describe()}")
+    elif leaders := [each.best[1].describe() for each in status.methods if each.best]:
         print("\nBest so far:", *leaders, sep="\n  ")
 
 

@@ -102,7 +102,9 @@ def title(results: Results) -> str:
     scores = (
         f"{split} scores of 1 final seed" if wanted == 1 else f"{split} scores, mean of {wanted} final seeds"
     )
-    if not compares_seeds(results):
+    if "budget" in results:
+        scores = "each method's best run in the race"
+    elif not wanted:
         scores = f"{search_split(results['protocol'])} scores of the search's own seed"
     elif short := [
         f"{name}: {len(each['seeds'])} of {wanted}"
@@ -151,6 +153,7 @@ def legend(results: Results) -> str:
     if "budget" in results:
         seeds = results["final_seeds"]
         tested = f"the mean of {count(seeds, 'fresh seed')}" if seeds else "that of its own run"
+        sentences.append("The metrics are those of validation.")
         sentences.append(f"The winner's {final_split(results)} Δm is {tested}.")
     elif results["final_seeds"] and results["protocol"] != "fixed":
         sentences.append("Val Δm is the search's own seed.")
@@ -272,7 +275,7 @@ def reference_noise(results: Results) -> str:
     if noise is None or noise["std"] is None:
         return (
             "Each reference is one run, whose luck shifts every Δm alike, so a Δm cannot be told from 0. "
-            "`--set baseline_seeds=5` measures that noise."
+            f"`--set baseline_seeds=5` measures that noise{', in a budget with room for it' * ('budget' in results)}."
         )
     seeds = len(noise["values"])
     return (

@@ -183,6 +183,8 @@ class Bracket:
         """The runs that did not diverge or fail, best first. A tie goes to the earlier of `runs`."""
         scored = sorted((self.score(run, until), index) for index, run in enumerate(runs))
         ranked = [runs[index] for score, index in scored if math.isfinite(score)]
+        if not ranked or scored[len(ranked) - 1][0] < OVER_LIMITS:
+            return ranked
         # Early on, even good runs break the limits. So the best Δm that may yet meet them comes second.
         hopeful = (run for run in ranked if until < run.epochs and self.could_meet_limits(run, until))
         best = min(hopeful, key=lambda run: self.delta_m(run, until), default=None)

@@ -1,6 +1,7 @@
 """The `search` section of a study file."""
 
 import math
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -172,7 +173,8 @@ class Start(Settings):
 
 def _read_budget(value: Any) -> Any:
     """A number is one of runs, however it is written."""
-    text = str(value).lower().strip().removesuffix("runs").replace(",", ".")
+    text = str(value).lower().strip().removesuffix("runs").strip()
+    text = text.replace(",", "" if re.fullmatch(r"[1-9],\d{3}", text) else ".")
     try:
         runs = float(text)
     except ValueError:

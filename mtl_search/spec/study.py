@@ -178,6 +178,8 @@ class Study(Section):
         takes = [*_settings_of(method), *lines]
         for field in sorted(named.difference(takes)):
             fix = suggest(field, ["lr", "weight_decay", *takes])
+            if path == ("start",) and self.own_value(field) is not None:
+                fix = "The start has the problem's own value, unless you list this under `search.lines`."
             raise error_at("search", *path, field, message=f"{name} has no such setting. {fix}")
         return method, named
 

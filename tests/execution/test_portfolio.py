@@ -1,6 +1,7 @@
 """The portfolio in real folders, with workers."""
 
 import json
+import re
 from collections import Counter
 
 import pytest
@@ -52,10 +53,11 @@ def test_the_gain_over_the_start_is_that_of_the_test_scores(whole):
         * (start - winner["test_metrics"]["a"]["error"]["mean"])
         / results["baseline"]["test"]["a"]["error"]
     )
-    assert gain["points"] == pytest.approx(expected, rel=1e-4) == gain["tasks"]["a"]
+    fall = 100 * (1 - winner["test_metrics"]["a"]["error"]["mean"] / start)
+    assert (gain["points"], gain["tasks"]["a"]) == pytest.approx((expected, fall), rel=1e-4)
     assert results["budget"]["start"] == {"lr": 9e-4, "weight_decay": 0} and gain["exceeds_seed_noise"]
     said = " ".join(cli("results", path / "out").stdout.split())
-    assert f"gains {expected:.2f} points of Δm over the start; the gain by task is a +{expected:.2f}%" in said
+    assert f"gains {expected:.2f} points of Δm over the start" in said and f"it gains a +{fall:.2f}%" in said
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [([1.0], [2.0, 2.5, 4.0]), ([1.0, 3.0], [2.0, 2.5, 9.0])])
@@ -83,6 +85,28 @@ def test_a_raised_budget_and_then_a_new_goal_train_no_epoch_twice(tmp_path):
     assert set(trained.values()) == {1} and 8 * EPOCHS < trained.total() <= 14 * EPOCHS
     assert (
         mtl_search.results(tmp_path / "out")["budget"]["gain"]["points"] > first["budget"]["gain"]["points"]
+    )
+
+
+def test_an_edit_that_a_spent_budget_cannot_pay_for_is_refused_and_the_advice_works(tmp_path):
+    fault = {"do": "diverge", "when": {"lr": 9e-4}}
+    study = raced(tmp_path, budget=4, options={"faults": [fault]})
+    before = mtl_search.run(study, tmp_path / "out", workers=1, quiet=True)["comparison"]["choice"]
+    cli("resume", tmp_path / "out", "--set", "goal.limits.a=50", "--workers", 1)
+    said = cli(
+        "resume", tmp_path / "out", "--set", "baseline=train", "--set", "search.budget=4.5", status=2
+    ).stderr
+    assert before and mtl_search.results(tmp_path / "out")["comparison"]["choice"] == before
+    budget = re.search(r"Raise the budget to (\d+)", said)[1]
+    cli(
+        "resume",
+        tmp_path / "out",
+        "--set",
+        "baseline=train",
+        "--set",
+        f"search.budget={budget}",
+        "--workers",
+        1,
     )
 
 

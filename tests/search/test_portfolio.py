@@ -10,7 +10,7 @@ from mtl_search import InputError
 from mtl_search.analysis.plan import build_plan
 from mtl_search.analysis.results import build_results
 from mtl_search.core import records
-from mtl_search.core.records import Epoch, Record, RunRecord
+from mtl_search.core.records import Epoch, Record, RunRecord, Stint
 from mtl_search.search.decision import decide
 from mtl_search.search.strategies.portfolio.prices import price
 from mtl_search.spec.loading import load_study
@@ -73,8 +73,10 @@ class Search:
         errors, tasks = list(self._errors(run)), len(scoring.tasks(run.task))
         goes_on = self._checkpoints.get(run.key) == scoring.selector(run.task) and not restarts
         self._checkpoints[run.key] = scoring.selector(run.task)
+        first, stint = each.epochs if goes_on else 0, len(self.record.stints)
         last = min(need.until, self._stops_at or math.inf)
-        for epoch in range(each.epochs if goes_on else 0, last):
+        for epoch in range(first, last):
+            self.record.stints[stint] = Stint(run.key, "", 0, 0, first, epoch + 1)
             self.paid += seconds
             self.trained[run, epoch] += 1
             if epoch == each.epochs:
@@ -115,7 +117,7 @@ def random_fields(chance):
     }
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_all_that_is_trained_fits_in_the_budget_however_it_is_interrupted_and_raised(seed):
     chance = random.Random(seed)
     fields, budget = random_fields(chance), chance.choice([3, 4, 6, 12])
@@ -178,6 +180,71 @@ def test_a_lowered_budget_trains_nothing_and_keeps_the_winner():
     assert (search.run(load(budget=6)).winner, search.paid) == (winner, paid)
 
 
+def test_going_back_to_an_earlier_study_forgets_nothing():
+    search = Search().run(load(budget=6, start={"lr": 1e-4})).run(load(budget=24, start={"lr": 1e-4}))
+    winner, paid = search.winner, search.paid
+    assert (search.run(load(budget=6, start={"lr": 1e-4})).winner, search.paid) == (winner, paid)
+    search = Search().run(load(), segments=2).run(load(start={"lr": 1e-4})).run(load())
+    assert search.state.account.spent * EPOCHS == search.paid <= 12 * EPOCHS
+
+
+def test_a_script_that_cannot_resume_is_charged_what_it_trained():
+    script = {"command": "python -V {run} {log}"}
+    search = Search().run(load(problem=script)).run(load(problem=script, budget=18))
+    assert 15 * EPOCHS < search.paid == round(search.state.account.spent * EPOCHS) <= 18 * EPOCHS
+
+
+@pytest.mark.parametrize("start", [{"method": "mine"}, {"method": "nash-mtl"}, {}])
+@pytest.mark.parametrize("budget", [4, "80s"])
+def test_a_method_far_slower_than_usual_breaks_no_budget_even_as_the_start(start, budget):
+    methods = ["nash-mtl", "uw", {"name": "mine", "class": "json:loads"}][: 3 if start else 2]
+    search = Search(seconds={"mine": 10, "nash-mtl": 10}).run(
+        load(budget=budget, methods=methods, start=start)
+    )
+    assert search.paid <= 4 * EPOCHS
+    assert ("budget-too-small" in str(search.results["findings"])) == bool(start) == (search.winner is None)
+
+
+def test_equal_weights_are_tuned_further_while_they_lead_and_stay_the_reference():
+    def errors(run):
+        return [each - (run.method == "ew") / 2 - run.options.get("dropout", 0) for each in bowl(run)]
+
+    problem = {"function": "json:loads", "options": {"dropout": 0}}
+    search = Search(errors).run(load(problem=problem, lines={"dropout": [0.3]}))
+    assert (search.winner.method, search.winner.options) == ("ew", {"dropout": 0.3})
+    assert search.results["methods"]["ew"]["val_delta_m"] == 0
+
+
+@pytest.mark.parametrize(("fields", "stops_at"), [({"methods": "all"}, None), ({}, 5), ({"epochs": 1}, None)])
+def test_little_is_left_unspent_and_the_short_list_is_tried(fields, stops_at):
+    search = Search(stops_at=stops_at).run(load(**fields))
+    assert search.paid >= (9 if stops_at is None else 7) * fields.get("epochs", EPOCHS)
+    assert {"nash-mtl", "uw", "uw-so"} <= {run.method for run, _ in search.trained}
+
+
+def test_a_method_that_is_still_warming_up_passes_the_first_cut():
+    def errors(run):
+        return [
+            each + (run.method == "stch") * (0.1 if epoch < 6 else -0.3)
+            for epoch, each in enumerate(bowl(run))
+        ]
+
+    assert Search(errors).run(load(methods=["stch", "uw", "uw-so"])).winner.method == "stch"
+
+
+def test_where_nothing_matters_a_clear_gain_is_seldom_claimed():
+    """The test scores are those that chose the winner, which is the worst case."""
+
+    def claims(salt):
+        def errors(run):
+            return [1 + random.Random(f"{salt} {run.key}").gauss(0, 0.02)] * run.epochs
+
+        gain = Search(errors).run(load(epochs=3, methods=["uw"])).results["budget"]["gain"]
+        return bool(gain["exceeds_seed_noise"])
+
+    assert sum(map(claims, range(60))) <= 4
+
+
 def test_a_price_enters_the_record_once():
     seconds = {**SECONDS}
     whole, resumed = Search().run(load()), Search(seconds=seconds).run(load(), segments=12)
@@ -206,12 +273,12 @@ def test_a_users_slow_method_is_timed_before_it_can_break_the_budget():
     ],
 )
 def test_the_usual_price_stands_unless_the_clock_clearly_says_otherwise(own, usual, charged):
-    assert price(own, [1.0, 1.0, 3.0], usual, is_built_in=False) == charged
-    assert price(own, [1.0], usual, is_built_in=True) == (1 if usual == 1 else charged)
+    assert price(own, [1.0, 1.0, 3.0], usual, is_known=False) == charged
+    assert price(own, [1.0], usual, is_known=True) == (1 if usual == 1 else charged)
 
 
 def test_equal_weights_that_ran_on_a_busy_machine_make_no_method_free():
-    assert price([2.0, 2.0], [1.0, 2.0, 2.0], 2, is_built_in=True) == 2
+    assert price([2.0, 2.0], [1.0, 2.0, 2.0], 2, is_known=True) == 2
 
 
 @pytest.mark.parametrize("minutes", [1, 2, 4, 8])

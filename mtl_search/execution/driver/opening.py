@@ -8,6 +8,7 @@ from dataclasses import replace
 from mtl_search.core.errors import InputError
 from mtl_search.core.references import References
 from mtl_search.core.trainer import ProblemInfo
+from mtl_search.diagnosis import budget
 from mtl_search.diagnosis.checks import refuse_wrong_numbers
 from mtl_search.diagnosis.observed import Observed
 from mtl_search.execution.executor import Log
@@ -90,6 +91,18 @@ def next_manifest(
                 writer.decided(question, decision)
             writer.commit()
     return Manifest(uuid.uuid4().hex, loaded, info, given, None, defaults)
+
+
+def refuse_spent_budget(folder: SearchFolder, manifest: Manifest) -> None:
+    """An edit that the rest of a budget cannot pay for would leave the search without its winner."""
+    loaded, info = manifest.loaded, manifest.info
+    state = decide(loaded.study, info.metrics, read_record(folder.record_file), manifest.given)
+    if state.account and state.account.missing:
+        message = (
+            f"{folder.shown} has too little of its budget left for the start and any baselines, and is as it was. "
+            f"Raise the budget to {budget.raised(state, state.account, state.account.missing + 1)}, or undo the edit."
+        )
+        raise loaded.places.error("search", "budget", message=message)
 
 
 def start_afresh(folder: SearchFolder, stored: Manifest, manifest: Manifest, writer: RecordWriter) -> None:

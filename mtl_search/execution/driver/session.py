@@ -115,6 +115,8 @@ class Session:
                 "the size of a step's batch, start anew with another --out."
             )
         manifest = opening.next_manifest(self.folder, earlier, self.loaded, info, self.observer)
+        if earlier and self.loaded.study.rules.keeps_a_budget:
+            opening.refuse_spent_budget(self.folder, manifest)
         if stored is not None:
             manifest = replace(manifest, search_id=stored.search_id, storage=stored.storage)
         if self.storage:

@@ -155,6 +155,9 @@ def _score_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         heading = "val Δm %" if not is_fixed else "so far %" if wanted else "test Δm %"
         scores = {name: each["val_delta_m"] for name, each in methods.items()}
         yield column(heading, scores, wording.points, comparison["ranked_by"] == "val_delta_m")
+    cut = {name: each["best_so_far"] for name, each in methods.items() if each["best_so_far"]}
+    if cut and "budget" in results and results["finished"]:
+        yield column("cut at", cut, lambda each: f"epoch {each['epochs']}")
     if limits := {name: each["limits"] for name, each in methods.items() if "limits" in each}:
         yield column("limits", limits, lambda each: "met" if each["met"] else f"{each['excess']:.3g} over")
     if len(methods) > 1:

@@ -80,6 +80,8 @@ def _remarks(results: TimedResults, name: str, method: MethodResults | None) -> 
     ranked, on_val = comparison["scores"].get(name), method["final_val_delta_m"] if method else None
     on_test = None if results.get("no_test_split") else ranked
     goal: Row = {("delta_m_note",): note} if (note := wording.delta_m_note(results)) else {}
+    if method and "budget" in results:
+        goal["epochs_of_best_so_far",] = method["best_so_far"] and method["best_so_far"]["epochs"]
     if method and "limits" in method:
         goal["over_limits",] = method["limits"] and method["limits"]["excess"]
     return {

@@ -40,6 +40,11 @@ class ProblemSpec(Section):
         """Whether the user's code trains through a `Trial`."""
         return False
 
+    @property
+    def weighs_with_our_code(self) -> bool:
+        """If not, the user's code has its own version of each method."""
+        return self.uses_trial or isinstance(self, TorchProblemSpec)
+
     @abstractmethod
     def directions(self) -> Directions | None:
         """Each task's metrics, or None where only loading the problem can tell."""

@@ -19,7 +19,6 @@ from mtl_search.search.strategies.portfolio.course import Course
 from mtl_search.search.strategies.portfolio.shares import Shares
 from mtl_search.search.strategy import Strategy
 from mtl_search.spec.places import Places
-from mtl_search.spec.problems.base import TorchProblemSpec
 from mtl_search.spec.section import error_at
 from mtl_search.spec.task_checks import require_exactly
 
@@ -30,8 +29,7 @@ class Portfolio(Strategy):
     def defaults(self) -> dict[str, Any]:
         study = self.study
         # Code that weighs its own losses, or runs on several devices, cannot take each task's gradient.
-        is_ours = isinstance(study.problem, TorchProblemSpec) or study.problem.uses_trial
-        has_gradients = is_ours and study.execution.devices_per_run == 1
+        has_gradients = study.problem.weighs_with_our_code and study.execution.devices_per_run == 1
         methods = [name for name in constants.METHODS if has_gradients or not BUILT_IN[name].takes_gradients]
         return {"methods": methods, "baseline": "joint"}
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
+from mtl_search.core.methods import EQUAL
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.scoring import Floats
 from mtl_search.search.axes.space import Space
@@ -53,20 +54,16 @@ def cliff(bracket: Bracket, equal: RunConfig) -> float:
     return min(lost, default=math.inf)
 
 
-def near_the_leader(space: Space, ranked: Sequence[RunConfig]) -> Iterator[RunConfig]:
-    """Its adjacent rates, before anything else."""
-    yield from (*space.rates.above(ranked[0]), *space.rates.below(ranked[0]))
-    if list(space.study.active_methods()) == [space.method.name]:
-        yield from near_all({space.method.name: space}, None, ranked)
+def adjacent_rates(space: Space, ranked: Sequence[RunConfig]) -> list[RunConfig]:
+    return [*space.rates.above(ranked[0]), *space.rates.below(ranked[0])]
 
 
-def near_all(
-    spaces: Mapping[str, Space], losses: Floats | None, ranked: Sequence[RunConfig]
-) -> Iterator[RunConfig]:
-    """Each run with one setting moved, the best run's first."""
+def near_all(spaces: Mapping[str, Space], losses: Floats, ranked: Sequence[RunConfig]) -> Iterator[RunConfig]:
+    """Each run with one setting moved, the best run's first. Equal weights move only while they lead."""
     for run in ranked:
-        if (space := spaces.get(run.method)) is None:
+        if run.method == EQUAL != ranked[0].method:
             continue
+        space = spaces[run.method]
         decays = space.decays
         stronger = [
             value
@@ -76,7 +73,7 @@ def near_all(
         weaker = decays.below(run) if run.weight_decay > constants.WEAK_DECAY else []
         axes = (
             [*space.rates.above(run), *space.rates.below(run)],
-            [] if losses is None else space.own.adjacent(run, losses),
+            space.own.adjacent(run, losses),
             [*(decays.at(run, stronger[:1]) or decays.above(run)), *weaker],
             *(line.runs(run) for line in space.lines),
         )

@@ -1,6 +1,6 @@
 """The constants of the portfolio. Run `python -m benchmarks.portfolio` with a change here."""
 
-from mtl_search.search.grids import cut_after
+from mtl_search.search.grids import cut_epoch
 
 METHODS = ("nash-mtl", "uw", "uw-so")
 """The short list, in the order in which a small budget admits them."""
@@ -20,10 +20,14 @@ RUNG_SHARES = (0.45, 0.25)
 """The most that those rungs get of a race's allowance. The last one gets the rest."""
 EXPLORING_STEPS = 6
 """The first rung looks around its leaders about so often, whatever the budget."""
+ROUNDS = 3
+"""How often a race may begin, as runs that end early and methods that do not fit leave some of its allowance."""
 MOST_LEADERS = 24
 """Once all around so many leaders has been tried, the rest of a large budget is left unspent."""
 FEWEST_KEPT = 5
 """Half of a rung may go on, or so many if that is more."""
+SURPRISE = 8
+"""A method is probed if its first rung could break the budget at so many times its usual price."""
 PROBE_EPOCHS = 2
 """How long a run is timed before more is spent, where nothing says what it will cost."""
 
@@ -39,5 +43,5 @@ TIME_SHARE = 0.95
 """The share of a time that is planned for, as the last runs may be slower than those before."""
 
 
-def rungs(epochs: int, warm_up: int = 0) -> list[int]:
-    return [*(cut_after(warm_up, share, epochs) for share in RUNGS), epochs]
+def rungs(epochs: int) -> list[int]:
+    return [*(cut_epoch(share, epochs) for share in RUNGS), epochs]

@@ -70,44 +70,58 @@ class Course:
         )
 
     def _follow(self) -> None:
-        study, equal = self._study, self._methods[EQUAL]
+        equal = self._methods[EQUAL]
         if not self._baselines:
             self._refer(self._baselines)
         shares = self._open([candidates.start_of(each) for each in self._baselines.values() or [equal]])
         self._tune_baselines(shares)
         self._certain(candidates.start_of(equal), stages.RATES)
         best = self._winners[equal] = self._tune_rate(equal, shares.methods + shares.seeds)
-        if study.baseline == "joint":
-            self._refer(dict.fromkeys(self._scoring.scored_tasks, equal))
-        self._confirm(self._race_methods(best, shares.seeds), shares.seeds)
+        self._refer_to_equal_weights()
+        winner = self._race_methods(best, shares.seeds)
+        # Where equal weights have won with other settings, those are now their best run.
+        self._refer_to_equal_weights()
+        self._confirm(winner, shares.seeds)
+
+    def _refer_to_equal_weights(self) -> None:
+        if self._study.baseline == "joint":
+            self._refer(dict.fromkeys(self._scoring.scored_tasks, self._methods[EQUAL]))
 
     def _open(self, first: list[RunConfig]) -> Shares:
         """Share out the budget, if it is enough for the runs that cannot be left out."""
-        ledger, least = self._ledger, Shares.least(self._study, self._directions)
+        ledger = self._ledger
         if self._study.search.budget_runs is None:
-            ledger.reopen(first[0])
             # In two segments, since the second shows what setting up a run costs a worker that is warm.
             for until in (1, min(constants.PROBE_EPOCHS, first[0].epochs)):
                 ledger.request(first[0], until, stages.PROBE)
                 self._bracket.wait()
             ledger.wait()
         whole = ledger.left
-        # A run that has failed at once says nothing of the budget.
-        if ledger.is_fresh and ledger.spent() and whole + ledger.spent() < sum(least):
-            self._account.missing = (sum(least) - whole - ledger.spent()) / self._study.epochs
-            raise NoWinner
+        self._require(self._first_runs_cost([*first, candidates.start_of(self._methods[EQUAL])]))
         for run in first:
-            self._certain(run, stages.RATES)
+            ledger.request(run, run.epochs, stages.RATES)
         return Shares.of(self._study, self._directions, whole)
+
+    def _first_runs_cost(self, runs: list[RunConfig]) -> float:
+        """With a start of another method, whose run cannot be named until the losses have placed its settings."""
+        ledger, start = self._ledger, self._study.search.start
+        cost = sum(ledger.full_cost(run) for run in set(runs))
+        if start is None or start.method == EQUAL:
+            return cost
+        own = self._methods[start.method].start
+        alike = (run for run in ledger.earlier if (run.method, run.lr) == (own.method, own.lr))
+        return cost + min(map(ledger.full_cost, [own, *alike]))
 
     def _certain(self, run: RunConfig, stage: str) -> None:
         """Ask for all of a run that no search can do without."""
-        ledger = self._ledger
-        ledger.reopen(run)
-        if (missing := (ledger.cost(run, run.epochs) or 0) - max(ledger.left, 0)) > 0 and not ledger.is_fresh:
-            self._account.missing = missing / run.epochs
+        self._require(self._ledger.full_cost(run))
+        self._ledger.request(run, run.epochs, stage)
+
+    def _require(self, cost: float) -> None:
+        """A first run that has failed at once leaves the time unknown, and is no fault of the budget."""
+        if cost and not self._ledger.affords(cost, 0) and (self._ledger.spent() or not self._ledger.is_fresh):
+            self._account.missing = (cost - self._ledger.left) / self._study.epochs
             raise NoWinner
-        ledger.request(run, run.epochs, stage)
 
     def _tune_baselines(self, shares: Shares) -> None:
         count, keep = self._study.baseline_seeds or 0, sum(shares[1:])
@@ -117,7 +131,7 @@ class Course:
                 shares.baselines / len(self._baselines) - self._study.epochs
             )
             winner = self._winners[space] = self._tune_rate(space, keep + later + count * self._study.epochs)
-            self._seeds[space] = self._fresh_seeds([winner] * count, keep)
+            self._seeds[space] = self._fresh_seeds([winner] * count, keep, count)
             self._ledger.wait()
         if self._baselines:
             self._refer(self._baselines)
@@ -132,43 +146,45 @@ class Course:
     def _tune_rate(self, space: Space, keep: float) -> RunConfig:
         start, race = candidates.start_of(space), Race(self._ledger, stages.RATES, keep)
         entrants = [start, *self._earlier(space), *space.rates.above(start), *space.rates.below(start)]
-        is_last = list(self._methods.values()) == [space]
-        moves = partial(candidates.near_the_leader, space)
-        return self._decide(start.owner, lambda: race.winner(entrants, moves, thrifty=not is_last))
+        moves = partial(candidates.adjacent_rates, space)
+        return self._decide(start.owner, lambda: race.winner(entrants, moves, thrifty=True))
 
     def _race_methods(self, equal: RunConfig, keep: float) -> RunConfig:
-        study, bracket = self._study, self._bracket
+        study, bracket, spaces = self._study, self._bracket, self._methods
         losses = bracket.losses(equal, constants.rungs(study.epochs)[1])
         start = candidates.start_of(
-            self._methods[study.search.start.method if study.search.start else EQUAL], losses
+            spaces[study.search.start.method if study.search.start else EQUAL], losses
         )
         self._account.start = [start]
+        if start.method not in self._ledger.prices:
+            self._ledger.request(start, min(constants.PROBE_EPOCHS, start.epochs), stages.PROBE)
+            self._ledger.wait()
         self._certain(start, stages.RACE)
-        # Equal weights are tuned no further, so that their best run stays the reference.
-        spaces = {name: space for name, space in self._methods.items() if name != EQUAL}
-        able = [each for each in spaces.values() if losses.min() > 0 or not each.method.needs_positive_losses]
-        entrants = [
-            *(equal, start),
-            *(run for space in spaces.values() for run in self._earlier(space)),
-            *(candidates.entrant(space, equal, losses) for space in able),
+        # The short list has the first claim on a budget that cannot try every method.
+        names = sorted(spaces.keys() - {EQUAL}, key=[*constants.METHODS, *spaces].index)
+        others = [spaces[name] for name in names]
+        entrants = [equal, *([] if start.method == EQUAL else [start])]
+        entrants += [run for space in others for run in self._earlier(space)]
+        entrants += [
+            candidates.entrant(space, equal, losses)
+            for space in others
+            if losses.min() > 0 or not space.method.needs_positive_losses
         ]
         seeds = 0 if study.budget_sets_seeds else study.final_seeds
-        warm_up = max(
-            (each.method.warm_up for each in able if 2 * each.method.warm_up <= study.epochs), default=0
-        )
-        race = Race(self._ledger, stages.RACE, keep, seeds, warm_up)
-        entrants = [run for run in entrants if run.method != EQUAL or run == equal]
-        cliff = candidates.cliff(bracket, equal)
+        warm_ups = {name: space.method.warm_up for name, space in spaces.items()}
+        race, cliff = Race(self._ledger, stages.RACE, keep, seeds, warm_ups), candidates.cliff(bracket, equal)
 
         def moves(ranked: Sequence[RunConfig]) -> list[RunConfig]:
             return sorted(candidates.near_all(spaces, losses, ranked), key=lambda run: run.lr >= cliff)
 
         winner = self._decide("methods", lambda: race.winner(entrants, moves))
         finished = [need.run for need in bracket.needs.values() if need.until == study.epochs]
-        for name, space in spaces.items():
-            ranked = bracket.ranked([run for run in finished if run.method == name], study.epochs)
+        for space in others:
+            ranked = bracket.ranked(
+                [run for run in finished if run.method == space.method.name], study.epochs
+            )
             self._winners[space] = next(iter(ranked), None)
-        self._account.winner = self._winners[self._methods[winner.method]] = winner
+        self._account.winner = self._winners[spaces[winner.method]] = winner
         return winner
 
     def _confirm(self, winner: RunConfig, share: float) -> None:
@@ -180,9 +196,7 @@ class Course:
         if study.budget_sets_seeds:
             ahead = min(constants.START_SEEDS, study.final_seeds) * (len(pair) - 1)
             turns = [start] * ahead + pair * (study.final_seeds - ahead) + [winner] * ahead
-        else:
-            share += (self._ledger.price(winner) - 1) * study.final_seeds * study.epochs
-        seeds = self._fresh_seeds(turns, max(0.0, self._ledger.left - share))
+        seeds = self._fresh_seeds(turns, 0, int(share / study.epochs + 1e-9))
         own = {
             run: [each for each in seeds if replace(each, seed=run.seed) == run] for run in (winner, start)
         }
@@ -190,18 +204,18 @@ class Course:
         self._seeds[self._methods[winner.method]] = own[winner] or [winner]
         self._account.start += own[start]
 
-    def _fresh_seeds(self, turns: Sequence[RunConfig], keep: float) -> list[RunConfig]:
-        """The next seed of each run in turn, until one does not fit. The record keeps which those were."""
+    def _fresh_seeds(self, turns: Sequence[RunConfig], keep: float, most: int) -> list[RunConfig]:
+        """The next seed of each run in turn, until one does not fit or `most` are new. The record keeps the answer."""
         ledger = self._ledger
 
         def affordable() -> list[tuple[str, int]]:
-            counts, spent, found = Counter[RunConfig](), 0.0, []
+            counts, costs, found = Counter[RunConfig](), list[float](), []
             for run in turns:
                 counts[run] += 1
-                ledger.reopen(seed := replace(run, seed=run.seed + counts[run]))
-                spent += (cost := ledger.cost(seed, seed.epochs) or 0.0)
-                if cost and not ledger.affords(spent, keep):
-                    break
+                if cost := ledger.full_cost(seed := replace(run, seed=run.seed + counts[run])):
+                    costs.append(cost)
+                    if len(costs) > most or not ledger.affords(sum(costs), keep):
+                        break
                 found.append((run.key, seed.seed))
             return found
 
@@ -209,7 +223,6 @@ class Course:
         chosen = ledger.measure(f"seeds of {' '.join(runs)} in {ledger.name}", affordable) if runs else []
         seeds = [replace(runs[key], seed=seed) for key, seed in chosen]
         for seed in seeds:
-            ledger.reopen(seed)
             ledger.request(seed, seed.epochs, FINAL)
         return seeds
 

@@ -1,5 +1,6 @@
 """Keeps all that a search trains within its budget. Amounts are in epochs of equal weights."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from statistics import median, median_low
@@ -14,6 +15,7 @@ from mtl_search.search.strategies.portfolio import constants, prices
 from mtl_search.spec.study import Study
 
 _DUST = 1e-9
+_EDIT = "edit "
 
 
 class Ledger:
@@ -32,10 +34,14 @@ class Ledger:
         """Those that the record does not have yet."""
         asked = study.model_dump(mode="json", exclude={"name", "problem", "execution"}, exclude_defaults=True)
         edit = json_digest([asked, study.budget_sets_seeds])[:16]
-        stock = self.measure(f"runs before {edit}", self._take_stock)
+        # Edits are numbered, so that going back to an earlier study does not forget what was trained since.
+        number = sum(name.startswith(_EDIT) for name in record.measurements)
+        number -= number > 0 and record.measurements[f"{_EDIT}{number - 1}"][0] == edit
+        _, stock = self.measure(f"{_EDIT}{number}", lambda: (edit, self._take_stock()))
         self.name, self.is_fresh = json_digest([edit, stock])[:16], not stock
-        self.earlier = {record.runs[key].run: epochs for key, (epochs, _) in stock.items()}
-        self._closed = {record.runs[key].run for key, (_, is_open) in stock.items() if not is_open}
+        self.earlier = {record.runs[key].run: extent for key, (extent, _, _) in stock.items()}
+        self._paid = {record.runs[key].run: paid for key, (_, paid, _) in stock.items()}
+        self._closed = {record.runs[key].run for key, (_, _, is_open) in stock.items() if not is_open}
         self.left = self.whole = self.epoch_seconds = 0.0
         self.pace = 1.0
         """Where the budget is a time: how much longer an epoch takes now than `epoch_seconds`."""
@@ -53,22 +59,25 @@ class Ledger:
 
     def cost(self, run: RunConfig, until: int) -> float | None:
         """What asking for `run` would add. None for one that a race has cut short of `until`."""
+        need, cost = self.bracket.needs.get(run.key), self._cost(run, until)
+        was_cut = run in self._closed or (need is not None and need.pruned)
+        return None if cost and was_cut else cost
+
+    def full_cost(self, run: RunConfig) -> float:
+        """Of a run that must be trained to its end, even if it was cut."""
+        return self._cost(run, run.epochs)
+
+    def _cost(self, run: RunConfig, until: int) -> float:
         need, before = self.bracket.needs.get(run.key), self.earlier.get(run, 0)
         reached = need.until if need else 0
         if until <= max(reached, before):
             return 0.0
-        if run in self._closed or (need and need.pruned):
-            return None
         # A run that an edit interrupted may begin again, as the epoch whose weights it kept may no longer be its best.
         goes_on = reached > before and not self.restarts
         return self.price(run) * (until - reached * goes_on)
 
-    def reopen(self, run: RunConfig) -> None:
-        """For a run that must be trained although it was cut."""
-        self._closed.discard(run)
-
     def request(self, run: RunConfig, until: int, stage: str) -> None:
-        self.left -= self.cost(run, until) or 0.0
+        self.left -= self._cost(run, until)
         # Each rung is a step of its own, since a script that cannot resume pays for each in full.
         self.bracket.request([run], until, f"{stage}:{until}" if run.key in self.bracket.needs else stage)
 
@@ -99,9 +108,8 @@ class Ledger:
         record, need = self._record.runs.get(run.key), self.bracket.needs.get(run.key)
         before, last = self.earlier.get(run, 0), record.epochs if record else 0
         rungs = [until for until in need.stages.values() if until > before] if need else []
-        # Where an earlier run was restarted is not kept, but its rungs are shorter than it in all.
-        earlier = min(before, last) * (2 if self.restarts else 1)
-        return earlier + sum(min(until, last) for until in (rungs if self.restarts else rungs[-1:]))
+        paid = self._paid.get(run, 0)
+        return paid + sum(min(until, last) for until in (rungs if self.restarts else rungs[-1:]))
 
     def _runs(self) -> list[RunConfig]:
         return list(dict.fromkeys([*self.earlier, *self.bracket.runs()]))
@@ -112,20 +120,26 @@ class Ledger:
             self.measurements[name] = take()
         return self.measurements.get(name, self._record.measurements.get(name))
 
-    def _take_stock(self) -> dict[str, tuple[int, bool]]:
-        """How far each run can be ranked, and whether it could go on."""
-        decided = {run for each in self._record.decisions.values() for run, stages in each.runs if stages}
+    def _take_stock(self) -> dict[str, tuple[int, int, bool]]:
+        """For each run: how far it can be ranked, the epochs that it has cost, and whether it could go on."""
+        record, paid = self._record, Counter[str]()
+        decided = {run for each in record.decisions.values() for run, stages in each.runs if stages}
+        for stint in record.stints.values():
+            paid[stint.run] += stint.end_epoch - (0 if self.restarts else stint.first_epoch)
 
-        def extent(record: RunRecord) -> int:
-            # A run at its end must have been tested, or it has no weights to give.
-            return record.run.epochs if record.tested else min(record.epochs, record.run.epochs - 1)
+        def extent(each: RunRecord) -> int:
+            # A run at its end must have been tested, or it has no weights to give. A lost one is as far as it gets.
+            return each.run.epochs if each.tested or each.stopped else min(each.epochs, each.run.epochs - 1)
 
-        runs = self._record.runs.items()
-        return {key: (extent(each), not each.stopped and each.run not in decided) for key, each in runs}
+        return {
+            key: (extent(each), max(each.epochs, paid[key]), each.run not in decided)
+            for key, each in record.runs.items()
+        }
 
     def _time(self, method: str) -> float:
         own, equal = (prices.epoch_seconds(self._record.runs.values(), name) for name in (method, EQUAL))
-        return prices.price(own, equal, self._usual.get(method, 1.0), is_built_in=method in BUILT_IN)
+        is_known = method in BUILT_IN and self._study.problem.weighs_with_our_code
+        return prices.price(own, equal, self._usual.get(method, 1.0), is_known=is_known)
 
     def _read_clock(self) -> tuple[float, float]:
         """The seconds used so far, and those of an epoch. A segment's set-up is spread over the shortest rung."""

@@ -10,8 +10,7 @@ from mtl_search.core.records import RunRecord
 _STEP = 0.5
 _AS_CHEAP = 1.3
 _AS_CHEAP_IF_KNOWN = 2.5
-"""A built-in method that only weights the losses is that slow only in a trainer of the user's own."""
-_CLOCK_NOISE_SECONDS = 5e-4
+_CLOCK_NOISE_SECONDS, _SHORTEST_SECONDS = 5e-4, 2e-3
 
 
 def epoch_seconds(records: Iterable[RunRecord], method: str) -> list[float]:
@@ -20,23 +19,23 @@ def epoch_seconds(records: Iterable[RunRecord], method: str) -> list[float]:
     return [seconds for run in runs for seconds in run[1:]] or [seconds for run in runs for seconds in run]
 
 
-def price(own: Sequence[float], equal: Sequence[float], usual: float, *, is_built_in: bool) -> float:
-    """From the seconds of its epochs and of equal weights'. `usual` stands unless they clearly say otherwise."""
+def price(own: Sequence[float], equal: Sequence[float], usual: float, *, is_known: bool) -> float:
+    """From the seconds of its epochs and of equal weights'. `usual` stands unless they clearly say otherwise.
+
+    The method `is_known` if it runs our own code. One that only weights the losses is then hardly ever slow.
+    """
     if not own or not equal:
         return usual
     # A busy machine can slow either side, so the fastest epochs and the typical ones must agree.
     low, high = sorted(
         (of(own) + _CLOCK_NOISE_SECONDS) / (of(equal) + _CLOCK_NOISE_SECONDS) for of in (min, median)
     )
-    if high < _AS_CHEAP:
+    if high < _AS_CHEAP or min(own) < _SHORTEST_SECONDS:
         return 1.0
     if high < usual / 2:
         return _rounded_up(high)
-    return (
-        usual
-        if low <= (_AS_CHEAP_IF_KNOWN if is_built_in and usual == 1 else usual + _STEP)
-        else _rounded_up(low)
-    )
+    most = _AS_CHEAP_IF_KNOWN if is_known and usual == 1 else usual + _STEP
+    return usual if low <= most else _rounded_up(low)
 
 
 def _rounded_up(ratio: float) -> float:

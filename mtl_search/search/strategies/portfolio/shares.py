@@ -44,7 +44,7 @@ class Shares(NamedTuple):
         spare -= more_seeds
         baselines = max(0.0, constants.BASELINE_SHARE * whole - least.baselines) if least.baselines else 0.0
         spare -= (baselines := min(baselines, spare / 2))
-        rates = spare if list(methods) == [EQUAL] else constants.RATE_SHARE * spare
+        rates = constants.RATE_SHARE * spare
         more = (baselines, rates, spare - rates, more_seeds)
         return cls(*(own + added for own, added in zip(least, more, strict=True)))
 

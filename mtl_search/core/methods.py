@@ -7,6 +7,9 @@ from typing import Any, Literal
 
 from mtl_search.core.run_config import SINGLE_TASK
 
+# What a task's pass through its head tends to cost, in passes through the whole network.
+_HEAD = 0.025
+
 
 @dataclass(frozen=True)
 class Method:
@@ -32,16 +35,30 @@ class Method:
     """What it imports from the extra `gradients`."""
     takes_gradients: bool = False
     """Whether a step takes each task's gradient by itself."""
+    keeps_gradients: bool = False
+    """Whether it has state for each entry of the gradient, which then has to be that of the parameters."""
+    at_features: bool = False
+    """Whether the study takes the gradients at the shared features."""
     forward_passes: int = 1
 
     def usual_price(self, tasks: int) -> float:
         """What a step tends to cost, in steps of equal weights."""
-        return (1 + self.forward_passes + tasks * self.takes_gradients) / 2
+        passes: float = tasks * self.takes_gradients
+        if self.at_features:
+            passes = min(passes, 1 + tasks * _HEAD)
+        return (1 + self.forward_passes + passes) / 2
 
     @property
     def has_settings(self) -> bool:
         """Whether there is more to tune than the learning rate and the weight decay."""
         return bool(self.axis or self.grid)
+
+
+def needs_parameters(method: str) -> str:
+    return (
+        f"{method} keeps state for each entry of the gradient, and an entry of the features belongs to another "
+        "sample in each batch. Remove it from `methods`, or take the gradients by the parameters."
+    )
 
 
 AXIS_FIELDS = {"ladder": "temperature", "simplex": "weights"}
@@ -90,7 +107,12 @@ _OF_GRADIENTS = (
         needs_positive_losses=True,
     ),
     Method(
-        "db-mtl", "DB-MTL", grid={"beta": (0.1, 0.5, 0.9)}, ceilings={"beta": 1}, needs_positive_losses=True
+        "db-mtl",
+        "DB-MTL",
+        grid={"beta": (0.1, 0.5, 0.9)},
+        ceilings={"beta": 1},
+        needs_positive_losses=True,
+        keeps_gradients=True,
     ),
     Method("mgda", "MGDA", grid={"normalization": ("none", "l2", "loss+")}),
     Method("pcgrad", "PCGrad", packages=_TORCHJD),
@@ -103,7 +125,13 @@ _OF_GRADIENTS = (
     Method("aligned-mtl", "Aligned-MTL", grid={"scale_mode": ("min", "median", "rmse")}, packages=_TORCHJD),
     Method("upgrad", "UPGrad"),
     Method("config", "ConFIG"),
-    Method("excess-mtl", "ExcessMTL", grid={"eta": (0.001, 0.01, 0.1)}, ceilings={"eta": inf}),
+    Method(
+        "excess-mtl",
+        "ExcessMTL",
+        grid={"eta": (0.001, 0.01, 0.1)},
+        ceilings={"eta": inf},
+        keeps_gradients=True,
+    ),
 )
 
 

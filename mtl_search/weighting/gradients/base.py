@@ -69,12 +69,8 @@ class GradientWeighting(LateBuffers, ABC):
         if self._kept is not None:
             values, kept, self._kept = values + self._kept[0], self._kept[1], None
         leaves = leaves_of(losses)
-        receivers = dict.fromkeys([*leaves, *(leaf for task in kept for leaf in task), *self.parameters()])
-        # A GPU's backward pass has a thread of its own, which lacks this one's settings of torch's compiler.
-        work = partial(copy_context().run, partial(self._backward, losses, leaves, values, kept))
-        # It requires a gradient so that `backward` also works on a batch from which every task is absent.
-        total: Tensor = _Update.apply(work, values.sum().requires_grad_(), *receivers)
-        return total
+        receivers = [*leaves, *(leaf for task in kept for leaf in task), *self.parameters()]
+        return deferred(partial(self._backward, losses, leaves, values, kept), values, receivers)
 
     def _backward(
         self, losses: Tensor, leaves: list[Tensor], values: Tensor, kept: list[Gradients], scale: Tensor
@@ -87,17 +83,21 @@ class GradientWeighting(LateBuffers, ABC):
         self.task_weights = None
         if shared := self._shared.find(gradients, values):
             sparse = _sparse_dimensions(gradients, shared)
-            jacobian = self._shared.jacobian(gradients, shared)
-            if scale.is_cpu and scale.item() == 1:  # on a GPU, `item` would wait for the device
-                update = self._update(jacobian, values)
-            else:
-                update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), values) * scale
+            update, own = self._scaled_update(self._shared.jacobian(gradients, shared), values, scale)
             result = self._shared.split(update, shared)
             result |= {leaf: result[leaf].to_sparse(dimensions) for leaf, dimensions in sparse.items()}
-            result |= {leaf: each * scale for leaf, each in self.own_gradients(jacobian, values).items()}
+            result |= own
         for task in gradients:
             add_to(result, task)
         return result
+
+    def _scaled_update(self, jacobian: Tensor, losses: Tensor, scale: Tensor) -> tuple[Tensor, Gradients]:
+        """With the gradients of the method's own parameters. Both have the factor `scale`, as `jacobian` has."""
+        if scale.is_cpu and scale.item() == 1:  # on a GPU, `item` would wait for the device
+            update = self._update(jacobian, losses)
+        else:
+            update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), losses) * scale
+        return update, {leaf: each * scale for leaf, each in self.own_gradients(jacobian, losses).items()}
 
     def _update(self, jacobian: Tensor, losses: Tensor) -> Tensor:
         try:
@@ -115,6 +115,15 @@ class GradientWeighting(LateBuffers, ABC):
                 f"columns, such as `weights @ jacobian`, found {found}."
             )
         return update
+
+
+def deferred(work: Callable[[Tensor], Gradients], losses: Tensor, receivers: Iterable[Tensor]) -> Tensor:
+    """The sum of the detached losses. Its `backward` calls `work` with the loss scale, for the receivers' gradients."""
+    # A GPU's backward pass has a thread of its own, which lacks this one's settings of torch's compiler.
+    in_context = partial(copy_context().run, work)  # type: ignore[call-arg]
+    # It requires a gradient so that `backward` also works on a batch from which every task is absent.
+    total: Tensor = _Update.apply(in_context, losses.sum().requires_grad_(), *dict.fromkeys(receivers))
+    return total
 
 
 def _outside_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -34,7 +34,7 @@ class SharedParameters(nn.Module):
         if not named or not all(isinstance(each, Tensor) and each.is_leaf for each in named):
             raise InputError("`share` needs one or more parameters, such as `network.trunk.parameters()`.")
         self._are_named, self._missing = True, {}
-        self._sizes = [_size(each) for each in named]
+        self._sizes = [size_of(each) for each in named]
         self._places = {each: place for place, each in enumerate(named)}
 
     def find(self, gradients: Sequence[Gradients], losses: Tensor) -> list[Tensor]:
@@ -73,24 +73,24 @@ class SharedParameters(nn.Module):
         for leaf, count in zip(leaves, known, strict=True):
             if count > 1:
                 # A place is left over if the network was changed between saving and loading.
-                free = (place for place in self._missing if self._sizes[place] == _size(leaf))
+                free = (place for place in self._missing if self._sizes[place] == size_of(leaf))
                 self._places[leaf] = place = next(free, len(self._sizes))
                 if self._missing.pop(place, None) is None:
-                    self._sizes.append(_size(leaf))
+                    self._sizes.append(size_of(leaf))
 
     def jacobian(self, gradients: Sequence[Gradients], shared: list[Tensor]) -> Tensor:
         """A row for each task, in at least float32. It takes what it uses out of `gradients`."""
         dtype = reduce(torch.promote_types, {each.dtype.to_real() for each in shared}, torch.float32)
         jacobian = torch.empty(len(gradients), sum(self._sizes), dtype=dtype, device=shared[0].device)
         for row, task in zip(jacobian, gradients, strict=True):
-            parts = {self._places[leaf]: _flat(task.pop(leaf)) for leaf in shared if leaf in task}
+            parts = {self._places[leaf]: flattened(task.pop(leaf)) for leaf in shared if leaf in task}
             sizes = enumerate(self._sizes)
             torch.cat([parts[at] if at in parts else row.new_zeros(size) for at, size in sizes], out=row)
         return jacobian
 
     def split(self, update: Tensor, shared: list[Tensor]) -> Gradients:
         parts = update.split_with_sizes(self._sizes)
-        return {leaf: _shaped_like(leaf, parts[self._places[leaf]]) for leaf in shared}
+        return {leaf: shaped_like(leaf, parts[self._places[leaf]]) for leaf in shared}
 
     def get_extra_state(self) -> Tensor:
         by_place = {place: _fingerprint(leaf) for leaf, place in self._places.items()} | self._missing
@@ -114,23 +114,23 @@ def nothing_shared(*, are_named: bool) -> str:
 
 def _fingerprint(parameter: Tensor) -> Tensor:
     """Its size and a few of its values."""
-    values = _flat(parameter.detach())
+    values = flattened(parameter.detach())
     positions = torch.arange(_SAMPLES) * len(values) // _SAMPLES
     samples = values[positions] if len(values) else torch.zeros(_SAMPLES)
     return torch.cat([torch.tensor([len(values)], dtype=torch.float64), samples.cpu().double()])
 
 
-def _size(parameter: Tensor) -> int:
+def size_of(parameter: Tensor) -> int:
     return parameter.numel() * (2 if parameter.is_complex() else 1)
 
 
-def _flat(tensor: Tensor) -> Tensor:
+def flattened(tensor: Tensor) -> Tensor:
     if tensor.is_sparse:
         tensor = tensor.to_dense()
     return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(-1)
 
 
-def _shaped_like(parameter: Tensor, flat: Tensor) -> Tensor:
+def shaped_like(parameter: Tensor, flat: Tensor) -> Tensor:
     if parameter.is_complex():
         flat = torch.complex(flat[0::2], flat[1::2])
     return flat.view(parameter.shape)

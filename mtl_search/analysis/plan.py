@@ -19,6 +19,7 @@ Plan = dict[str, Any]
 
 # A run's last checkpoint, its best weights so far, and the one being written.
 _SNAPSHOTS_OF_A_RUNNING_RUN = 3
+_SAVING_WORTH_A_WORD = 2
 
 
 def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
@@ -40,6 +41,7 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
     }
     return {
         **budget,
+        **_features_advice(study, len(directions)),
         "name": study.name,
         "strategy": study.search.strategy,
         "restarts": study.problem.restarts,
@@ -49,6 +51,18 @@ def build_plan(loaded: LoadedStudy, directions: Directions) -> Plan:
         "methods": by_name,
         "stages": [{**asdict(cost), "method": _group(cost)} for cost in costs],
     }
+
+
+def _features_advice(study: Study, tasks: int) -> dict[str, Any]:
+    """A gradient method's usual price, and that under `problem.gradients: features`, if it is far lower."""
+    methods = [each for each in study.active_methods().values() if each.takes_gradients]
+    served = [each for each in methods if not each.keeps_gradients]
+    if not served or study.problem.features_fault:
+        return {}
+    now, then = served[0].usual_price(tasks), replace(served[0], at_features=True).usual_price(tasks)
+    refused = [each.name for each in methods if each.keeps_gradients]
+    advice = {"price": now, "price_at_features": then, "refused": refused}
+    return {"features": advice} if now >= _SAVING_WORTH_A_WORD * then else {}
 
 
 def _budget(study: Study, directions: Directions, costs: Sequence[StageCost]) -> dict[str, Any]:

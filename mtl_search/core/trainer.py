@@ -53,9 +53,9 @@ class ProblemSource:
 
     `entry` is "file.py:name" or "package.module:name": a trainer class where `metrics` is declared with it,
     otherwise a factory for the built-in trainer. `options` are its keyword arguments, and `training` holds
-    the built-in trainer's own options. `methods` has a run of each method that the workers must be able to build,
-    with its `method_class` as an entry. A `command` takes the place of `entry`. `lines` are the values
-    that the search will give the options. `slow_probes` adds the probes that only `check` has time for.
+    the options of the built-in trainer or a trial. `methods` has a run of each method that the workers must be able
+    to build, with its `method_class` as an entry. A `command` takes the place of `entry`. `lines` are the
+    values that the search will give the options. `slow_probes` adds the probes that only `check` has time for.
     With `uses_trial`, the entry is a function of a `Trial`, or the command a script that gets one.
     """
 

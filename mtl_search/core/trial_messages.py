@@ -44,6 +44,7 @@ class Assignment:
     metrics: Directions = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     loss_scales: Mapping[str, float] = field(default_factory=dict)
+    at_features: bool = False
     methods: tuple[RunConfig, ...] = ()
     is_tested: bool = False
     reports_test: bool = False
@@ -60,6 +61,7 @@ class Assignment:
             metrics=metrics,
             options=options,
             loss_scales=scales,
+            at_features=source.training.get("gradients") == "features",
             methods=source.methods,
         )
 

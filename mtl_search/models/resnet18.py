@@ -22,10 +22,11 @@ class AttributeResNet(nn.Module):
             shortcut = nn.Sequential(conv1x1(width // 2, width, stride=2), nn.BatchNorm2d(width))
             layers += [BasicBlock(width // 2, width, stride=2, downsample=shortcut), BasicBlock(width, width)]
         self.trunk = nn.Sequential(*layers)
+        self.features = nn.Flatten()
         # One matrix product serves all heads: rows 2k and 2k + 1 belong to task k.
         self.heads = nn.Linear(2048, 2 * len(self.tasks))
 
     def forward(self, images: Tensor) -> dict[str, Tensor]:
         features = self.trunk(images)
-        pooled = avg_pool2d(features, features.shape[-1] // 2).flatten(1)
+        pooled = self.features(avg_pool2d(features, features.shape[-1] // 2))
         return dict(zip(self.tasks, self.heads(pooled).split(2, dim=1), strict=True))

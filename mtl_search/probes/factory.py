@@ -28,7 +28,7 @@ class ProbedHost(TorchHost):
             if not self._guarantees.disjoint_splits:
                 found = replace(found, shared_samples=shared_samples(splits))
             if prepared is not None:
-                refuse_gradient_methods(prepared, source.methods, compiled=settings.compile)
+                refuse_gradient_methods(prepared, source.methods, settings)
                 refuse_missing_needs(prepared)
                 if source.slow_probes:
                     refuse_cuda_autocast(prepared)

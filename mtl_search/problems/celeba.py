@@ -48,6 +48,7 @@ def build(*, root: str, size: int = 64, train_on_val: bool = False) -> Problem:
         val=None if train_on_val else val,
         test=test,
         batch_size=256,
+        features=lambda network: network.features,
         fingerprint=data.fingerprint(train.rows, val.rows),
         notes=tuple(notes),
         preprocessing={"input": f"3 x {size} x {size}, RGB, the whole image resized bilinearly, pixel / 255"},

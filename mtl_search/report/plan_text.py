@@ -24,7 +24,19 @@ def print_plan(plan: Plan) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if "budget" in plan:
         _print_budget(console, plan)
-        return
+    else:
+        _print_stages(console, plan)
+    if advice := plan.get("features"):
+        without = f", without {' and '.join(advice['refused'])}" if advice["refused"] else ""
+        console.print(
+            f"A gradient method's step tends to cost {advice['price']:.2g} of equal weights, and "
+            f"{advice['price_at_features']:.2g} with `problem.gradients: features`{without}. That balances the "
+            "tasks at the shared features, so its results differ.",
+            soft_wrap=True,
+        )
+
+
+def _print_stages(console: Console, plan: Plan) -> None:
     title = f"{plan['name']}, strategy {plan['strategy']}: the most that `run` can train\n"
     console.print(title, soft_wrap=True)
     console.print(_table(plan))

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from mtl_search.core.delta_m import delta_m_name
-from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method
+from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method, needs_parameters
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
@@ -154,6 +154,15 @@ class Study(Section):
         return self
 
     @model_validator(mode="after")
+    def _features_can_be_used(self) -> Self:
+        if self.problem.gradients == "features":
+            if fault := self.problem.features_fault:
+                raise error_at("problem", "gradients", message=f"{fault}, or remove this.")
+            if names := [name for name, method in self.active_methods().items() if method.keeps_gradients]:
+                raise error_at("problem", "gradients", message=needs_parameters(names[0]))
+        return self
+
+    @model_validator(mode="after")
     def _given_settings_fit_their_method(self) -> Self:
         for name, settings in self.search.given.items():
             method, named = self._method_of(name, settings, ("given", name))
@@ -210,8 +219,9 @@ class Study(Section):
             return self._options()[name]
         if isinstance(self.problem, FactorySpec | OwnLoopSpec) and name not in _TRAINER_LINES:
             return None
-        fixed = ("kind", "loss_scales", "schedule", "mixed_precision", "compile", *self.problem.path_fields)
-        return None if name in fixed else self.problem.model_dump(mode="json").get(name)
+        fixed = ("kind", "loss_scales", "schedule", "mixed_precision", "compile", "gradients")
+        is_fixed = name in (*fixed, *self.problem.path_fields)
+        return None if is_fixed else self.problem.model_dump(mode="json").get(name)
 
     def line_range(self, name: str) -> Range | None:
         if not isinstance(written := self.search.lines[name], Spread):
@@ -241,7 +251,10 @@ class Study(Section):
 
     def declared_methods(self) -> dict[str, Method]:
         listed = {method.name: method for method in map(declaration, self.methods)}
-        return listed | {name: BUILT_IN[name] for name in self.rules.needed_methods() if name not in listed}
+        listed |= {name: BUILT_IN[name] for name in self.rules.needed_methods() if name not in listed}
+        if self.problem.gradients == "features":
+            return {name: replace(method, at_features=True) for name, method in listed.items()}
+        return listed
 
     def active_methods(self) -> dict[str, Method]:
         return self.rules.methods()

@@ -59,7 +59,8 @@ class Problem:
     `model` makes a new network, and is called under each run's seed. If it has a parameter named `tasks`, it
     gets the names of the tasks that the run trains. The network returns one output for each task, unless
     `losses(network, inputs, targets)` works out the losses by task. `shared(network)` gives the parameters or
-    the module that gradient methods treat as shared.
+    the module that gradient methods treat as shared. `features(network)` gives the module or modules whose outputs
+    the heads take, for `problem.gradients: features`.
 
     A split is a data set or a stream of `(inputs, {task: target})`, or a dict with one of `(inputs, target)`
     for each task; the network then gets `{task: inputs}`. `val` is None only under the fixed protocol.
@@ -82,6 +83,7 @@ class Problem:
     augment: Callable[[Batch], Batch] | None = None
     losses: Callable[[Any, Any, Any], Mapping[str, Tensor]] | None = None
     shared: Callable[[Any], nn.Module | Iterable[nn.Parameter]] | None = None
+    features: Callable[[Any], nn.Module | Iterable[nn.Module]] | None = None
     optimizer: Callable[..., Optimizer | Sequence[Optimizer]] | None = None
     schedule: Callable[[Optimizer, RunConfig], LRScheduler] | None = None
     step_schedule: Callable[[Optimizer, RunConfig, int], LRScheduler] | None = None

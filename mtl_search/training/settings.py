@@ -31,6 +31,7 @@ class Settings:
     loss_scales: Mapping[str, float] = field(default_factory=dict)
     mixed_precision: bool = False
     compile: bool = False
+    gradients: str = "parameters"
     steps_per_epoch: int | None = None
     accumulate: int = 1
     clip_grad_norm: float | None = None

@@ -1,13 +1,17 @@
 """One optimiser step, on one batch or on several parts of one."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtl_search.training.data.items import Part
+from mtl_search.training.nested import tensors
+from mtl_search.training.network.building import feature_modules
 from mtl_search.training.network.forward import Forward, of_task
 from mtl_search.training.network.loss_modules import modules_of
 from mtl_search.training.optimisers import Optimiser
@@ -15,7 +19,9 @@ from mtl_search.training.optimisers.gradients import clip_norm
 from mtl_search.training.parameter_watch import ParameterWatch
 from mtl_search.training.problem import Problem
 from mtl_search.training.seeding import RngState, side_effects_undone
+from mtl_search.training.settings import Settings
 from mtl_search.weighting import GradientWeighting, Weighting
+from mtl_search.weighting.gradients.features import AtFeatures, Features
 from mtl_search.weighting.methods.ew import EW
 from mtl_search.weighting.methods.scalarization import Scalarization
 
@@ -40,10 +46,14 @@ class Step:
         forward: Forward,
         weighting: Weighting,
         scales: Tensor | None,
-        clip_grad_norm: float | None,
+        settings: Settings,
     ) -> None:
         self._problem, self._tasks, self._forward, self._weighting = problem, tasks, forward, weighting
-        self._scales, self._clip_grad_norm = scales, clip_grad_norm
+        self._scales, self._clip_grad_norm = scales, settings.clip_grad_norm
+        self._at_features: AtFeatures | None = None
+        if settings.gradients == "features" and isinstance(weighting, GradientWeighting):
+            self._at_features = AtFeatures(weighting)
+            self._feature_modules = feature_modules(problem, forward.network)
         self._unclipped = set(weighting.parameters())
         self._modules = [forward.network, *modules_of(problem, tasks).values()]
         self.latest_losses: Tensor | None = None
@@ -55,7 +65,10 @@ class Step:
         replay = None
         if self._weighting.needs_second_pass:
             replay = [part.copy() for part in parts], RngState(self._forward.device)
-        result = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
+        if self._at_features:
+            result = self._backward_at_features(self._at_features, parts, shares)
+        else:
+            result = self._backward(parts[0]) if shares is None else self._accumulate(parts, shares)
         if self._clip_grad_norm is not None:
             clipped = (each for each in optimiser.parameters if each not in self._unclipped)
             clip_norm(clipped, self._clip_grad_norm)
@@ -86,16 +99,55 @@ class Step:
         """Call the method and pass its total backward. Returns the weights."""
         if isinstance(self._weighting, GradientWeighting):
             self._weighting(losses).backward()
-            weights = self._weighting.task_weights
-            return None if weights is None else weights.detach().clone()
+            return self._task_weights()
         # The weight that a method really gives a task is the total's derivative by its loss.
         losses.requires_grad_().retain_grad()
         self._weighting(losses).backward()
         return losses.grad
 
+    def _task_weights(self) -> Tensor | None:
+        weights = self._weighting.task_weights
+        return weights.detach().clone() if isinstance(weights, Tensor) else None
+
+    def _backward_at_features(
+        self, method: AtFeatures, parts: Sequence[Part], shares: Tensor | None
+    ) -> StepResult:
+        each_part = []
+        for at, part in enumerate(parts):
+            share, is_last = None if shares is None else shares[at], at == len(parts) - 1
+            again = (
+                None if is_last else partial(self._again, part.copy(), share, RngState(self._forward.device))
+            )
+            losses, features = self._with_features(part, share)
+            if again:
+                method.accumulate(losses, features, again)
+            else:
+                method(losses, features).backward()  # type: ignore[no-untyped-call]
+            each_part.append(losses.detach())
+            del losses, features  # with their graph, before the next part makes its own
+        return StepResult(torch.stack(each_part).sum(0), self._task_weights(), _sizes(parts))
+
+    def _with_features(self, part: Part, share: Tensor | None) -> tuple[Tensor, Features]:
+        found: list[Tensor] = []
+        with ExitStack() as hooks:
+            for module in self._feature_modules:
+                hooks.enter_context(
+                    module.register_forward_hook(lambda *call: found.extend(tensors(call[2])))
+                )
+            losses = self._losses(part)
+        return losses if share is None else losses * share.to(
+            losses
+        ), found if self._feature_modules else None
+
+    @contextmanager
+    def _again(self, part: Part, share: Tensor | None, rng: RngState) -> Iterator[tuple[Tensor, Features]]:
+        """A part's forward pass once more. It draws what the first drew, and leaves no trace."""
+        with side_effects_undone(self._modules, self._forward.device):
+            rng.restore()
+            yield self._with_features(part, share)
+
     def _accumulate(self, parts: Sequence[Part], shares: Tensor) -> StepResult:
-        sizes = sum((Counter(part.sizes) for part in parts), Counter[str]())
-        weighting = self._weighting
+        sizes, weighting = _sizes(parts), self._weighting
         if isinstance(weighting, GradientWeighting) or type(weighting) in (EW, Scalarization):
             # These can take each part as it comes: they keep the gradients, or their weights are constants.
             each_part = []
@@ -142,3 +194,7 @@ class Step:
         if target.dtype == torch.int64 and isinstance(ignored, int):
             return (target != ignored).sum()
         return (~target.isnan()).sum()
+
+
+def _sizes(parts: Sequence[Part]) -> Mapping[str, int]:
+    return sum((Counter(part.sizes) for part in parts), Counter[str]())

@@ -86,7 +86,7 @@ class TorchTrainer:
         is_scaled = settings.loss_scales and run.task is None
         factors = [settings.loss_scales.get(task, 1.0) for task in tasks]
         scales = torch.tensor(factors, device=device) if is_scaled else None
-        self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings.clip_grad_norm)
+        self._step = Step(problem, tasks, self._forward, self._weighting, scales, settings)
         self.parameter_watch = self._step.watch = (
             None if self._guarantees.tested_code else ParameterWatch([self._network])
         )

@@ -62,6 +62,7 @@ def check_problem(problem: object) -> None:
     _check_arguments("step_schedule", problem.step_schedule, "optimizer", "run", "total_steps")
     _check_arguments("losses", problem.losses, "network", "inputs", "targets")
     _check_arguments("shared", problem.shared, "network")
+    _check_arguments("features", problem.features, "network")
     try:
         json.dumps(dict(problem.preprocessing or {}))
     except (TypeError, ValueError) as error:

@@ -14,7 +14,7 @@ from torch import Tensor
 from mtl_search.core.trial_messages import Assignment, Link
 from mtl_search.training.devices import selected
 from mtl_search.trial.loop import Loop
-from mtl_search.trial.weigher import Losses
+from mtl_search.trial.weigher import Losses, Named
 
 Scores = TypeVar("Scores")
 
@@ -67,12 +67,13 @@ class Trial:
         """
         return self._loop.epochs(state)
 
-    def weigh(self, losses: Losses | Callable[[], Losses]) -> Tensor:
+    def weigh(self, losses: Losses | Callable[[], Losses], features: Named = None) -> Tensor:
         """The scalar to call `backward` on, from each task's loss. Leave out a task that the batch lacks.
 
         FAMO needs a function that works the losses out. During evaluation it gives their plain sum.
+        With `features`, the tensors that the heads take from the trunk, a gradient method works at those.
         """
-        total: Tensor = self._loop.weigher.weigh(losses)
+        total: Tensor = self._loop.weigher.weigh(losses, features)
         return total
 
     def report(self, metrics: Mapping[str, Any]) -> None:

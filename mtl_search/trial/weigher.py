@@ -1,7 +1,7 @@
 """Puts a run's method into a loop that knows nothing of it: its parameters, its second pass and its epochs."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from copy import deepcopy
 from functools import partial, reduce
@@ -13,10 +13,13 @@ import torch
 from torch import Tensor, distributed
 from torch.optim import Optimizer
 
+from mtl_search.core.errors import InputError
+from mtl_search.core.methods import BUILT_IN, needs_parameters
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trial_messages import Assignment
 from mtl_search.training.devices import start_afresh
 from mtl_search.training.epoch_log import Log, batch_log, epoch_means
+from mtl_search.training.nested import tensors
 from mtl_search.training.optimisers.groups import join_nearest_group
 from mtl_search.training.seeding import RngState, rng_restored, side_effects_undone
 from mtl_search.training.step import StepResult
@@ -25,9 +28,12 @@ from mtl_search.trial.state import State
 from mtl_search.trial.watch import Watch
 from mtl_search.weighting import GradientWeighting, Weighting, create
 from mtl_search.weighting.factory import class_of
+from mtl_search.weighting.gradients.cut import Cut
+from mtl_search.weighting.gradients.features import AtFeatures, Features
 from mtl_search.weighting.methods.ew import EW
 
 Losses = Mapping[str, Tensor | float | None]
+Named = Tensor | Sequence[Tensor] | Mapping[Any, Tensor] | None
 _Values = Tensor | list[float]
 
 # Finding the weights that a method gave takes a small backward pass, so they are sampled.
@@ -41,6 +47,7 @@ class Weigher:
         self._assignment, self._run, self._watch, self._refuse = assignment, assignment.run, watch, refuse
         self._tasks = list(assignment.metrics if self._run.task is None else [self._run.task])
         self._weighting: Weighting = EW()
+        self._at_features: AtFeatures | None = None
         self._state: State | None = None
         self._ranks = 1
         self._own: list[Tensor] = []
@@ -72,6 +79,7 @@ class Weigher:
         weighting = self._weighting.to(next(iter(state.parameters()), torch.empty(0)).device)
         if isinstance(weighting, GradientWeighting):
             start_afresh(compiles=True)
+            self._at_features = AtFeatures(weighting)
         self._own = list(weighting.parameters())
         if self._own:
             if (optimizer := join_nearest_group(self._own, state.optimizers, run)) is None:
@@ -87,11 +95,11 @@ class Weigher:
             each_optimizer.register_step_post_hook(self._after_step)
         state.own = [weighting]
 
-    def weigh(self, losses: Losses | Callable[[], Losses]) -> Tensor:
+    def weigh(self, losses: Losses | Callable[[], Losses], features: Named) -> Tensor:
         # The wrapper that keeps the compiler out takes time, so it is used only where that is at work.
-        return self._weigh_uncompiled(losses) if torch.compiler.is_compiling() else self._weigh(losses)
+        return (self._weigh_uncompiled if torch.compiler.is_compiling() else self._weigh)(losses, features)
 
-    def _weigh(self, losses: Losses | Callable[[], Losses]) -> Tensor:
+    def _weigh(self, losses: Losses | Callable[[], Losses], features: Named) -> Tensor:
         weighting, state = self._weighting, self._state
         rng = RngState(self._device()) if weighting.needs_second_pass and callable(losses) else None
         given = losses() if callable(losses) else losses
@@ -106,6 +114,7 @@ class Weigher:
             return torch.stack(listed).sum()
         if not self._has_checked_methods:
             self._check_methods(callable(losses))
+            self._check_features(listed, features)
         if not state.epoch:
             self._given.update(t for t, loss in given.items() if getattr(loss, "requires_grad", False))
         if self._watch.place and self._ranks == 1:  # another process's loss is out of sight
@@ -117,7 +126,9 @@ class Weigher:
         else:
             vector = torch.stack(listed)
             self._latest = vector.detach()
-            total, weights = (vector.sum(), None) if type(weighting) is EW else self._by_method(vector)
+            total, weights = (
+                (vector.sum(), None) if type(weighting) is EW else self._by_method(vector, features)
+            )
         second_pass = None
         if rng is not None and callable(losses):
             device = total.device.type
@@ -187,10 +198,12 @@ class Weigher:
             return [listed[0] + 0 * torch.stack(list(losses.values())).nan_to_num(0, 0, 0).sum()]
         return listed
 
-    def _by_method(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _by_method(self, vector: Tensor, features: Named) -> tuple[Tensor, Tensor | None]:
         weighting = self._weighting
-        if isinstance(weighting, GradientWeighting):
-            return weighting(vector), weighting.task_weights  # its state moves only in `backward`
+        if isinstance(weighting, GradientWeighting):  # its state moves only in `backward`
+            if features is None and not self._assignment.at_features:
+                return weighting(vector), weighting.task_weights
+            return self._total_at(vector, features), weighting.task_weights
         assert self._state is not None
         if not self._state.modules or any(each.training for each in self._state.modules):
             self._calls += 1
@@ -205,6 +218,13 @@ class Weigher:
         if len(self._steps) % _STEPS_BETWEEN_WEIGHTS or not total.requires_grad:
             return total, None
         return total, torch.autograd.grad(total, vector, retain_graph=True, allow_unused=True)[0]
+
+    def _total_at(self, vector: Tensor, features: Named) -> Tensor:
+        assert self._at_features is not None
+        try:
+            return self._at_features(vector, _named(features))
+        except InputError as error:
+            self._refuse(str(error))
 
     def _over_ranks(self, vector: Tensor) -> Tensor:
         """With the values of the whole batch, so that every process gives the tasks the same weights."""
@@ -280,8 +300,27 @@ class Weigher:
                     "the model: `trial.weigh(lambda: losses_of(batch))`. Or remove it from `methods`."
                 )
 
+    def _check_features(self, listed: list[Tensor], features: Named) -> None:
+        if features is None and not self._assignment.at_features:
+            return
+        if _named(features) == []:
+            self._refuse(f"`features` takes a tensor, or a list or dict of tensors, not {features!r:.40}.")
+        runs = [each for each in (self._run, *self._assignment.methods) if each.task is None]
+        for run in runs:
+            if run.method in BUILT_IN and BUILT_IN[run.method].keeps_gradients:
+                self._refuse(needs_parameters(run.method))
+        if any(map(_combines_gradients, runs)):
+            try:
+                Cut(torch.stack(listed), _named(features))
+            except InputError as error:
+                self._refuse(str(error))
+
     def _device(self) -> torch.device:
         return self._state.device if self._state else torch.device("cpu")
+
+
+def _named(features: Named) -> Features:
+    return None if features is None else list(tensors(features))
 
 
 def _as_tensor(losses: _Values) -> Tensor:

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from mtl_search.core.entries import entry_file
 from mtl_search.core.trainer import Directions, ProblemSource
-from mtl_search.spec.section import Count, Positive, Section
+from mtl_search.spec.section import WORD, Count, Positive, Section
 
 
 def absolute(path: str, folder: Path) -> Path:
@@ -24,6 +24,11 @@ class ProblemSpec(Section):
     """A problem as the study file names it."""
 
     loss_scales: dict[str, Positive] = Field({}, description="A factor on each named task's loss.")
+    gradients: Annotated[Literal["parameters", "features"], WORD] = Field(
+        "parameters",
+        exclude_if=lambda gradients: gradients == "parameters",
+        description="Where gradient methods take each task's gradient: the shared parameters or features.",
+    )
 
     path_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that say where data lies. The data's fingerprint stands for them when studies are compared."""
@@ -39,6 +44,15 @@ class ProblemSpec(Section):
     def uses_trial(self) -> bool:
         """Whether the user's code trains through a `Trial`."""
         return False
+
+    @property
+    def features_fault(self) -> str | None:
+        """Why the gradients cannot be taken at the features, if the study alone shows that."""
+        return None if self.uses_trial else "this code calls its method itself. Use `trial.weigh` in it"
+
+    def training(self) -> dict[str, Any]:
+        """What the built-in trainer or a trial is told."""
+        return self.model_dump(mode="json", include={"gradients"})
 
     @abstractmethod
     def directions(self) -> Directions | None:
@@ -68,6 +82,10 @@ class TorchProblemSpec(ProblemSpec):
     schedule: Schedule = Schedule()
     mixed_precision: bool = False
     compile: bool = False
+
+    @property
+    def features_fault(self) -> str | None:
+        return "a compiled network hides its features. Set `compile: false`" if self.compile else None
 
     def training(self) -> dict[str, Any]:
         return self.model_dump(mode="json", include=set(TorchProblemSpec.model_fields))

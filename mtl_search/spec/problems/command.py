@@ -53,6 +53,7 @@ class CommandSpec(OwnLoopSpec):
             entry="",
             folder=str(folder),
             options=self.loop_options(),
+            training=self.training(),
             metrics=self.metrics,
             command=self.parsed(),
             uses_trial=self.uses_trial,

@@ -63,7 +63,12 @@ class FunctionSpec(OwnLoopSpec):
     def source(self, folder: Path) -> ProblemSource:
         entry, options = absolute_entry(self.function, folder), self.loop_options()
         return ProblemSource(
-            entry=entry, folder=str(folder), options=options, metrics=self.metrics, uses_trial=True
+            entry=entry,
+            folder=str(folder),
+            options=options,
+            training=self.training(),
+            metrics=self.metrics,
+            uses_trial=True,
         )
 
 

@@ -34,6 +34,20 @@ def use_channels_last(network: nn.Module) -> bool:
     return bool(convolutions)
 
 
+def feature_modules(problem: Problem, network: nn.Module) -> list[nn.Module]:
+    """Those that `Problem.features` names, if it is given."""
+    if problem.features is None:
+        return []
+    named: Any = problem.features(network)
+    found = list(named) if isinstance(named, Iterable) and not isinstance(named, nn.Module) else [named]
+    if not found or not set(map(id, found)) <= set(map(id, network.modules())):
+        raise InputError(
+            "Problem.features must return a module of the network that it is given, or a list of them: "
+            "`features=lambda network: network.trunk`."
+        )
+    return found
+
+
 def shared_parameters(problem: Problem, network: nn.Module) -> list[nn.Parameter]:
     """The trainable ones of those that `Problem.shared` names."""
     assert problem.shared is not None

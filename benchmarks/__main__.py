@@ -20,6 +20,7 @@ def main() -> None:
         ["wall_clock", mnist],
         ["step_time", mnist],
         ["gradient_step"],
+        ["gradient_step", "features"],
         ["trial_step"],
         ["batch_supply"],
         ["worker_share"],

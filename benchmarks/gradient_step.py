@@ -1,14 +1,19 @@
 """The time of a gradient method's training step: ours against TorchJD's fastest mode.
 
-    python -m benchmarks.gradient_step
+    python -m benchmarks.gradient_step [features]
 
 That mode is `autojac.mtl_backward` with `parallel_chunk_size=1`, with whichever of `jac_to_grad`'s two ways is faster.
 A step is the forward pass, the backward passes, the aggregation and fused Adam, with three tasks on one thread. The
 sides take turns step by step, and each figure is a median in processor time. Where TorchJD lacks the method or its
 solver, it takes the plain mean of the gradients, which costs less than any method: those rows are only shown.
 `pip install 'torchjd[full]'` gives it the solvers.
+
+With `features`, it sets MGDA at the shared features beside EW and beside MGDA by parameters, with 40 tasks on a
+quarter-width ResNet-18. Memory is the resident peak of a process that takes two steps, above EW's, on Linux.
 """
 
+import multiprocessing
+import resource
 import statistics
 import sys
 import time
@@ -18,12 +23,23 @@ from functools import partial
 import torch
 from torch import nn
 from torchjd import aggregation, autojac
+from torchvision.models.resnet import BasicBlock, conv1x1
 
 from mtl_search import weighting
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
+from mtl_search.weighting.gradients.features import AtFeatures
 
 TASKS, LIMIT = ("a", "b", "c"), 1.1
+MANY_TASKS, IMAGES, LIMIT_AT_FEATURES = 40, (16, 3, 32, 32), 3
+SIDES = {
+    "EW": (weighting.EW, {}),
+    "MGDA at the features": (weighting.MGDA, {"at_features": True}),
+    "MGDA by parameters": (weighting.MGDA, {}),
+    "DB-MTL by parameters": (weighting.DBMTL, {}),
+    "ExcessMTL by parameters": (partial(weighting.ExcessMTL, MANY_TASKS), {}),
+    "TorchJD's MGDA by parameters": (aggregation.MGDA, {"from_gramian": True}),
+}
 
 
 def mlp() -> nn.Module:
@@ -36,6 +52,15 @@ def convolutions() -> nn.Module:
     return nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten())
 
 
+def quarter_resnet() -> nn.Module:
+    layers = [nn.Conv2d(3, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()]
+    layers += [BasicBlock(16, 16), BasicBlock(16, 16)]
+    for width in (32, 64, 128):
+        shortcut = nn.Sequential(conv1x1(width // 2, width, stride=2), nn.BatchNorm2d(width))
+        layers += [BasicBlock(width // 2, width, stride=2, downsample=shortcut), BasicBlock(width, width)]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
+
+
 NETWORKS = {"MLP": (mlp, (128, 64), 200), "convolutions": (convolutions, (16, 3, 16, 16), 30)}
 
 
@@ -45,12 +70,15 @@ def training_step(
     method: nn.Module,
     *,
     from_gramian: bool = False,
+    at_features: bool = False,
+    tasks: int = len(TASKS),
 ) -> Callable[[], None]:
     torch.manual_seed(0)
-    trunk, heads = make_trunk(), nn.ModuleList(nn.Linear(128, 10) for _ in TASKS)
-    inputs, labels = torch.randn(shape), torch.randint(10, (len(TASKS), shape[0]))
+    trunk, heads = make_trunk(), nn.ModuleList(nn.Linear(128, 10) for _ in range(tasks))
+    inputs, labels = torch.randn(shape), torch.randint(10, (tasks, shape[0]))
     shared = list(trunk.parameters())
     optimizer = torch.optim.Adam([*shared, *heads.parameters(), *method.parameters()], lr=1e-4, fused=True)
+    weigh = AtFeatures(method) if at_features else method
 
     def step() -> None:
         optimizer.zero_grad()
@@ -59,7 +87,7 @@ def training_step(
             nn.functional.cross_entropy(head(features), y) for head, y in zip(heads, labels, strict=True)
         ]
         if isinstance(method, weighting.Weighting):
-            method(torch.stack(losses)).backward()
+            weigh(torch.stack(losses)).backward()
         else:
             own = [list(head.parameters()) for head in heads]
             autojac.mtl_backward(
@@ -89,8 +117,35 @@ def seconds(step: Callable[[], None]) -> float:
     return time.process_time() - start
 
 
-def main() -> None:
-    torch.set_num_threads(1)
+def with_many_tasks(name: str) -> Callable[[], None]:
+    method, keywords = SIDES[name]
+    return training_step(quarter_resnet, IMAGES, method(), tasks=MANY_TASKS, **keywords)
+
+
+def peak_bytes(name: str) -> int:
+    step = with_many_tasks(name)
+    step()
+    step()
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def compare_at_features() -> None:
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        peaks = dict(zip(SIDES, pool.map(peak_bytes, SIDES, chunksize=1), strict=True))
+    steps = {name: with_many_tasks(name) for name in SIDES}
+    _, *turns = ({name: seconds(step) for name, step in steps.items()} for _ in range(6))
+    ratios = {name: statistics.median(turn[name] / turn["EW"] for turn in turns) for name in SIDES}
+    jacobian = 4 * MANY_TASKS * sum(each.numel() for each in quarter_resnet().parameters())
+    for name in SIDES:
+        median, more = statistics.median(turn[name] for turn in turns), peaks[name] - peaks["EW"]
+        print(
+            f"{name}: {median:.3f} s, {ratios[name]:.2f}x, {more / 1e6:+.0f} MB, {more / jacobian:.2f} Jacobians"
+        )
+    if ratios["MGDA at the features"] > LIMIT_AT_FEATURES:
+        sys.exit(f"At the features, a step takes over {LIMIT_AT_FEATURES} times EW's.")
+
+
+def compare_by_parameters() -> None:
     worst = 0.0
     for network, (make_trunk, shape, turns) in NETWORKS.items():
         for name, declared in BUILT_IN.items():
@@ -120,4 +175,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    compare_at_features() if sys.argv[1:] == ["features"] else compare_by_parameters()

@@ -149,6 +149,7 @@ def _given_references(
     if missing := sorted(needed - references.test.keys()):
         raise refusal(f"has no baseline for {', '.join(missing)}. Resume it with an importance above 0.")
     changes = incomparable(study, loaded.study)
+    changes = [each for each in changes if not each.startswith("problem.gradients:")]  # no baseline uses it
     return references, [
         each for each in changes if each.startswith(("problem.", "epochs")) and "loss_scales" not in each
     ]

@@ -165,7 +165,7 @@ def test_results_are_a_dict_that_displays_as_the_table(tmp_path):
 def test_the_readmes_first_program_runs(capsys):
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     program = readme.partition("```python\n")[2].partition("```")[0]
-    exec(program.replace("epochs=30, budget=12", "epochs=3, budget=4, workers=1"), {"__name__": "__main__"})
+    exec(program.replace("epochs=200, budget=12", "epochs=3, budget=4, workers=1"), {"__name__": "__main__"})
     assert (
         "What to use:" in capsys.readouterr().out and mtl_search.results("runs/train")["budget"]["runs"] == 4
     )

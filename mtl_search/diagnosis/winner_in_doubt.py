@@ -22,7 +22,8 @@ def check(state: SearchState) -> Iterator[Finding]:
     )
     if any(_failed(state, outcome) for outcome in state.baselines.values()):
         evidence += " Every Δm, and so every winner, rests on the baselines."
-    fix = "Mend the errors in `results --json`, and resume with --retry-failed."
+    fix = "Mend the errors in `results --json`, and resume with --retry-failed"
+    fix += ", in a larger budget." if state.account else "."
     yield Finding(CODE, "", evidence, fix)
 
 

@@ -89,7 +89,7 @@ def test_a_raised_budget_and_then_a_new_goal_train_no_epoch_twice(tmp_path):
 
 
 def test_an_edit_that_a_spent_budget_cannot_pay_for_is_refused_and_the_advice_works(tmp_path):
-    fault = {"do": "diverge", "when": {"lr": 9e-4}}
+    fault = {"do": "diverge", "when": {"lr": 9e-4, "task": None}}
     study = raced(tmp_path, budget=4, options={"faults": [fault]})
     before = mtl_search.run(study, tmp_path / "out", workers=1, quiet=True)["comparison"]["choice"]
     cli("resume", tmp_path / "out", "--set", "goal.limits.a=50", "--workers", 1)
@@ -136,6 +136,8 @@ def test_a_crashed_method_is_left_behind_and_can_be_retried(tmp_path):
     results = mtl_search.run(study, tmp_path / "out", workers=1, quiet=True)
     assert results["comparison"]["choice"] == "ew" and "winner-in-doubt" in str(results["findings"])
     marker.unlink()
+    assert "in a larger budget" in str(results["warnings"])
+    study["search"]["budget"] = 18
     results = mtl_search.run(study, tmp_path / "out", workers=1, quiet=True, retry_failed=True)
     methods = Counter(json.loads(run)["method"] for run, _ in logged_epochs(tmp_path / "epochs.log"))
-    assert methods["uw-so"] and methods.total() <= 12 * EPOCHS and not results["failed"]
+    assert methods["uw-so"] and methods.total() <= 18 * EPOCHS and not results["failed"]

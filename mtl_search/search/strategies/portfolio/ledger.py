@@ -40,7 +40,7 @@ class Ledger:
         _, stock = self.measure(f"{_EDIT}{number}", lambda: (edit, self._take_stock()))
         self.name, self.is_fresh = json_digest([edit, stock])[:16], not stock
         self.earlier = {record.runs[key].run: extent for key, (extent, _, _) in stock.items()}
-        self._paid = {record.runs[key].run: paid for key, (_, paid, _) in stock.items()}
+        self._paid: dict[RunConfig, int] = {record.runs[key].run: paid for key, (_, paid, _) in stock.items()}
         self._closed = {record.runs[key].run for key, (_, _, is_open) in stock.items() if not is_open}
         self.left = self.whole = self.epoch_seconds = 0.0
         self.pace = 1.0

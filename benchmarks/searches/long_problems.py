@@ -1,4 +1,4 @@
-"""Problems of 600 to 1,600 steps, as short runs may favour methods that normalise gradients."""
+"""Problems of up to 1,300 steps, as short runs may favour methods that normalise gradients."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -56,6 +56,26 @@ def halves() -> Problem:
 
     tasks = {"class": CLASSES, "bottom": VALUES, "ink": VALUES}
     return Problem(model=model, tasks=tasks, batch_size=64, **_mnist(split, 2048))
+
+
+def shifted() -> Problem:
+    """An MLP on a noisy MNIST digit that was rolled sideways: its class, the clean digit, and how far it moved."""
+
+    def split(ink: Tensor, labels: Tensor) -> TensorSource:
+        chance = torch.Generator().manual_seed(len(ink))
+        shifts = torch.randint(-2, 3, (len(ink),), generator=chance)
+        moved = torch.stack([each.roll(int(shift), -1) for each, shift in zip(ink, shifts, strict=True)])
+        noisy = moved + 0.1 * torch.randn(moved.shape, generator=chance)
+        return TensorSource(
+            noisy, {"class": labels, "clean": ink.flatten(1), "shift": shifts[:, None].float()}
+        )
+
+    def model(tasks: Sequence[str]) -> nn.Module:
+        widths = {"class": 10, "clean": _SIDE**2, "shift": 1}
+        return SharedMLP(_SIDE**2, {task: widths[task] for task in tasks}, (48, 48), 0.0)
+
+    tasks = {"class": CLASSES, "clean": VALUES, "shift": VALUES}
+    return Problem(model=model, tasks=tasks, batch_size=64, **_mnist(split, 1024))
 
 
 def public_table(file: str, **fields: Any) -> Problem:

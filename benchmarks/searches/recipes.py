@@ -41,8 +41,8 @@ RECIPES = {
 _LOW_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 
 
-def _public(file: str, targets: Sequence[str], epochs: int, **fields: Any) -> Recipe:
-    options = {"file": file, "targets": dict.fromkeys(targets, "regression"), "hidden": (64, 64), **fields}
+def _public(file: str, numbers: Sequence[str], epochs: int, /, **fields: Any) -> Recipe:
+    options = {"file": file, "targets": dict.fromkeys(numbers, "regression"), "hidden": (64, 64), **fields}
     return Recipe(long_problems.public_table, _LOW_RATES, options, epochs)
 
 
@@ -55,15 +55,25 @@ LONGER = {
         problems.table, _LOW_RATES, {**_TORQUES, "hidden": (48, 48), "sgd": False, "steps": 55}
     ),
     "overlaid": Recipe(long_problems.overlaid, _LOW_RATES),
-}
-"""Added for the development of `portfolio`."""
-
-NEW = {
     "halves": Recipe(long_problems.halves, _LOW_RATES),
     "voices": _public(
         "parkinsons_updrs.data", ("motor_UPDRS", "total_UPDRS", "PPE"), 12, ignore=["subject#"]
     ),
     "air": _public("air.csv", ("CO_GT", "C6H6_GT", "NO2_GT"), 8, features=_SENSORS, missing=["-200"]),
     "soil": _public("jura.csv", ("Cd", "Co", "Cu"), 40),
+}
+"""Added for the development of `portfolio`."""
+
+_MOODS = dict.fromkeys(("amazed-suprised", "relaxing-calm", "sad-lonely"), "classification")
+_OTHER_MOODS = ("happy-pleased", "quiet-still", "angry-aggresive")
+_OTHER_TORQUES = {**_ARM, "targets": ("torque2", "torque4", "torque7"), "rows": 512}
+
+NEW = {
+    "songs": _public("emotions.arff", (), 30, ignore=_OTHER_MOODS, targets=_MOODS),
+    "reports": _public("scpf.csv", ("num_views", "num_votes", "num_comments"), 20),
+    "joints": Recipe(
+        problems.table, _RATES, {**_OTHER_TORQUES, "hidden": (48, 48), "sgd": True, "steps": 16}
+    ),
+    "shifted": Recipe(long_problems.shifted, _LOW_RATES),
 }
 """Kept out of the development of `portfolio`."""

@@ -30,7 +30,9 @@ class Portfolio(Strategy):
         study = self.study
         # Code that weighs its own losses, or runs on several devices, cannot take each task's gradient.
         has_gradients = study.problem.weighs_with_our_code and study.execution.devices_per_run == 1
-        methods = [name for name in constants.METHODS if has_gradients or not BUILT_IN[name].takes_gradients]
+        listed = (BUILT_IN[name] for name in constants.METHODS)
+        able = (each for each in listed if has_gradients or not each.takes_gradients)
+        methods = [each.name for each in able if each.warm_up < study.epochs]
         return {"methods": methods, "baseline": "joint"}
 
     def needed_methods(self) -> list[str]:

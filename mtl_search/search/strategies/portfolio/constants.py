@@ -2,7 +2,7 @@
 
 from mtl_search.search.grids import cut_epoch
 
-METHODS = ("nash-mtl", "uw", "uw-so")
+METHODS = ("nash-mtl", "uw", "uw-so", "stch")
 """The short list, in the order in which a small budget admits them."""
 RUNS_FOR_A_TIME = 12
 DEFAULT_RATE = 1e-3

@@ -59,7 +59,7 @@ def test_every_output_of_a_joint_baseline_says_so(tmp_path, strategy):
     assert found["epochs"]["baseline"] == 0 and found["delta_m_name"] == "Δm against equal weights"
     outputs = [words("results", tmp_path, "--format", each) for each in FORMATS]
     for output in (*outputs, words("status", tmp_path), report_of(tmp_path)):
-        assert "against equal weights (the tuned ew), so it is not the paper" in output
+        assert "against equal weights (the best run of ew), so it is not the paper" in output
         assert "single-task" not in output.lower()
     assert objective(tmp_path, "bowl/final/rlw") == "validation Δm against equal weights (%)"
     assert all("val/delta_m_against_equal_weights" in each.scalars() for each in reports) and reports

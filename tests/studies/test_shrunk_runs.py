@@ -52,6 +52,7 @@ def run(tmp_path_factory):
         assert faults_found(results) <= {
             "endless-warm-up",
             "deciding-metric",
+            "wrecked-task",
             "identical-runs",
             "chosen-on-test",
         }

@@ -30,6 +30,8 @@ class Reads(TorchDispatchMode):
 
 
 def reads_in_the_steps(trainer, epoch):
+    # It reads a loss on the CPU alone, where that waits for nothing.
+    trainer._step.watch = None
     with Reads() as reads:
         for parts in trainer._feed.epoch(epoch):
             trainer._step.take(parts, trainer._optimiser)

@@ -239,7 +239,9 @@ def test_a_portfolio_exports_any_finished_run_and_names_its_reference(tmp_path):
         assert described(output)["delta_m_name"] == "Δm against equal weights"
         assert described(output)["metrics"]["val_delta_m"] == pytest.approx(methods[name]["val_delta_m"])
 
-    found = mtl_search.run(study, tmp_path, overrides=["search.budget=12", "final_seeds=2"], workers=1, quiet=True)
+    found = mtl_search.run(
+        study, tmp_path, overrides=["search.budget=12", "final_seeds=2"], workers=1, quiet=True
+    )
     winner = found["methods"][found["comparison"]["choice"]]
     scores = [winner["val_delta_m"], *(seed["val_delta_m"] for seed in winner["seeds"])]
     assert f"the best of {len(scores)} on" in "\n".join(export_winner(folder, output=output))

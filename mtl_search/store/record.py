@@ -175,7 +175,7 @@ def read_record(file: Path) -> Record:
             runs = [(records[run].run if stages else RunConfig(**run), stages) for run, stages in stored]
             decisions[question] = Decision(winner and records[winner].run, runs)
         measurements = {name: json.loads(value) for name, value in _rows(database, "measurements")}
-        stints = {row[0]: Stint(*row[1:]) for row in database.execute("SELECT * FROM segments ORDER BY id")}
+        stints = _stints(database)
     return Record(records, decisions, measurements, stints)
 
 
@@ -209,7 +209,12 @@ def _if_logged(values: list[float]) -> list[float]:
 
 
 def read_stints(file: Path) -> list[Stint]:
-    return list(read_record(file).stints.values())
+    with _snapshot(file) as database:
+        return list(_stints(database).values())
+
+
+def _stints(database: sqlite3.Connection) -> dict[int, Stint]:
+    return {row[0]: Stint(*row[1:]) for row in database.execute("SELECT * FROM segments ORDER BY id")}
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from scipy.special import stdtr
 
 from mtl_search import result_types as types
 from mtl_search.analysis.comparison import LEVEL
-from mtl_search.core.trainer import MetricValues
+from mtl_search.core.scoring import mean_metrics
 from mtl_search.search.state import Account, SearchState, role
 
 
@@ -55,7 +55,7 @@ def _gain(state: SearchState, account: Account) -> types.Gain | None:
     if p_value is not None and winner in outcome.seeds:
         # Its own run was picked as the best of several: on validation, which may be all that there is.
         p_value = None if state.lacks_test_split else min(1.0, p_value * _finalists(state))
-    new, old = (_mean(side) for side in (ours, theirs))
+    new, old = mean_metrics(ours), mean_metrics(theirs)
     return {
         "is_start": is_start,
         "points": fmean(their_scores) - fmean(ours_scores),
@@ -70,10 +70,3 @@ def _gain(state: SearchState, account: Account) -> types.Gain | None:
 def _finalists(state: SearchState) -> int:
     searched = (need for need in state.needs.values() if role(state.study, need.run) == "search")
     return sum(need.until == need.run.epochs for need in searched)
-
-
-def _mean(tests: Sequence[MetricValues]) -> MetricValues:
-    return {
-        task: {metric: fmean(test[task][metric] for test in tests) for metric in metrics}
-        for task, metrics in tests[0].items()
-    }

@@ -12,7 +12,7 @@ from statistics import fmean
 import numpy as np
 from scipy.special import stdtr
 
-from mtl_search.core.scoring import Scoring
+from mtl_search.core.scoring import Scoring, mean_metrics
 from mtl_search.core.trainer import MetricValues
 from mtl_search.result_types import Comparison, MethodResults, Rival, Summary, Untested
 
@@ -99,10 +99,7 @@ def mean_test_metrics(method: MethodResults, seeds: Collection[int]) -> MetricVa
     tests = [each["test"] for each in method["seeds"] if each["seed"] in seeds or not seeds]
     if not tests or len(tests) < len(seeds):
         return None
-    return {
-        task: {metric: fmean(test[task][metric] for test in tests) for metric in metrics}
-        for task, metrics in tests[0].items()
-    }
+    return mean_metrics(tests)
 
 
 def mean_ranks(

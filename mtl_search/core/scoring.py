@@ -1,9 +1,10 @@
 """How a run's metrics become one number, the same in the driver and in every worker."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,13 @@ _LOG_FLOOR = 1e-12
 _ROUNDING = 1e-9
 # Where runs miss the limits equally, as scores that are counts do, Δm decides.
 _TIE_BREAK = 1e-4
+
+
+def mean_metrics(runs: Sequence[MetricValues]) -> MetricValues:
+    return {
+        task: {metric: fmean(run[task][metric] for run in runs) for metric in metrics}
+        for task, metrics in runs[0].items()
+    }
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """The references of Δm, from the searches that give them."""
 
 from collections.abc import Mapping
-from statistics import fmean
 
 from mtl_search.core.delta_m import check_reference
 from mtl_search.core.records import RunRecord
 from mtl_search.core.references import References
-from mtl_search.core.scoring import Scoring
+from mtl_search.core.scoring import Scoring, mean_metrics
 from mtl_search.core.trainer import MetricValues
 from mtl_search.search.state import Outcome, lacks_test_split
 
@@ -27,10 +26,7 @@ def _mean_test(outcome: Outcome, records: Mapping[str, RunRecord], scoring: Scor
     seeds = [metrics for run in outcome.seeds if (metrics := records[run.key].finite_test(scoring))]
     if not (scored := seeds or [each for each in [records[outcome.winner.key].test(scoring)] if each]):
         return None
-    return {
-        task: {metric: fmean(each[task][metric] for each in scored) for metric in metrics}
-        for task, metrics in scored[0].items()
-    }
+    return mean_metrics(scored)
 
 
 def references_of(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mtl_search.core.entries import source_files
-from mtl_search.core.methods import BUILT_IN, Method
+from mtl_search.core.methods import BUILT_IN, EQUAL, Method
 from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.section import suggest
 from mtl_search.spec.study import Study
@@ -22,7 +22,6 @@ _ALWAYS = (
     "run",
     "checkpoint",
 )
-_EQUAL_WEIGHTS = "ew"
 
 
 def spare_values(study: Study) -> dict[str, Any]:
@@ -89,7 +88,7 @@ def _needed_by(study: Study, method: Method, weights: list[str], used: set[str])
     if method.name not in BUILT_IN and method.entry is not None:
         needed.add("run")
     # Without its name, a script has one way to train: with fixed weights, or by the study's only method.
-    has_fixed_weights = method.name == _EQUAL_WEIGHTS or method.axis == "simplex"
+    has_fixed_weights = method.name == EQUAL or method.axis == "simplex"
     if has_fixed_weights:
         is_plain = used.isdisjoint(spare_values(study).keys() - study.problem.model_dump()["options"].keys())
     else:

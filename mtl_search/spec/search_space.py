@@ -223,6 +223,10 @@ class Search(Section):
     )
 
     @property
+    def start_method(self) -> str:
+        return self.start.method if self.start else EQUAL
+
+    @property
     def budget_runs(self) -> float | None:
         """None where the budget is a time."""
         return None if isinstance(self.budget, str) else self.budget or DEFAULT_RUNS

@@ -104,11 +104,11 @@ class Course:
 
     def _first_runs_cost(self, runs: list[RunConfig]) -> float:
         """With a start of another method, whose run cannot be named until the losses have placed its settings."""
-        ledger, start = self._ledger, self._study.search.start
+        ledger, method = self._ledger, self._study.search.start_method
         cost = sum(ledger.full_cost(run) for run in set(runs))
-        if start is None or start.method == EQUAL:
+        if method == EQUAL:
             return cost
-        own = self._methods[start.method].start
+        own = self._methods[method].start
         alike = (run for run in ledger.earlier if (run.method, run.lr) == (own.method, own.lr))
         return cost + min(map(ledger.full_cost, [own, *alike]))
 
@@ -152,9 +152,7 @@ class Course:
     def _race_methods(self, equal: RunConfig, keep: float) -> RunConfig:
         study, bracket, spaces = self._study, self._bracket, self._methods
         losses = bracket.losses(equal, constants.rungs(study.epochs)[1])
-        start = candidates.start_of(
-            spaces[study.search.start.method if study.search.start else EQUAL], losses
-        )
+        start = candidates.start_of(spaces[study.search.start_method], losses)
         self._account.start = [start]
         if start.method not in self._ledger.prices:
             self._ledger.request(start, min(constants.PROBE_EPOCHS, start.epochs), stages.PROBE)

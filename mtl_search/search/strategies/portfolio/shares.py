@@ -24,7 +24,7 @@ class Shares(NamedTuple):
     @classmethod
     def least(cls, study: Study, directions: Directions) -> Self:
         """What the runs take that cannot be left out."""
-        start = study.search.start.method if study.search.start else EQUAL
+        start = study.search.start_method
         runs = (
             len(study.baseline_tasks(directions)) * (1 + (study.baseline_seeds or 0)),
             1,

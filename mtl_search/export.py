@@ -100,7 +100,7 @@ def winning_recipe(path: Path, device: str) -> Assignment:
     source = manifest.loaded.source()
     entry = next(each.method_class for each in source.methods if each.method == name)
     source = replace(source, metrics=manifest.info.metrics, methods=())
-    return Assignment.of(source, replace(winner, method_class=entry), device)
+    return Assignment.of(source, replace(winner, method_class=entry, definitions=source.definitions), device)
 
 
 def _choice(folder: SearchFolder, state: SearchState) -> str:
@@ -274,6 +274,7 @@ def _description(state: SearchState, record: RunRecord, why: str, kind: str) -> 
         "baseline": references._asdict(),
         **({"delta_m_name": study.delta_m_name} if study.delta_m_name != "Δm" else {}),
         **({"goal": study.goal.model_dump()} if study.goal.weights or study.goal.limits else {}),
+        **study.model_dump(include={"definitions"}),
         "problem": study.problem.model_dump(mode="json"),
         "preprocessing": None,
     }

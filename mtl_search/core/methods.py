@@ -3,12 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from math import inf
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from mtl_search.core.run_config import SINGLE_TASK
 
 # What a task's pass through its head tends to cost, in passes through the whole network.
 _HEAD = 0.025
+
+
+class Earlier(NamedTuple):
+    """The keywords that give a method or a problem as `definitions: 1` has it, and how that differs."""
+
+    options: Mapping[str, Any]
+    difference: str
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class Method:
     at_features: bool = False
     """Whether the study takes the gradients at the shared features."""
     forward_passes: int = 1
+    earlier: Earlier | None = None
 
     def usual_price(self, tasks: int) -> float:
         """What a step tends to cost, in steps of equal weights."""
@@ -96,6 +104,14 @@ _OTHERS = (
         warm_up=5,
         needs_positive_losses=True,
     ),
+    Method("si", "SI", needs_positive_losses=True),
+    Method(
+        "go4align",
+        "GO4Align",
+        grid={"beta": (1e-4, 1e-3, 1e-2)},
+        ceilings={"beta": inf},
+        needs_positive_losses=True,
+    ),
 )
 _OF_GRADIENTS = (
     Method(
@@ -113,8 +129,18 @@ _OF_GRADIENTS = (
         ceilings={"beta": 1},
         needs_positive_losses=True,
         keeps_gradients=True,
+        earlier=Earlier(
+            {"weigh_heads": False}, "the heads get the gradient of the loss, not of its logarithm"
+        ),
     ),
-    Method("mgda", "MGDA", grid={"normalization": ("none", "l2", "loss+")}),
+    Method(
+        "mgda",
+        "MGDA",
+        grid={"normalization": ("none", "l2", "loss+")},
+        earlier=Earlier(
+            {"normalized_update": True}, "the update adds up the normalised gradients, as in LibMTL"
+        ),
+    ),
     Method("pcgrad", "PCGrad", packages=_TORCHJD),
     Method("gradvac", "GradVac", grid={"beta": (0.01, 0.1, 0.5)}, ceilings={"beta": 1}, packages=_TORCHJD),
     Method("graddrop", "GradDrop", grid={"leak": (0.0, 0.25, 0.5)}, ceilings={"leak": 1}, packages=_TORCHJD),
@@ -128,10 +154,11 @@ _OF_GRADIENTS = (
     Method(
         "excess-mtl",
         "ExcessMTL",
-        grid={"eta": (0.001, 0.01, 0.1)},
+        grid={"eta": (0.001, 0.01, 0.1, 1.0)},
         ceilings={"eta": inf},
         keeps_gradients=True,
     ),
+    Method("moco", "MoCo", grid={"gamma": (0.01, 0.1, 1.0)}, ceilings={"gamma": inf}, keeps_gradients=True),
 )
 
 

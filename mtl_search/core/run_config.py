@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Final
 
 from mtl_search.core.digest import json_digest
 
 SINGLE_TASK = "single-task"
+DEFINITIONS: Final = 2
+"""The edition of the methods' definitions. 1 is that of mtl-search 0.1."""
 
 # Left out where they are empty, so that the runs of folder format 1 keep their keys.
 _LATER_FIELDS = ("params", "method_class", "method_options")
@@ -22,6 +24,8 @@ class RunConfig:
     schedule, also for a run that is stopped early. `options` holds the values from `search.lines` that differ
     from the study's own. `params` has one value from each entry of the method's `grid`, and `method_class` and
     `method_options` are the `class` and the `options` that the study gives the method.
+
+    `definitions` is the study's. All runs of a search have the same, so it is no part of a run's name.
     """
 
     method: str
@@ -36,9 +40,10 @@ class RunConfig:
     params: Mapping[str, Any] = field(default_factory=dict)
     method_class: str | None = None
     method_options: Mapping[str, Any] = field(default_factory=dict)
+    definitions: int = field(default=DEFINITIONS, compare=False, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "definitions"}
         # Code may move, so its folder is no part of a run.
         fields["method_class"] = self.method_class and PurePath(self.method_class).name
         return {name: value for name, value in fields.items() if value or name not in _LATER_FIELDS}

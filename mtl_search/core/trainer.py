@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 
 from mtl_search.core.command import Command
 from mtl_search.core.evidence import Evidence
-from mtl_search.core.run_config import RunConfig
+from mtl_search.core.run_config import DEFINITIONS, RunConfig
 
 Split = Literal["val", "test"]
 Direction = Literal["min", "max"]
@@ -69,6 +69,7 @@ class ProblemSource:
     lines: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     slow_probes: bool = False
     uses_trial: bool = False
+    definitions: int = DEFINITIONS
 
     def entries(self) -> list[str]:
         """All of the user's code that is named."""

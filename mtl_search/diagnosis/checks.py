@@ -9,6 +9,7 @@ from mtl_search.diagnosis import (
     constant_winner,
     direction,
     disagreeing_splits,
+    earlier_definitions,
     grid_edge,
     identical_runs,
     losses,
@@ -49,6 +50,7 @@ _OF_ANY_RUNS = (
     identical_runs.check,
     untried_methods.endless_warm_up,
     untried_methods.left_out,
+    earlier_definitions.check,
 )
 _OF_WINNERS = (
     budget.too_small,

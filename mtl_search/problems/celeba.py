@@ -22,7 +22,7 @@ _CHUNK = 512
 
 
 @Guarantees(tested_code=True, masked_losses=True, disjoint_splits=True)
-def build(*, root: str, size: int = 64, train_on_val: bool = False) -> Problem:
+def build(*, root: str, size: int = 64, train_on_val: bool = False, shared_heads: bool = False) -> Problem:
     files = locate(Path(root))
     data = decode_once(
         "celeba",
@@ -48,6 +48,8 @@ def build(*, root: str, size: int = 64, train_on_val: bool = False) -> Problem:
         val=None if train_on_val else val,
         test=test,
         batch_size=256,
+        # The heads are rows of one matrix, which would otherwise count as shared.
+        shared=None if shared_heads else lambda network: network.trunk,
         features=lambda network: network.features,
         fingerprint=data.fingerprint(train.rows, val.rows),
         notes=tuple(notes),

@@ -39,6 +39,10 @@ class LabelledImages(StoredSource):
         return images.sub_(255 * self.mean).div_(255 * self.std), {task: by_task[task] for task in tasks}
 
 
+def accuracy(logits: Tensor, labels: Tensor) -> float:
+    return int((logits.argmax(1) == labels).sum()) / len(labels)
+
+
 def error_percent(logits: Tensor, labels: Tensor) -> float:
     return 100 * int((logits.argmax(1) != labels).sum()) / len(labels)
 

@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
-from torch import Tensor
 from torch.nn import functional
 
 from mtl_search.models.mlp import SharedMLP
+from mtl_search.problems.classification import accuracy
 from mtl_search.training.batches import TensorSource
 from mtl_search.training.problem import Guarantees, Problem, Task
 
@@ -36,7 +36,7 @@ def build(
     splits = {split: _overlay(images, labels, *indices) for split, indices in chosen.items()}
     content = b"".join(each.tobytes() for each in (images, labels, *chosen.values()))
     # Accuracy and not error: Δm divides by the single-task value, and an error can be 0.
-    classification = Task(functional.cross_entropy, maximize={"accuracy": _accuracy})
+    classification = Task(functional.cross_entropy, maximize={"accuracy": accuracy})
     reconstruction = Task(functional.mse_loss, minimize={"abs_err": functional.l1_loss})
     notes = (f"{split}: {counts[split]:,} pairs from {len(each):,} digits" for split, each in sources.items())
     return Problem(
@@ -67,7 +67,3 @@ def _overlay(
     classes = torch.from_numpy(labels)
     targets = {"left": classes[left], "right": classes[right], "reconstruction": ink[left].flatten(1)}
     return TensorSource(torch.maximum(top_left, bottom_right).flatten(1), targets)
-
-
-def _accuracy(logits: Tensor, labels: Tensor) -> float:
-    return int((logits.argmax(1) == labels).sum()) / len(labels)

@@ -13,7 +13,7 @@ from mtl_search.problems.splits import hold_out
 from mtl_search.training.problem import SPLITS, Guarantees, Problem
 
 TASKS = ("left", "right")
-_MEAN, _STD = 0.1307, 0.3081
+MEAN, STD = 0.1307, 0.3081
 _TEST_FRACTION = 0.2
 _CHUNK = 4096
 
@@ -39,7 +39,7 @@ def build(
         decode=lambda: _compose(files, val_fraction, split_seed, sizes),
     )
     train, val, test = (
-        LabelledImages(data, np.flatnonzero(data.arrays["split"] == index), TASKS, _MEAN, _STD)
+        LabelledImages(data, np.flatnonzero(data.arrays["split"] == index), TASKS, MEAN, STD)
         for index in range(len(SPLITS))
     )
     notes = [f"MultiMNIST: {len(train)} training, {len(val)} validation and {len(test)} test images."]
@@ -55,7 +55,7 @@ def build(
         batch_size=256,
         fingerprint=data.digest,
         notes=tuple(notes),
-        preprocessing={"input": "1 x 28 x 28, (pixel / 255 - mean) / std", "mean": _MEAN, "std": _STD},
+        preprocessing={"input": "1 x 28 x 28, (pixel / 255 - mean) / std", "mean": MEAN, "std": STD},
     )
 
 

@@ -20,6 +20,7 @@ def incomparable(old: Study, new: Study) -> list[str]:
 
 def _identity(study: Study) -> dict[str, Any]:
     identity = study.model_dump(mode="json", include={"name", "problem", "epochs", "seed", "protocol"})
+    identity["definitions"] = study.definitions
     if study.protocol == "fixed":
         identity["average_last"] = study.average_last
     problem = identity["problem"]

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN, Method
-from mtl_search.core.run_config import RunConfig
+from mtl_search.core.run_config import DEFINITIONS, RunConfig
 from mtl_search.core.text import choose_encoding, decode_text, guess_note
 from mtl_search.core.trainer import ProblemSource
 from mtl_search.spec import limits
@@ -49,7 +49,10 @@ class LoadedStudy:
         command = source.command and replace(
             source.command, spare=spare, silence_seconds=silence, splits=splits, choices=choices
         )
-        return replace(source, methods=tuple(runs), command=command, lines=lines)
+        definitions, earlier = self.study.definitions, self.study.problem.earlier
+        if earlier and definitions != DEFINITIONS:
+            source = replace(source, options={**source.options, **earlier.options})
+        return replace(source, methods=tuple(runs), command=command, lines=lines, definitions=definitions)
 
     def entries(self) -> dict[FieldPath, str]:
         """The user's code, by the field that names it."""

@@ -1,6 +1,6 @@
 """A study, field by field."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
@@ -17,7 +17,7 @@ from pydantic import (
 
 from mtl_search.core.delta_m import delta_m_name
 from mtl_search.core.methods import AXIS_FIELDS, BASELINE, BUILT_IN, DEFAULT_METHODS, Method, needs_parameters
-from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.core.run_config import DEFINITIONS, SINGLE_TASK, RunConfig
 from mtl_search.core.scoring import Scoring
 from mtl_search.core.trainer import Directions
 from mtl_search.spec import limits
@@ -30,6 +30,7 @@ from mtl_search.spec.problems.user import FactorySpec, OwnLoopSpec
 from mtl_search.spec.ranges import Range, Spread
 from mtl_search.spec.search_space import Search, Settings, Temperature
 from mtl_search.spec.section import (
+    NUMBER,
     Count,
     Name,
     Natural,
@@ -77,6 +78,11 @@ class Study(Section):
     baseline_lines: bool = Field(True, description="Whether the baselines are tuned over `search.lines` too.")
     protocol: Literal["tuned", "fixed"] = "tuned"
     average_last: Count = Field(10, description="Under the fixed protocol: the test epochs to average.")
+    definitions: Annotated[int, Field(ge=1, le=DEFINITIONS), NUMBER] = Field(
+        DEFINITIONS,
+        exclude_if=lambda edition: edition == DEFINITIONS,
+        description="1: MGDA, DB-MTL and CelebA's heads as in mtl-search 0.1. A search keeps what it began with.",
+    )
     goal: Goal = Goal()
     search: Search = Search()
     execution: Execution = Execution()
@@ -172,23 +178,24 @@ class Study(Section):
         if start := self.search.start:
             if start.method.startswith(SINGLE_TASK):
                 raise error_at("search", "start", "method", message=unknown_method(start.method))
-            self._method_of(start.method, start, ("start",), self.search.lines)
+            self._method_of(start.method, start, ("start",))
         return self
 
-    def _method_of(
-        self, name: str, settings: Settings, path: tuple[str, ...], lines: Iterable[str] = ()
-    ) -> tuple[Method, set[str]]:
+    def _method_of(self, name: str, settings: Settings, path: tuple[str, ...]) -> tuple[Method, set[str]]:
         """With those of its own settings that are named. Any that it does not have is refused."""
         known = BUILT_IN | self.declared_methods()
         method = BASELINE if name.startswith(SINGLE_TASK) else known.get(name)
         if method is None:
             raise error_at("search", *path, message=unknown_method(name, known))
         named = {*settings.params, *(f for f in AXIS_FIELDS.values() if getattr(settings, f) is not None)}
-        takes = [*_settings_of(method), *lines]
+        takes = [
+            *_settings_of(method),
+            *(self.search.lines if method is not BASELINE or self.baseline_lines else ()),
+        ]
         for field in sorted(named.difference(takes)):
             fix = suggest(field, ["lr", "weight_decay", *takes])
-            if path == ("start",) and self.own_value(field) is not None:
-                fix = "The start has the problem's own value, unless you list this under `search.lines`."
+            if self.own_value(field) is not None:
+                fix = "A run has the problem's own value, unless you list this under `search.lines`."
             raise error_at("search", *path, field, message=f"{name} has no such setting. {fix}")
         return method, named
 

@@ -19,7 +19,7 @@ from mtl_search.spec.places import Places
 from mtl_search.store.checkpoints import MANIFEST
 from mtl_search.store.files import write_atomically
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _DEFAULTS_OF_FORMAT_1 = {"baseline_seeds": 0, "baseline_lines": False}
 
@@ -93,6 +93,8 @@ class SearchFolder:
             defaults = _DEFAULTS_OF_FORMAT_1 if data["format_version"] == 1 else data["defaults"]
             if data["format_version"] < 3 and data["study"]["problem"].get("kind") == "table":
                 data["study"]["problem"]["verbatim"] = True
+            if data["format_version"] < 5:
+                data["study"]["definitions"] = 1
             if f"/{pickled.FILE}:" in (entry := data["study"]["problem"].get("function", "")):
                 # What `tune` has pickled lies in this folder, and moves with it.
                 data["study"]["problem"]["function"] = str(self.path.joinpath(*Path(entry).parts[-3:]))

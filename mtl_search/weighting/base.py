@@ -112,6 +112,13 @@ def within(name: str, value: float, most: float = math.inf) -> float:
     return float(value)
 
 
+def switch(name: str, value: bool) -> bool:
+    """Any text would count as true, also "no"."""
+    if value not in (True, False):
+        raise ValueError(f"`{name}` must be true or false, found {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(choices)}, found {value!r}.")

@@ -10,7 +10,7 @@ from torch import nn
 from mtl_search.core.entries import import_entry
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
-from mtl_search.core.run_config import SINGLE_TASK
+from mtl_search.core.run_config import DEFINITIONS, SINGLE_TASK
 from mtl_search.weighting.adapters import ModuleAdapter, is_from
 from mtl_search.weighting.base import Weighting
 from mtl_search.weighting.methods.ew import EW
@@ -24,7 +24,7 @@ KINDS = (
 
 
 class Run(Protocol):
-    """What decides the weighting. `params`, `method_class` and `method_options` are read if they are there."""
+    """What decides the weighting. The other fields of a `RunConfig` are read if they are there."""
 
     @property
     def method(self) -> str: ...
@@ -49,11 +49,13 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
         return EW() if len(tasks) == 1 else Scalarization(task == run.task for task in tasks)
     kind = class_of(run)
     given = {**getattr(run, "method_options", {}), **getattr(run, "params", {}), **_axis_keywords(run, tasks)}
+    if getattr(run, "definitions", DEFINITIONS) != DEFINITIONS and (declared := BUILT_IN.get(run.method)):
+        given = {**(declared.earlier.options if declared.earlier else {}), **given}
     keywords = _keywords(kind, given, run, len(tasks))
     try:
         module = kind(**keywords)
     except ImportError as error:
-        fix = "pip install 'mtl-search[gradients]'" if is_from(kind, "mtl_search") else "Install it."
+        fix = "pip install torchjd" if is_from(kind, "mtl_search") else "Install it."
         raise InputError(f"method {run.method}: {kind.__name__} lacks a package: {error}. {fix}") from error
     except Exception as error:
         call = ", ".join(f"{name}={value!r}" for name, value in keywords.items())

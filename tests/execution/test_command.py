@@ -219,4 +219,4 @@ def test_the_run_file_can_express_anything(tmp_path):
     file = study_in(tmp_path, "python script.py {run} {log}", methods="all", baseline="train", final_seeds=2)
     loaded = load_study(file)
     check_without_loading(loaded)
-    assert len(loaded.study.active_methods()) == 25
+    assert len(loaded.study.active_methods()) == 28

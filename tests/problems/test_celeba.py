@@ -6,6 +6,8 @@ from mtl_search.core.celeba import ATTRIBUTES
 from mtl_search.core.errors import InputError
 from mtl_search.problems import celeba
 from mtl_search.problems.classification import error_percent
+from mtl_search.spec.loading import load_study
+from mtl_search.weighting import MGDA
 from tests.support.image_data import CELEBA_LAYOUTS, celeba_attributes, make_celeba, whole
 
 
@@ -42,6 +44,23 @@ def test_lists_that_were_saved_again_give_the_same_data(tmp_path, clean, save):
     for path in make_celeba(tmp_path, "kaggle").glob("*.csv"):
         save(pd.read_csv(path), path)
     assert celeba.build(root=tmp_path).fingerprint == clean.fingerprint
+
+
+@pytest.mark.parametrize("definitions", [1, 2])
+def test_each_head_gets_its_own_tasks_gradient_but_under_the_earlier_definitions(tmp_path, definitions):
+    problem = {"kind": "celeba", "root": str(make_celeba(tmp_path)), "size": 16}
+    study = {"name": "faces", "problem": problem, "epochs": 1, "definitions": definitions}
+    built = celeba.build(**load_study(study).source().options)
+    tasks, method = ATTRIBUTES[:3], MGDA()
+    network, (images, labels) = built.model(tasks), whole(built.train, tasks)
+    if built.shared:
+        method.share(built.shared(network).parameters())
+    losses = torch.stack(
+        [built.tasks[task].loss(each, labels[task]) for task, each in network(images).items()]
+    )
+    [own] = torch.autograd.grad(losses.sum(), network.heads.weight, retain_graph=True)
+    method(losses).backward()
+    assert network.heads.weight.grad.allclose(own, atol=1e-6) == (definitions == 2)
 
 
 def test_training_on_the_validation_split(tmp_path, clean):

@@ -14,7 +14,7 @@ def load(methods, **fields):
 
 
 def test_all_is_twenty_five_and_an_entry_may_refine_or_join_them():
-    assert len(load("all").study.active_methods()) == 25
+    assert len(load("all").study.active_methods()) == 28
     methods = load(["all", {"name": "CAGrad", "grid": {"c": 0.3}}, MINE]).study.active_methods()
     assert list(methods) == [*BUILT_IN, "mine"] and methods["cagrad"].grid == {"c": [0.3]}
 

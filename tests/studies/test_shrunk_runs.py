@@ -118,6 +118,21 @@ def test_multimnist_runs_all_nine_methods(run):
     assert len(run("multimnist", *sizes, "search.lr=[1e-3]")["methods"]) == 9
 
 
+def test_gama_and_grassis_rows_run_at_their_settings_and_only_the_class_baseline_has_dropout(run):
+    results = run("gama-grassi")
+    assert results["epochs"] == {"baseline": 2, "search": 0, "final": 8}
+    assert results["methods"]["famo"]["best"] == {
+        "lr": 2.5e-3,
+        "weight_decay": 0,
+        "gamma": 1e-4,
+        "dropout": 0,
+    }
+    assert {task: best["dropout"] for task, best in results["baseline"]["best"].items()} == {
+        "class": 0.5,
+        "image": 0,
+    }
+
+
 def test_a_search_with_segnet_on_real_samples_from_the_command_line(tmp_path):
     overrides = [
         *SHORT,

@@ -5,6 +5,6 @@ from methods import CLASSES, Loop, built_in
 
 if __name__ == "__main__":
     for name in CLASSES:
-        loop = Loop(built_in(name)).train(range(3))
+        loop = Loop(built_in(name, params={"normalization": "l2"} if name == "mgda" else {})).train(range(3))
         torch.save(loop, f"{name}.pt")
         torch.save(loop.train(range(3, 6)).weights, f"{name}-later.pt")

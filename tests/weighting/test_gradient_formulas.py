@@ -51,8 +51,9 @@ def test_mgda_is_the_shortest_vector_in_the_hull():
 @pytest.mark.parametrize(
     ("normalization", "sides"), [("none", (3, 4)), ("l2", (1, 1)), ("loss", (1.5, 8)), ("loss+", (0.5, 2))]
 )
-def test_mgda_of_orthogonal_gradients_is_the_foot_of_their_triangles_height(normalization, sides):
-    update = update_of(weighting.MGDA(normalization=normalization), [[3, 0], [0, 4]], losses=[2, 0.5])
+def test_libmtls_mgda_of_orthogonal_gradients_is_the_foot_of_their_triangles_height(normalization, sides):
+    method = weighting.MGDA(normalization=normalization, normalized_update=True)
+    update = update_of(method, [[3, 0], [0, 4]], losses=[2, 0.5])
     a, b = sides
     assert_near(update, [a * b * b / (a * a + b * b), a * a * b / (a * a + b * b)])
 

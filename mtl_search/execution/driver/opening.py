@@ -33,18 +33,17 @@ def holds_results(folder: SearchFolder) -> bool:
 
 
 def as_it_began(folder: SearchFolder, loaded: LoadedStudy) -> LoadedStudy:
-    """A table that the search has read verbatim, as earlier releases did, would otherwise become other data."""
-    problem = loaded.study.problem
-    if (
-        not isinstance(problem, TableSpec)
-        or "verbatim" in problem.model_fields_set
-        or not folder.holds_a_search()
-    ):
+    """With what an earlier release's search had no field for, unless the study says otherwise."""
+    if not folder.holds_a_search() or not holds_results(folder):
         return loaded
-    if not getattr(folder.read().loaded.study.problem, "verbatim", False) or not holds_results(folder):
-        return loaded
-    problem = problem.model_copy(update={"verbatim": True})
-    return replace(loaded, study=loaded.study.model_copy(update={"problem": problem}))
+    study, began = loaded.study, folder.read().loaded.study
+    if "definitions" not in study.model_fields_set:
+        study = study.model_copy(update={"definitions": began.definitions})
+    # A table that was read verbatim would otherwise become other data.
+    may_differ = isinstance(study.problem, TableSpec) and "verbatim" not in study.problem.model_fields_set
+    if may_differ and getattr(began.problem, "verbatim", False):
+        study = study.model_copy(update={"problem": study.problem.model_copy(update={"verbatim": True})})
+    return replace(loaded, study=study)
 
 
 def refuse_changed_study(folder: SearchFolder, earlier: Manifest | None, loaded: LoadedStudy) -> None:

@@ -81,7 +81,8 @@ class LoadedProblem:
         return replace(info, code=self._digests(), versions=_versions(), facts=facts)
 
     def trainer(self, run: RunConfig, device: str) -> Trainer:
-        return self._host.trainer(replace(run, method_class=self._classes.get(run.method)), device)
+        run = replace(run, method_class=self._classes.get(run.method), definitions=self._source.definitions)
+        return self._host.trainer(run, device)
 
     def _import(self, entry: str, field: str) -> Any:
         if file := entry_module(entry, field).__file__:

@@ -39,12 +39,14 @@ class Given(Exhaustive):
         given, method = self.study.search.given, space.method
         if (settings := given.get(f"{method.name}/{space.start.task}", given.get(method.name))) is None:
             return None
-        fields = settings.model_dump()
+        fields, run = settings.model_dump(), space.start
+        for line in space.lines:
+            run = line.moved(run, fields["params"].pop(line.setting, line.written[0]))
         if method.grid and not method.axis:
             only = {name: values[0] for name, values in method.grid.items() if len(values) == 1}
             named = {"temperature": fields.pop("temperature")} if settings.temperature is not None else {}
-            fields["params"] = only | named | settings.params
-        return replace(space.start, **fields)
+            fields["params"] = only | named | fields["params"]
+        return replace(run, **fields)
 
     def costliest_scores(self, tasks: Sequence[str]) -> Mapping[str, float]:
         return {}

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from mtl_search.core.entries import entry_file
+from mtl_search.core.methods import Earlier
 from mtl_search.core.trainer import Directions, ProblemSource
 from mtl_search.spec.section import WORD, Count, Positive, Section
 
@@ -34,6 +35,7 @@ class ProblemSpec(Section):
     """Fields that say where data lies. The data's fingerprint stands for them when studies are compared."""
     reading_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that say only how a file is written. The fingerprint stands for them too."""
+    earlier: ClassVar[Earlier | None] = None
 
     @property
     def restarts(self) -> bool:

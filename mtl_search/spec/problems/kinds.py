@@ -10,12 +10,19 @@ from mtl_search.spec.problems.command import CommandSpec
 from mtl_search.spec.problems.digits import DigitsSpec
 from mtl_search.spec.problems.table import TableSpec
 from mtl_search.spec.problems.user import FactorySpec, FunctionSpec, TrainerSpec
-from mtl_search.spec.problems.vision import CelebaSpec, CityscapesSpec, MultiMnistSpec, Nyuv2Spec
+from mtl_search.spec.problems.vision import (
+    CelebaSpec,
+    CityscapesSpec,
+    MixedMultiMnistSpec,
+    MultiMnistSpec,
+    Nyuv2Spec,
+)
 from mtl_search.spec.section import error_at, normalise_word, suggest
 
 KINDS: dict[str, type[ProblemSpec]] = {
     "digits": DigitsSpec,
     "multimnist": MultiMnistSpec,
+    "multimnist-mixed": MixedMultiMnistSpec,
     "table": TableSpec,
     "nyuv2": Nyuv2Spec,
     "cityscapes": CityscapesSpec,
@@ -46,8 +53,8 @@ def _read_problem(data: Any) -> ProblemSpec:
     if ways != ["kind"]:
         return _OWN[ways[0]].model_validate(data)
     written = str(data[keys["kind"]])
-    kind = normalise_word(written).replace("-", "")
-    if kind not in KINDS:
+    kind = {each.replace("-", ""): each for each in KINDS}.get(normalise_word(written).replace("-", ""))
+    if kind is None:
         raise error_at("kind", message=f"unknown kind {written!r}. {suggest(written, KINDS)}")
     return KINDS[kind].model_validate({**data, keys["kind"]: kind})
 
@@ -55,6 +62,7 @@ def _read_problem(data: Any) -> ProblemSpec:
 AnyProblem = Annotated[
     DigitsSpec
     | MultiMnistSpec
+    | MixedMultiMnistSpec
     | TableSpec
     | Nyuv2Spec
     | CityscapesSpec

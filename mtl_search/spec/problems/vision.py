@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mtl_search.core.celeba import ATTRIBUTES
+from mtl_search.core.methods import Earlier
 from mtl_search.core.trainer import Direction, Directions, ProblemSource
 from mtl_search.spec.problems.base import BuiltInSpec, absolute
 from mtl_search.spec.section import NUMBER, Count, normalise_word
@@ -46,6 +47,21 @@ class MultiMnistSpec(BuiltInSpec):
 
     def directions(self) -> Directions:
         return {"left": {"error": "min"}, "right": {"error": "min"}}
+
+
+class MixedMultiMnistSpec(BuiltInSpec):
+    """Two overlaid MNIST digits: the class of the left one, and the image of the right one."""
+
+    kind: Literal["multimnist-mixed"]
+    root: str = Field("data/mnist", description="The folder of MNIST's IDX files. Downloaded if it has none.")
+    dropout: Annotated[float, Field(ge=0, lt=1), NUMBER] = 0.0
+    split_seed: SplitSeed = Field(0, description="Seeds the pairing of digits.")
+
+    factory: ClassVar[str] = "mtl_search.problems.multimnist_mixed:build"
+    path_fields: ClassVar[tuple[str, ...]] = ("root",)
+
+    def directions(self) -> Directions:
+        return {"class": {"accuracy": "max"}, "image": {"mse": "min"}}
 
 
 class SceneSpec(BuiltInSpec):
@@ -114,6 +130,7 @@ class CelebaSpec(BuiltInSpec):
     train_on_val: bool = Field(False, description="Add the validation split to the training split.")
 
     factory: ClassVar[str] = "mtl_search.problems.celeba:build"
+    earlier: ClassVar[Earlier] = Earlier({"shared_heads": True}, "CelebA's heads count as shared parameters")
     path_fields: ClassVar[tuple[str, ...]] = ("root",)
 
     def directions(self) -> Directions:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mtl_search.core.errors import InputError
+from mtl_search.weighting.base import switch
 from mtl_search.weighting.gradients.shared import SharedParameters
 from mtl_search.weighting.gradients.tasks import Gradients, add_to, leaves_of, task_gradients
 from mtl_search.weighting.state import LateBuffers, OwnRandomness
@@ -21,13 +22,23 @@ class GradientWeighting(LateBuffers, ABC):
 
     A call returns the sum of the losses. Its `backward` does the work: it takes a backward pass for each task, and
     gives the shared parameters the result of `aggregate` and every other one its ordinary gradient.
+
+    With `weigh_heads`, those other gradients are multiplied by `head_weights`. With `times_tasks`, the update and
+    its weights are K times as large: a sum, where they would be a mean.
     """
+
+    # For methods that an earlier release pickled whole.
+    weigh_heads = times_tasks = False
 
     task_weights: Tensor | None
     """The weight of each task's gradient in the last update, where `aggregate` sets it."""
 
-    def __init__(self, tasks: int | None = None) -> None:
+    def __init__(
+        self, tasks: int | None = None, *, weigh_heads: bool = False, times_tasks: bool = False
+    ) -> None:
         super().__init__(tasks)
+        self.weigh_heads = switch("weigh_heads", weigh_heads)
+        self.times_tasks = switch("times_tasks", times_tasks)
         self.task_weights = None
         self._shared = SharedParameters()
         self._randomness = OwnRandomness()
@@ -43,6 +54,10 @@ class GradientWeighting(LateBuffers, ABC):
     def own_gradients(self, jacobian: Tensor, losses: Tensor) -> dict[Tensor, Tensor]:
         """The gradient of each of the method's own parameters, if it has any. It is called after `aggregate`."""
         return {}
+
+    def head_weights(self, losses: Tensor) -> Tensor | None:
+        """Under `weigh_heads`, each task's factor on what is not shared. It is called after `aggregate`."""
+        return self.task_weights
 
     def share(self, parameters: Iterable[Tensor]) -> None:
         self._shared.name(parameters)
@@ -87,9 +102,15 @@ class GradientWeighting(LateBuffers, ABC):
             result = self._shared.split(update, shared)
             result |= {leaf: result[leaf].to_sparse(dimensions) for leaf, dimensions in sparse.items()}
             result |= own
-        for task in gradients:
-            add_to(result, task)
+        self._add_heads(result, gradients, values)
         return result
+
+    def _add_heads(self, total: Gradients, by_task: list[Gradients], losses: Tensor) -> None:
+        weights = self.head_weights(losses) if self.weigh_heads else None
+        for at, task in enumerate(by_task):
+            if weights is not None:
+                task = {leaf: each * weights[at].to(each.device) for leaf, each in task.items()}
+            add_to(total, task)
 
     def _scaled_update(self, jacobian: Tensor, losses: Tensor, scale: Tensor) -> tuple[Tensor, Gradients]:
         """With the gradients of the method's own parameters. Both have the factor `scale`, as `jacobian` has."""
@@ -97,6 +118,9 @@ class GradientWeighting(LateBuffers, ABC):
             update = self._update(jacobian, losses)
         else:
             update = self._update(jacobian.div_(scale.masked_fill(scale == 0, 1.0)), losses) * scale
+        if self.times_tasks:
+            update = update * len(jacobian)
+            self.task_weights = None if self.task_weights is None else self.task_weights * len(jacobian)
         return update, {leaf: each * scale for leaf, each in self.own_gradients(jacobian, losses).items()}
 
     def _update(self, jacobian: Tensor, losses: Tensor) -> Tensor:

@@ -49,8 +49,8 @@ class Cut:
                 unusable("a loss reaches the trunk's weights past them, as tied weights or a derivative do")
             )
 
-    def above(self, scale: Tensor, total: Gradients) -> list[dict[int, Tensor]]:
-        """Each task's gradients at the features, by their number. Those of the heads are added to `total`."""
+    def above(self, scale: Tensor, heads: Sequence[Gradients]) -> list[dict[int, Tensor]]:
+        """Each task's gradients at the features, by their number. Those of its head are added to its `heads`."""
         found: list[dict[int, Tensor]] = [{} for _ in range(len(self._losses))]
         numbers = {edge: number for number, edge in enumerate(self._edges)}
         with ExitStack() as hooks:
@@ -60,7 +60,7 @@ class Cut:
             for task, root, seed in starts_of(self._losses, scale) if self._heads else ():
                 _, leaves, ends = self._heads[task]
                 gradients = passed_back([root], [seed], [*leaves, *_wrapped(ends)], retain_graph=True)
-                add_to(total, _known(leaves, gradients))
+                add_to(heads[task], _known(leaves, gradients))
                 found[task] = _known([numbers[edge] for edge in ends], gradients[len(leaves) :])
         return found
 

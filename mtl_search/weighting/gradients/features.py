@@ -27,7 +27,7 @@ STEPS_APART = 3
 class _Part(NamedTuple):
     losses: Tensor
     leaves: list[Tensor]
-    heads: Gradients
+    heads: list[Gradients]
     rows: list[dict[int, Tensor]]
     again: Again
 
@@ -36,7 +36,7 @@ class AtFeatures:
     """Calls `method` on a Jacobian whose columns are the entries of the batch's features.
 
     Each task passes backward through its head alone, and the update passes through the trunk once. The heads get
-    their ordinary gradients. All state that outlasts a step is the method's.
+    the gradients that the method gives them. All state that outlasts a step is the method's.
     """
 
     def __init__(self, method: GradientWeighting) -> None:
@@ -57,18 +57,23 @@ class AtFeatures:
 
     def accumulate(self, losses: Tensor, features: Features, again: Again) -> None:
         """Keep one part of a batch, without its graph. The next call makes the update, and uses `again`."""
-        losses, heads = self._method._checked(losses), Gradients()
-        cut = Cut(losses, features)
+        losses = self._method._checked(losses)
+        cut, heads = Cut(losses, features), [Gradients() for _ in losses]
         rows = cut.above(losses.new_ones(()), heads)
         self._kept.append(_Part(losses.detach(), cut.leaves, heads, rows, again))
 
     def _backward(self, cut: Cut, values: Tensor, kept: list[_Part], scale: Tensor) -> Gradients:
         result: Gradients = {}
-        parts = [cut.above(scale, result)]
+        # Unless they are to be weighted, they are added up at once, as tasks can share layers above the features.
+        heads = [Gradients() if self._method.weigh_heads else result for _ in values]
+        parts = [cut.above(scale, heads)]
         for part in kept:
-            add_to(result, {leaf: each * scale for leaf, each in part.heads.items()})
+            for total, head in zip(heads, part.heads, strict=True):
+                add_to(total, {leaf: each * scale for leaf, each in head.items()})
             parts.append([{at: row.pop(at) * scale for at in list(row)} for row in part.rows])
         last, *earlier = self._updates(parts, values, scale, result)
+        if self._method.weigh_heads:
+            self._method._add_heads(result, heads, values)
         add_to(result, cut.below(last))
         for part, update in zip(kept, earlier, strict=True):
             with torch.enable_grad(), part.again() as repeated:

@@ -13,13 +13,15 @@ class AlignedMTL(GramianWeighting):
 
     `scale_mode` makes that value their least ("min", as in the paper and LibMTL), their "median" or their root
     mean square ("rmse"). This is TorchJD's, in float64: in float32 it drops a task whose gradient is a few
-    thousand times shorter than another's.
+    thousand times shorter than another's. The authors' code has `times_tasks`.
     """
 
-    def __init__(self, *, scale_mode: Literal["min", "median", "rmse"] = "min") -> None:
+    def __init__(
+        self, *, scale_mode: Literal["min", "median", "rmse"] = "min", times_tasks: bool = False
+    ) -> None:
         from torchjd.aggregation import AlignedMTLWeighting
 
-        super().__init__()
+        super().__init__(times_tasks=times_tasks)
         one_of("scale_mode", scale_mode, ("min", "median", "rmse"))
         self._weighting = AlignedMTLWeighting(scale_mode=scale_mode)
 

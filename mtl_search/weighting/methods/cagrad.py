@@ -13,13 +13,18 @@ from mtl_search.weighting.gradients.solvers import Array, ShortestStep
 class CAGrad(GramianWeighting):
     """The d within c |g0| of the mean gradient g0 that makes the least of the g_k.d greatest.
 
-    This is the paper's update and TorchJD's, which needs cvxpy and returns zero once sum |g_k|^2 < 1e-4. LibMTL
-    and FairGrad's code divide it by 1 + c^2.
+    This is the paper's update and TorchJD's, which needs cvxpy and returns zero once sum |g_k|^2 < 1e-4.
+    `rescale` divides it by 1 + c^2 (1) or by 1 + c (2). LibMTL has `rescale` 1, and the authors' code also
+    `times_tasks`.
     """
 
-    def __init__(self, *, c: float = 0.4) -> None:
-        super().__init__()
-        self.c = within("c", c)
+    rescale = 0  # in a method that an earlier release pickled whole
+
+    def __init__(self, *, c: float = 0.4, rescale: int = 0, times_tasks: bool = False) -> None:
+        super().__init__(times_tasks=times_tasks)
+        if rescale not in (0, 1, 2):
+            raise ValueError(f"`rescale` must be 0, 1 or 2, found {rescale!r}.")
+        self.c, self.rescale = within("c", c), int(rescale)
 
     def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:
         solver = ShortestStep(gramian)
@@ -36,4 +41,4 @@ class CAGrad(GramianWeighting):
             return float(solver.length(step(share)) - radius)
 
         share = brentq(excess, 0, 1, xtol=1e-12, maxiter=500) if excess(1) > 0 else 1
-        return torch.from_numpy(step(share) + 1 / len(gramian))
+        return torch.from_numpy(step(share) + 1 / len(gramian)) / (1, 1 + self.c**2, 1 + self.c)[self.rescale]

@@ -14,13 +14,14 @@ class DBMTL(GradientWeighting):
     m_k is a running mean of the gradient of log L_k. An absent task keeps its m_k and is left out. The task
     weights are the factors max_j |m_j| / (|m_k| L_k), which are exact for beta = 0.
 
-    TorchJD lacks it. LibMTL can also shrink beta with the step, and gives the heads the gradient of log L_k.
+    The heads get the gradient of log L_k, as in the authors' code in LibMTL, or that of L_k without `weigh_heads`.
+    That code can also shrink beta with the step. TorchJD lacks the method.
     """
 
     means: Tensor
 
-    def __init__(self, *, beta: float = 0.9) -> None:
-        super().__init__()
+    def __init__(self, *, beta: float = 0.9, weigh_heads: bool = True) -> None:
+        super().__init__(weigh_heads=weigh_heads)
         if not 0 <= beta < 1:
             raise ValueError(f"`beta` must be at least 0 and below 1, found {beta}.")
         self.beta = float(beta)
@@ -38,3 +39,6 @@ class DBMTL(GradientWeighting):
         factors = torch.where(norms > 0, norms.max() / norms, 0.0) + 0 * size
         self.task_weights = factors / divisors
         return factors @ self.means
+
+    def head_weights(self, losses: Tensor) -> Tensor:
+        return (losses != 0) / (losses + EPSILON)

@@ -16,14 +16,17 @@ class ExcessMTL(GradientWeighting):
 
     eta is 0.01 by default, as in LibMTL, and 1 in TorchJD. TorchJD does not divide the first step's e_k, so that
     the losses' scale decides where w starts, and it never recovers from a task that is absent from the first batch.
+    The authors' code has eta = 1, `weigh_heads` and `times_tasks`.
     """
 
     squares: Tensor
     first: Tensor
     log_weights: Tensor
 
-    def __init__(self, tasks: int, *, eta: float = 0.01) -> None:
-        super().__init__(tasks)
+    def __init__(
+        self, tasks: int, *, eta: float = 0.01, weigh_heads: bool = False, times_tasks: bool = False
+    ) -> None:
+        super().__init__(tasks, weigh_heads=weigh_heads, times_tasks=times_tasks)
         self.eta = positive("eta", eta)
         self.register_buffer("squares", torch.zeros(0, 0))
         self.register_buffer("first", torch.zeros(tasks))

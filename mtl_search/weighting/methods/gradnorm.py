@@ -15,11 +15,13 @@ class GradNorm(GradientWeighting):
     L_k / L_k(start) over its mean, and L(start) the mean loss in the last of `warm_up` epochs with equal weights.
 
     This is LibMTL's form. The paper takes g_k on the last shared layer alone and L(start) from the first step,
-    rescales w after each step in place of the softmax, and weights the heads too.
+    rescales w after each step in place of the softmax, and has `weigh_heads`.
     """
 
-    def __init__(self, tasks: int, *, alpha: float = 1.5, warm_up: int = 1) -> None:
-        super().__init__(tasks)
+    def __init__(
+        self, tasks: int, *, alpha: float = 1.5, warm_up: int = 1, weigh_heads: bool = False
+    ) -> None:
+        super().__init__(tasks, weigh_heads=weigh_heads)
         self.alpha = within("alpha", alpha)
         self.warm_up = WarmUp(tasks, warm_up)
         self.logits = nn.Parameter(torch.zeros(tasks))

@@ -9,13 +9,14 @@ from mtl_search.weighting.gradients.closed_form import ClosedFormWeighting, equa
 class IMTLG(ClosedFormWeighting):
     """sum w_k g_k, with weights that sum to 1 and give it the same projection on every g_k. They can be negative.
 
-    This is TorchJD's. LibMTL's `IMTL` also balances the losses, as IMTL-L does.
+    This is TorchJD's. LibMTL's `IMTL` also balances the losses, as IMTL-L does. The code of Navon et al. has
+    `weigh_heads`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, weigh_heads: bool = False) -> None:
         from torchjd.aggregation import IMTLGWeighting
 
-        super().__init__()
+        super().__init__(weigh_heads=weigh_heads)
         self._weighting = IMTLGWeighting()
 
     def weigh(self, gramian: Tensor, losses: Tensor, present: list[int]) -> Tensor:

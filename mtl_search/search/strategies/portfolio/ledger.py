@@ -32,7 +32,9 @@ class Ledger:
         self.prices: dict[str, float] = {}
         self.measurements: dict[str, Any] = {}
         """Those that the record does not have yet."""
-        asked = study.model_dump(mode="json", exclude={"name", "problem", "execution"}, exclude_defaults=True)
+        asked = study.model_dump(
+            mode="json", exclude={"name", "problem", "definitions", "execution"}, exclude_defaults=True
+        )
         edit = json_digest([asked, study.budget_sets_seeds])[:16]
         # Edits are numbered, so that going back to an earlier study does not forget what was trained since.
         number = sum(name.startswith(_EDIT) for name in record.measurements)

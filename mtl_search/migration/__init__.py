@@ -1,13 +1,13 @@
 """Works out the decisions that a search folder of an earlier format does not state."""
 
 from mtl_search.core.records import Decision, Record
+from mtl_search.migration.earlier_races import EarlierRaces
 from mtl_search.migration.format_1 import Format1Reader
-from mtl_search.migration.format_2 import Format2Reader
 from mtl_search.search.decision import decide
 from mtl_search.search.strategies.fast import Fast
 from mtl_search.store.folder import Manifest, SearchFolder
 
-_READERS = {1: Format1Reader, 2: Format2Reader}
+_READERS = {1: Format1Reader, 2: EarlierRaces, 3: EarlierRaces, 4: EarlierRaces}
 
 
 def unrecorded_decisions(folder: SearchFolder, manifest: Manifest, record: Record) -> dict[str, Decision]:

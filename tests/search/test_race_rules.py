@@ -60,14 +60,14 @@ def test_the_ablation_can_take_each_rule_out(name):
     assert (Path(mtl_search.search.__file__).parent / f"{module}.py").read_text().count(old) == 1
 
 
-@pytest.mark.parametrize(("gap", "reached"), [(4.5, 48), (5.5, 12), (7, 12)])
+@pytest.mark.parametrize(("gap", "reached"), [(22.5, 48), (23.5, 12), (25, 12)])
 def test_a_lower_rate_is_counted_on_for_half_its_gain_and_must_end_clearly_ahead(gap, reached):
-    """It has gained 6 since epoch 6, and its epochs double twice more."""
-    assert rates({1e-4: 0, 5e-5: lambda epochs: gap + 12 - epochs})[1][5e-5] == reached
+    """It has gained 24 since epoch 6, and its epochs double twice more."""
+    assert rates({1e-4: 0, 5e-5: lambda epochs: gap + 48 - 4 * epochs})[1][5e-5] == reached
 
 
 def test_a_run_must_gain_faster_than_the_leader():
-    assert rates({1e-4: lambda epochs: -2 * epochs, 5e-5: lambda epochs: -10 - epochs})[1][5e-5] == 12
+    assert rates({1e-4: lambda epochs: -4 * epochs, 5e-5: lambda epochs: 8 - 3 * epochs})[1][5e-5] == 12
 
 
 def test_a_run_that_trails_by_its_noise_goes_on():
@@ -76,6 +76,28 @@ def test_a_run_that_trails_by_its_noise_goes_on():
 
 def test_the_whole_grid_is_tried_while_all_runs_are_at_chance():
     assert rates({1e-3: 0})[0] == 1e-3
+
+
+def test_lower_rates_are_tried_past_the_grid_while_only_noise_tells_the_runs_apart():
+    def curve(rate):
+        return 0 if rate < 1e-5 else 90 - 0.01 * math.log(rate) % 0.3
+
+    assert rates(curve, widen=True)[0] < 1e-5
+
+
+def test_a_lower_rate_that_shows_no_sign_of_catching_up_wins_once_the_leader_stalls():
+    assert rates({1e-4: 0, 5e-5: lambda epochs: 7 if epochs < 20 else -5})[0] == 5e-5
+
+
+def test_task_weights_are_raced_again_at_the_winning_decay():
+    def curve(settings):
+        weight, decay = settings
+        return 100 * abs(weight - (0.3 if decay == 1e-2 else 0.2)) - 30 * (decay == 1e-2)
+
+    found = race(
+        curve, lambda run: (run.weights["t0"], run.weight_decay), "scalarization", lr=1e-4, weight_decay={}
+    )
+    assert found[0] == (0.3, 1e-2)
 
 
 def test_a_newcomer_stops_at_the_first_rung_where_it_is_hopeless():

@@ -63,6 +63,8 @@ class MethodAxis(Axis):
     can_widen = True
     is_fixed = False
     """Whether the method has nothing to tune here."""
+    moves_with_decay = False
+    """Whether the best of these settings depends on the weight decay, so that a race looks at them again after it."""
     needs_probe = False
     """Whether `place` must be called, with the losses of a short `probe` run, before the grid is known."""
 

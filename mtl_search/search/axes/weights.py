@@ -27,6 +27,8 @@ _DRAWN_DIGITS = 3
 
 
 class Weights(MethodAxis):
+    moves_with_decay = True  # a lighter weight acts on a task's head as a stronger decay does
+
     def __init__(self, steps: Scalarization, tasks: Sequence[str], *, widens: bool, is_raced: bool) -> None:
         self._steps, self._tasks, self._widens, self._is_raced = steps, tasks, widens, is_raced
         self._simplex, self._losses = Simplex.of(steps, tasks), np.ones(len(tasks))

@@ -31,6 +31,8 @@ DECAYS_KEPT = 1
 
 NEGLIGIBLE = 1.0
 """The smallest lead, in percent, for which a run is trained on."""
+CLOSE = 15
+"""The next lower rate reaches the second rung if it trails by fewer percent at the first, whatever its curve."""
 EARLY = 0.4
 """The share of training before which a run may still be on a plateau."""
 STRONGER_DECAY_PACE, PACE, LOWER_RATE_PACE, LEADER_PACE = 1.0, 0.8, 0.5, 0.4
@@ -75,19 +77,21 @@ WEIGHT_GROUPS = 8
 
 MOST_TEMPERATURES = RunCounts(11, 7)
 MOST_FIRST_WEIGHTS = RunCounts(6, 5)
-WEIGHT_SWEEPS = 2
+WEIGHT_SWEEPS = 1.5
 """How often the budget lets every task's weight move up and down."""
 MOST_NEAR_KEYWORDS = RunCounts(3, 2)
 """Beside the grid's own points: those at adjacent learning rates."""
+MOST_SECOND_SWEEP = RunCounts(6, 5, 2)
 MOST_DECAYS_KEPT = RunCounts(0, 2, 1)
 RUNS_FOR_ADJACENT_RATES = 2
 """Runs to the second rung that the method's settings must leave for the rates next to the leader's."""
-EXTRA_RUNS, EXTRA_DECAY_RUNS = 2, 1
+EXTRA_RUNS, EXTRA_DECAY_RUNS, EXTRA_SWEEP_RUNS = 2, 1, 1
 """Full runs kept to the very end, for a step past the grid or for when every finalist is lost."""
 
-USUAL_RATES, USUAL_RATES_WITH_SETTINGS = RunCounts(4, 2, 1.4), RunCounts(4, 2, 2.4)
+USUAL_RATES, USUAL_RATES_WITH_SETTINGS = RunCounts(4, 2.6, 1.4), RunCounts(4, 2.6, 2.4)
 USUAL_TEMPERATURES = RunCounts(8, 6)
-USUAL_SHARE_OF_WEIGHTS = RunCounts(0.8, 0.7)
+USUAL_SHARE_OF_WEIGHTS = RunCounts(0.85, 0.75)
+USUAL_SECOND_SWEEP = RunCounts(4, 3, 1.3)
 USUAL_DECAYS = RunCounts(2.3, 1.4, 0.9)
 USUAL_EFFORT_POWER = 0.3
 """Few runs are still in contention at a rung, so their number grows only with this power of `search.effort`."""

@@ -12,7 +12,7 @@ from mtl_search.core.trainer import Directions
 from mtl_search.search.axes.space import Space
 from mtl_search.search.bracket import Bracket, Waiting
 from mtl_search.search.by_method import Baselines
-from mtl_search.search.strategies.fast import decays, settings, survivors
+from mtl_search.search.strategies.fast import decays, second_sweep, settings, survivors
 from mtl_search.search.strategies.line_search import LineSearch
 from mtl_search.spec.places import Places
 
@@ -44,4 +44,7 @@ class Fast(LineSearch):
         return settings.winner(bracket, space, first)
 
     def tune_weight_decay(self, bracket: Bracket, space: Space, winner: RunConfig) -> RunConfig:
-        return winner if space.decays.grid == [winner.weight_decay] else decays.winner(bracket, space, winner)
+        if space.decays.grid == [winner.weight_decay]:
+            return winner
+        winner = decays.winner(bracket, space, winner)
+        return second_sweep.winner(bracket, space, winner) if second_sweep.follows(space) else winner

@@ -1,6 +1,8 @@
 """The race of learning rates and of a method's own settings."""
 
+import math
 from collections.abc import Sequence
+from operator import attrgetter
 
 from mtl_search.core.run_config import RunConfig
 from mtl_search.search import stages
@@ -12,6 +14,9 @@ from mtl_search.search.race.budget import Budget
 from mtl_search.search.race.constants import RunCounts
 from mtl_search.search.race.extrapolation import are_tied, could_win, is_behind
 from mtl_search.search.race.scheduler import Race
+from mtl_search.search.strategies.fast import second_sweep
+
+_rate = attrgetter("lr")
 
 
 def winner(bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
@@ -35,11 +40,13 @@ def winner(bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
     race = Race(bracket, stages.RACE, budget)
 
     def onward(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
-        return [*rates.onward(leader, tried), *own.onward(leader, tried)]
+        further = () if second_sweep.follows(space) else own.onward(leader, tried)
+        return [*rates.onward(leader, tried), *further]
 
     ranked = _race_rates(race, rates, own.centre(first))
     if ranked and has_settings:
         ranked = _race_settings(race, space, ranked, size.kept)
+    ranked = _with_lower_rates(race, rates, ranked)
     kept = race.contenders(ranked, race.second, finalists)
     fallbacks = _fallbacks(bracket, rates, kept, ranked)
     bracket.prune_all_but([*kept, *fallbacks])
@@ -67,10 +74,38 @@ def _place(bracket: Bracket, space: Space, first: RunConfig) -> None:
 
 def _race_rates(race: Race, rates: Line, run: RunConfig) -> list[RunConfig]:
     """From `run` to wherever the leader is beaten on both sides; the whole grid, if all are lost or tied."""
-    ranked = race.rung(rates.around(run, race.at_effort(constants.FIRST_RATES)), race.first, rates.onward)
+    ranked = race.rung(rates.around(run, race.at_effort(constants.FIRST_RATES)), race.first)
+    ranked = race.rung([*ranked, *_below_a_plateau(race, rates, ranked)], race.first, rates.onward)
     if not ranked or are_tied(race.bracket, ranked, race.first):
         ranked = race.rung([*ranked, *rates.runs(run)], race.first, rates.onward)
     return race.rung(race.contenders(ranked, race.first, constants.RATES_KEPT), race.second)
+
+
+def _with_lower_rates(race: Race, rates: Line, ranked: list[RunConfig]) -> list[RunConfig]:
+    """The best rate falls as training goes on, and no early curve shows when a higher one will stall."""
+    while ranked:
+        leader = ranked[0]
+        lower = race.rung(rates.below(leader), race.first)
+        close = [run for run in lower if _trails_by(race, run, leader) < constants.CLOSE]
+        if (ranked := race.rung([*ranked, *close], race.second))[0] == leader:
+            break
+    return ranked
+
+
+def _below_a_plateau(race: Race, rates: Line, ranked: Sequence[RunConfig]) -> list[RunConfig]:
+    """Rates that are all too high stay at chance, where only noise ranks them. The first lower one that learns."""
+    last = [min(ranked, key=_rate)] if len(ranked) > 1 else []
+    if last and _trails_by(race, ranked[-1], ranked[0]) < constants.NEGLIGIBLE:
+        while last := race.rung(rates.below(last[0]), race.first):
+            if abs(gap := _trails_by(race, last[0], ranked[0])) >= constants.NEGLIGIBLE:
+                return last if gap < 0 else []
+    return []
+
+
+def _trails_by(race: Race, run: RunConfig, leader: RunConfig) -> float:
+    """At the first rung, in percent."""
+    gap = race.bracket.score(run, race.first) - race.bracket.score(leader, race.first)
+    return gap and gap / (race.bracket.percent(leader, race.first) or math.ulp(0))
 
 
 def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept: int) -> list[RunConfig]:
@@ -83,6 +118,9 @@ def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept:
     def nearby(leader: RunConfig, tried: Sequence[RunConfig]) -> list[RunConfig]:
         around = (*own.late_starters(bracket, leader, race.second), leader)
         runs = [run for each in around for run in (*rates.above(each), *rates.below(each))]
+        # New rates go first, or the other settings could spend the budget before they are compared.
+        if not set(runs) <= set(tried):
+            return runs
         runs += other_settings(leader, tried)
         for rival in rates.above(leader):
             if bracket.cost(rival, race.second) == 0 and could_win(bracket, rival, leader, race.second):
@@ -91,7 +129,7 @@ def _race_settings(race: Race, space: Space, by_rate: Sequence[RunConfig], kept:
 
     # Of rates that cannot be told apart, the lowest is the least noisy to compare settings at.
     tied = (run for run in by_rate if not is_behind(bracket, run, by_rate[0], race.second))
-    centre = min(tied, key=lambda run: run.lr)
+    centre = min(tied, key=_rate)
     ranked = race.rung([centre, *own.entrants(bracket, centre, race.second)], race.first)
     best_new = [run for run in ranked if run != centre][:1]
     entrants = [centre, *best_new, *race.contenders(ranked, race.first, kept)]
@@ -106,7 +144,7 @@ def _fallbacks(
     raced = [need for need in bracket.needs.values() if need.stage != stages.PROBE]
     furthest = max(need.until for need in raced)
     last = kept or [need.run for need in raced if need.until == furthest]
-    slowest = min(last, key=lambda run: run.lr)
+    slowest = min(last, key=_rate)
     on_grid, all_lower = ([rate for rate in each if rate < slowest.lr] for each in (rates.grid, rates.values))
     lower, others = (
         [run for run in runs if run not in kept and bracket.cost(run, run.epochs) is not None]

@@ -1,4 +1,4 @@
-"""The races that a search in folder format 2 left unfinished.
+"""The races that a search in folder format 2, 3 or 4 left unfinished.
 
 Its `fast` had other rules. Today's race goes on from its runs, unless it could ask for one that was cut and has lost
 its checkpoint. That race ends among the runs that were left.
@@ -19,7 +19,7 @@ from mtl_search.search.stages import PROBE
 _RUNGS = (0.25, 0.45, 0.7)
 
 
-class Format2Reader(Reader):
+class EarlierRaces(Reader):
     def tune_settings(self, bracket: Bracket, space: Space, first: RunConfig) -> RunConfig:
         def is_candidate(run: RunConfig) -> bool:
             is_plain = replace(run, lr=first.lr, temperature=None, weights=None, params={}) == first

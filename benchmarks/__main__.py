@@ -15,6 +15,7 @@ def main() -> None:
     mnist = sys.argv[1] if sys.argv[1:] else str(default)
     commands = [
         ["searches"],
+        ["searches", "--held-out", "--seeds", "3"],
         ["portfolio"],
         ["regret"],
         ["wall_clock", mnist],

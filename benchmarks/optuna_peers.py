@@ -1,5 +1,6 @@
 """Optuna's own multi-fidelity searches on a recorded table, written as its tutorials write them."""
 
+import math
 from collections.abc import Callable
 
 import optuna
@@ -40,6 +41,9 @@ def search(table: Table, seed: int, peer: str, budgets: list[int], sampler_seed:
         sampler=optuna.samplers.TPESampler(seed=1000 * seed + sampler_seed),
         pruner=PRUNERS[peer](table.epochs),
     )
+    # Where `fast` begins too. It halves the regret.
+    centre = {"lr_index": len(table.lr) // 2, "temperature": math.sqrt(math.prod(table.temperature[[0, -1]]))}
+    study.enqueue_trial(centre)
     found = []
     for budget in sorted(budgets):
         while trained < budget:

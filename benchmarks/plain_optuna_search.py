@@ -1,15 +1,16 @@
-"""The peer for wall-clock time: UW-SO's search on MultiMNIST in plain Optuna and PyTorch, with no cut.
+"""The peer for wall-clock time: UW-SO and its baselines on MultiMNIST, in plain Optuna and PyTorch.
 
     python -m benchmarks.plain_optuna_search SETTINGS.json
 
-It has the paper's stages and its baselines, tensors in memory, no DataLoader and no `item` in a step.
-It trains `processes` trials at a time on `threads` threads each. Only the network's definition comes from mtl-search.
+TPE with successive halving begins at the grids' centre, and trains as many epochs as it is given. The script keeps
+its tensors in memory, has no DataLoader and no `item` in a step, and uses fused Adam and channels-last. Only the
+network's definition comes from mtl-search.
 """
 
 import json
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -30,17 +31,19 @@ def load_data(file: str) -> Any:
 
 
 def objective(trial: optuna.Trial, settings: Settings) -> float:
-    lr = trial.suggest_float("lr", 1e-6, 1, log=True)
-    weight_decay = trial.suggest_float("weight_decay", 0, 1)
+    # By index, so that TPE knows which values are neighbours.
+    lr, weight_decay = (
+        settings[name][trial.suggest_int(name, 0, len(settings[name]) - 1)] for name in ("lr", "weight_decay")
+    )
     tasks = settings["tasks"]
-    temperature = trial.suggest_float("temperature", 0.1, 100) if len(tasks) > 1 else None
+    temperature = trial.suggest_float("temperature", 1, 100, log=True) if len(tasks) > 1 else None
     (images, labels), (val_images, val_labels) = load_data(settings["data"])
-    torch.manual_seed(0)
-    model = LeNet(dict.fromkeys(tasks, 10))
-    optimizer = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=weight_decay)
+    torch.manual_seed(settings["seed"])
+    model = LeNet(dict.fromkeys(tasks, 10)).to(memory_format=torch.channels_last)
+    optimizer = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=weight_decay, fused=True)
     schedule = torch.optim.lr_scheduler.StepLR(optimizer, max(1, settings["epochs"] // 4), 0.5)
     best = float("inf")
-    for epoch in range(settings["epochs"]):
+    for epoch in range(1, settings["epochs"] + 1):
         model.train()
         for batch in torch.randperm(len(images)).split(settings["batch_size"]):
             outputs = model(images[batch])
@@ -52,54 +55,58 @@ def objective(trial: optuna.Trial, settings: Settings) -> float:
         schedule.step()
         model.eval()
         with torch.no_grad():
-            parts = [model(batch) for batch in val_images.split(512)]
-        errors = [(torch.cat([p[t] for p in parts]).argmax(1) != val_labels[t]).float().mean() for t in tasks]
-        score = sum(float(e) / settings["references"].get(t, 1) for t, e in zip(tasks, errors, strict=True))
-        trial.report(score, epoch)
-        best = min(best, score)
+            outputs = model(val_images)
+        errors = {task: (outputs[task].argmax(1) != val_labels[task]).float().mean() for task in tasks}
+        best = min(best, sum(float(errors[task]) / settings["references"].get(task, 1) for task in tasks))
+        trial.report(best, epoch)
+        if epoch < settings["epochs"] and trial.should_prune():
+            raise optuna.TrialPruned
     return best
 
 
-def open_study(settings: Settings) -> optuna.Study:
+def open_study(settings: Settings, process: int = 0) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     return optuna.create_study(
-        study_name="+".join(settings["tasks"]), storage=settings["storage"], load_if_exists=True
+        study_name="+".join(settings["tasks"]),
+        storage=settings["storage"],
+        sampler=optuna.samplers.TPESampler(seed=10 * settings["seed"] + process),
+        pruner=optuna.pruners.SuccessiveHalvingPruner(min_resource=max(1, settings["epochs"] // 16)),
+        load_if_exists=True,
     )
 
 
-def run_trial(settings: Settings, params: dict[str, float]) -> None:
-    torch.set_num_threads(settings["threads"])
-    study = open_study(settings)
-    # Not `enqueue_trial`: on SQLite two processes can claim the same waiting trial.
-    with_params = optuna.samplers.PartialFixedSampler(params, optuna.samplers.RandomSampler())
-    study.sampler = with_params
-    study.optimize(lambda trial: objective(trial, settings), n_trials=1)
+def epochs_trained(study: optuna.Study) -> int:
+    return sum(len(trial.intermediate_values) for trial in study.get_trials(deepcopy=False))
 
 
-def search(settings: Settings) -> dict[str, float]:
-    with ProcessPoolExecutor(settings["processes"], mp_context=get_context("fork")) as pool:
+def work(settings: Settings, process: int) -> None:
+    torch.set_num_threads(1)
+    study, train = open_study(settings, process), partial(objective, settings=settings)
+    if process == 0:
+        # Not `enqueue_trial`: on SQLite two processes can claim the same waiting trial.
+        centre = {name: len(settings[name]) // 2 for name in ("lr", "weight_decay")} | {"temperature": 10.0}
+        sampler, study.sampler = study.sampler, optuna.samplers.PartialFixedSampler(centre, study.sampler)
+        study.optimize(train, n_trials=1)
+        study.sampler = sampler
+    while epochs_trained(study) < settings["budget"]:
+        study.optimize(train, n_trials=1)
 
-        def stage(tasks: list[str], points: list[dict[str, float]]) -> optuna.Study:
-            own = {**settings, "tasks": tasks, "references": references if len(tasks) > 1 else {}}
-            study = open_study(own)
-            done = [trial.params for trial in study.trials]
-            new = [point for point in points if point not in done]
-            list(pool.map(run_trial, [own] * len(new), new))
-            return study
 
-        def over_weight_decays(tasks: list[str], best: dict[str, float]) -> optuna.Study:
-            return stage(tasks, [{**best, "weight_decay": value} for value in settings["weight_decay"]])
-
-        references: dict[str, float] = {}
-        by_lr = [{"weight_decay": settings["start_weight_decay"], "lr": lr} for lr in settings["lr"]]
-        for task in TASKS:
-            references[task] = over_weight_decays([task], stage([task], by_lr).best_params).best_value
-        both = list(TASKS)
-        best = stage(
-            both, [{**each, "temperature": t} for each in by_lr for t in range(5, 51, 5)]
-        ).best_params
-        finer = [{**best, "temperature": best["temperature"] + step} for step in range(-4, 5)]
-        return over_weight_decays(both, stage(both, finer).best_params).best_params
+def search(settings: Settings) -> dict[str, Any]:
+    """A process for each baseline, and then two for UW-SO. Returns its winner, and the epochs of all three."""
+    budgets = settings["budgets"]
+    alone = [
+        settings | {"tasks": [task], "references": {}, "budget": budgets["baseline"] / 2} for task in TASKS
+    ]
+    both = settings | {"tasks": TASKS, "budget": budgets["search"]}
+    with ProcessPoolExecutor(2, mp_context=get_context("fork")) as pool:
+        studies = [open_study(each) for each in (*alone, both)]
+        list(pool.map(work, alone, [0, 0]))
+        both["references"] = {task: study.best_value for task, study in zip(TASKS, studies, strict=False)}
+        list(pool.map(work, [both, both], [0, 1]))
+    best = studies[-1].best_params
+    best |= {name: settings[name][best[name]] for name in ("lr", "weight_decay")}
+    return {"best": best, "epochs": sum(map(epochs_trained, studies))}
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ the best configuration's, both averaged over the table's other seeds.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,9 @@ def measure(table: Table) -> dict[str, Summary]:
 
 def print_baselines() -> None:
     """Each table counts once, however many seeds and grids it has."""
-    print(f"\n{'a baseline on public curves':<50}{'full runs':>10}{'error, %':>10}{'worst table':>13}")
+    print(
+        f"\n{'a baseline on public curves':<50}{'full runs':>10}{'error, %':>10}{'worst table':>13}{'search':>8}"
+    )
     curves = list(public.all_curves())
     for short, widen in ((False, True), (True, True), (True, False)) if curves else ():
         by_table: dict[str, list[tuple[float, float]]] = {}
@@ -84,8 +86,9 @@ def print_baselines() -> None:
             found = (each.search(grid, strategy="fast", widen=widen) for grid in each.grids(short=short))
             by_table.setdefault(each.name, []).extend(found)
         lost, runs = np.transpose([np.mean(found, axis=0) for found in by_table.values()])
+        worst = max(each for found in by_table.values() for each, _ in found)
         title = f"the grid {'stops a step short' if short else 'holds the best rate'}, widen: {widen}"
-        print(f"{title:<50}{runs.mean():>10.2f}{lost.mean():>+10.2f}{lost.max():>+13.2f}")
+        print(f"{title:<50}{runs.mean():>10.2f}{lost.mean():>+10.2f}{lost.max():>+13.2f}{worst:>+8.2f}")
 
 
 def main() -> None:
@@ -98,6 +101,11 @@ def main() -> None:
     _print_rows(
         "mean", {name: Summary.across([rows[name] for rows in measured.values()]) for name in searches}
     )
+    for name in optuna_peers.PRUNERS:
+        gaps = [rows[name].regret - rows["fast"].regret for rows in measured.values()]
+        print(
+            f"{name} is behind `fast` by {fmean(gaps):+.2f} ± {stdev(gaps) / len(gaps) ** 0.5:.2f}, over tables"
+        )
     print_baselines()
 
 

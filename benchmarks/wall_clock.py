@@ -1,10 +1,9 @@
-"""The wall clock of UW-SO's whole search on MultiMNIST: `paper` and `fast` against a plain script.
+"""The wall clock of UW-SO's whole search on MultiMNIST: `fast` against an Optuna script with a pruner.
 
     python -m benchmarks.wall_clock [MNIST_FOLDER]
 
-Each side is one command, timed from start to exit, that tunes both baselines, then the learning rate and the
-temperature, and then the weight decay, with no fresh seeds. The plain script runs once with threads and once with
-processes, and the faster counts.
+Each side is one command on two cores, timed from start to exit, that tunes both baselines and then UW-SO within the
+same grids. The script gets the epochs that `fast` trained. Both winners are then trained on the same fresh seeds.
 """
 
 import json
@@ -14,6 +13,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 import torch
 
@@ -21,73 +22,73 @@ import mtl_search
 from benchmarks import plain_optuna_search
 from mtl_search.problems import multimnist
 
-SIZES = {"train_size": 2560, "val_size": 512, "test_size": 512}
-EPOCHS, BATCH_SIZE = 20, 256
-LR = [1e-2, 5e-3, 1e-3, 5e-4, 1e-4]
-WEIGHT_DECAY = {"start": 1e-5, "grid": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
-PLAIN_RUNS = 2 * 10 + 50 + 8 + 5
-CORES = 2
+SIZES = {"train_size": 1536, "val_size": 512, "test_size": 2048}
+EPOCHS, BATCH_SIZE = 20, 128
+GRIDS = {"lr": [1e-4, 5e-4, 1e-3, 5e-3, 1e-2], "weight_decay": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
+SEARCH_SEEDS, FRESH_SEEDS = 3, 2
 
 
-def timed(*arguments: object) -> float:
+def timed(*arguments: object) -> tuple[float, str]:
     environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     started = time.perf_counter()
-    subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, env=environment)
-    return time.perf_counter() - started
+    printed = subprocess.check_output(
+        [sys.executable, *map(str, arguments)], text=True, env=environment, stderr=subprocess.DEVNULL
+    )
+    return time.perf_counter() - started, printed
 
 
-def plain_settings(mnist: Path, scratch: Path) -> plain_optuna_search.Settings:
-    problem = multimnist.build(root=str(mnist), **SIZES)
-    splits = [
-        split.fetch(torch.arange(len(split)), plain_optuna_search.TASKS, torch.device("cpu"))
-        for split in (problem.train, problem.val)
-    ]
-    data = [(images.clone(memory_format=torch.contiguous_format), labels) for images, labels in splits]
-    torch.save(data, scratch / "data.pt")
-    return {
-        "data": str(scratch / "data.pt"),
-        "epochs": EPOCHS,
-        "batch_size": BATCH_SIZE,
-        "lr": LR,
-        "start_weight_decay": WEIGHT_DECAY["start"],
-        "weight_decay": WEIGHT_DECAY["grid"],
-    }
+def study_of(mnist: Path, **fields: Any) -> dict[str, Any]:
+    problem = {"kind": "multimnist", "root": str(mnist), "batch_size": BATCH_SIZE, **SIZES}
+    return {"name": "clock", "problem": problem, "epochs": EPOCHS, "methods": ["uw-so"], **fields}
 
 
-def time_plain(settings: plain_optuna_search.Settings, processes: int, scratch: Path) -> float:
-    folder = Path(tempfile.mkdtemp(dir=scratch))
-    way = {"processes": processes, "threads": CORES // processes, "storage": f"sqlite:///{folder}/plain.db"}
-    (folder / "settings.json").write_text(json.dumps(settings | way))
-    return timed("-m", "benchmarks.plain_optuna_search", folder / "settings.json")
+def save_tensors(mnist: Path, file: Path) -> None:
+    problem, cpu = multimnist.build(root=str(mnist), **SIZES), torch.device("cpu")
+    splits = (problem.train, problem.val)
+    torch.save(
+        [split.fetch(torch.arange(len(split)), plain_optuna_search.TASKS, cpu) for split in splits], file
+    )
 
 
-def time_ours(strategy: str, mnist: Path, scratch: Path) -> tuple[float, int]:
-    study = {
-        "name": strategy,
-        "problem": {"kind": "multimnist", "root": str(mnist), "batch_size": BATCH_SIZE, **SIZES},
-        "epochs": EPOCHS,
-        "methods": ["uw-so"],
-        "final_seeds": 0,
-        "search": {"strategy": strategy, "lr": LR, "weight_decay": WEIGHT_DECAY},
-    }
-    file, out = scratch / f"{strategy}.yaml", scratch / strategy
-    file.write_text(json.dumps(study))
-    seconds = timed("-m", "mtl_search", "run", file, "--out", out, "--workers", CORES, "--devices", "cpu")
-    return seconds, sum(mtl_search.results(out)["epochs"].values())
+def time_ours(mnist: Path, seed: int, folder: Path) -> tuple[float, Any]:
+    study = study_of(mnist, seed=seed, final_seeds=0, search={"strategy": "fast", "widen": False, **GRIDS})
+    (file := folder / "study.yaml").write_text(json.dumps(study))
+    flags = ("--out", folder / "search", "--workers", 2, "--devices", "cpu")
+    return timed("-m", "mtl_search", "run", file, *flags)[0], mtl_search.results(folder / "search")
+
+
+def time_plain(data: Path, seed: int, budgets: dict[str, int], folder: Path) -> tuple[float, Any]:
+    settings = {"data": str(data), "epochs": EPOCHS, "batch_size": BATCH_SIZE, "seed": seed, **GRIDS}
+    settings |= {"budgets": budgets, "storage": f"sqlite:///{folder}/plain.db"}
+    (folder / "settings.json").write_text(json.dumps(settings))
+    seconds, printed = timed("-m", "benchmarks.plain_optuna_search", folder / "settings.json")
+    return seconds, json.loads(printed)
+
+
+def test_error(mnist: Path, best: Any, out: Path) -> float:
+    """In percent, over both tasks and the fresh seeds. Equal references choose each seed's epoch."""
+    baseline = {task: {"error": 100} for task in plain_optuna_search.TASKS}
+    search = {"strategy": "given", "given": {"uw-so": best}}
+    study = study_of(mnist, seed=100, final_seeds=FRESH_SEEDS, baseline=baseline, search=search)
+    metrics = mtl_search.run(study, out=out, workers=2, devices="cpu", quiet=True)["methods"]["uw-so"]
+    return fmean(each["error"]["mean"] for each in metrics["test_metrics"].values())
 
 
 def main(mnist: Path) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        settings = plain_settings(mnist.absolute(), scratch)
-        ways = {processes: time_plain(settings, processes, scratch) for processes in (1, CORES)}
-        for processes, seconds in ways.items():
-            print(f"plain script, {processes} at a time: {seconds:.1f} s for {PLAIN_RUNS * EPOCHS} epochs")
-        plain = min(ways.values())
-        for strategy in ("paper", "fast"):
-            seconds, epochs = time_ours(strategy, mnist.absolute(), scratch)
-            print(f"{strategy}: {seconds:.1f} s for {epochs} epochs, {plain / seconds:.1f}x faster")
+    print(f"{'seed':<6}{'search':<8}{'epochs':>8}{'seconds':>9}{'test error, %':>15}  winner")
+    with tempfile.TemporaryDirectory() as scratch:
+        save_tensors(mnist, data := Path(scratch, "data.pt"))
+        for seed in range(SEARCH_SEEDS):
+            folder = Path(tempfile.mkdtemp(dir=scratch))
+            our_seconds, ours = time_ours(mnist, seed, folder)
+            their_seconds, theirs = time_plain(data, seed, ours["epochs"], folder)
+            for name, epochs, seconds, best in (
+                ("fast", sum(ours["epochs"].values()), our_seconds, ours["methods"]["uw-so"]["best"]),
+                ("Optuna", theirs["epochs"], their_seconds, theirs["best"]),
+            ):
+                error = test_error(mnist, best, Path(scratch, "winners"))
+                print(f"{seed:<6}{name:<8}{epochs:>8}{seconds:>9.1f}{error:>15.2f}  {best}", flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if sys.argv[1:] else "data/mnist"))
+    main(Path(sys.argv[1] if sys.argv[1:] else "data/mnist").absolute())

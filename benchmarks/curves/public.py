@@ -13,7 +13,7 @@ from mtl_search.core.scoring import Floats
 from mtl_search.search.strategy import strategy_of
 from mtl_search.spec.study import Study
 
-FOLDER = Path(__file__).parents[3] / "shared" / "data" / "lr-curves"
+FOLDERS = [Path(__file__).parents[3] / "shared" / "data" / name for name in ("lr-curves", "more-lr-curves")]
 _RATES = 5
 _DENSE = 20
 
@@ -79,7 +79,7 @@ class RateCurves:
 
 def all_curves() -> Iterator[RateCurves]:
     """Tables that vary the rate alone, by seed and weight decay. Dense ones give two grids of 2.5 to a decade."""
-    for path in sorted(FOLDER.glob("*.npz")):
+    for path in (path for folder in FOLDERS for path in sorted(folder.glob("*.npz"))):
         with np.load(path) as arrays:
             if "warmup_factor" in arrays:
                 continue

@@ -35,9 +35,7 @@ from mtl_search.search.state import SearchState
 Searches = dict[tuple[str, int], SearchState]
 
 PROBLEMS = {
-    name: Runs(name)
-    for name, recipe in RECIPES.items()
-    if not recipe.is_held_out and ("file" not in recipe.options or TABLES.is_dir())
+    name: Runs(name) for name, recipe in RECIPES.items() if "file" not in recipe.options or TABLES.is_dir()
 }
 
 

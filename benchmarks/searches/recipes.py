@@ -15,7 +15,6 @@ class Recipe:
     lr: Sequence[float]
     options: Mapping[str, Any] = field(default_factory=dict)
     epochs: int = 20
-    is_held_out: bool = False
 
 
 _RATES = (1e-3, 5e-3, 1e-2, 5e-2, 1e-1)
@@ -33,10 +32,10 @@ RECIPES = {
     "sigmoid": Recipe(problems.sigmoid, _RATES),
     "residual": Recipe(problems.residual, _HIGH_RATES),
     "recurrent": Recipe(problems.recurrent, _RATES),
-    "noisy": Recipe(problems.noisy, _RATES, is_held_out=True),
-    "pooled": Recipe(problems.pooled, _RATES, is_held_out=True),
+    "noisy": Recipe(problems.noisy, _RATES),
+    "pooled": Recipe(problems.pooled, _RATES),
 }
-"""For `fast`. All of them served to develop `portfolio`."""
+"""They served to develop both `fast` and `portfolio`."""
 
 _LOW_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 
@@ -77,3 +76,6 @@ NEW = {
     "shifted": Recipe(long_problems.shifted, _LOW_RATES),
 }
 """Kept out of the development of `portfolio`."""
+
+HELD_OUT_FROM_FAST = ("soil", *NEW)
+"""The five cheapest of those that no rule of `fast` was chosen by."""

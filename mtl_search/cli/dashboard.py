@@ -15,8 +15,9 @@ def dashboard(
     ] = "127.0.0.1",
     storage: options.Storage = None,
 ) -> None:
-    """Serve Optuna's dashboard for a search, also while it runs."""
+    """Serve Optuna's dashboard for a search, also while it runs. It has no login."""
+    from mtl_search.report.page.start import start_page
     from mtl_search.store.folder import SearchFolder
     from mtl_search.store.optuna.dashboard import serve
 
-    serve(SearchFolder(folder), host, port, storage)
+    serve(SearchFolder(folder), host, port, storage, start_page)

@@ -22,6 +22,7 @@ class Format(StrEnum):
     MARKDOWN = "markdown"
     LATEX = "latex"
     JSON = "json"
+    BIBTEX = "bibtex"
 
 
 def results(
@@ -31,22 +32,27 @@ def results(
     csv: Annotated[bool, Option("--csv", help="Short for --format csv.")] = False,
     markdown: Annotated[bool, Option("--markdown", help="Short for --format markdown.")] = False,
     latex: Annotated[bool, Option("--latex", help="Short for --format latex.")] = False,
+    bibtex: Annotated[bool, Option("--bibtex", help="The papers of the protocol and the methods.")] = False,
 ) -> None:
     """Print each method's winner and its test scores."""
     from mtl_search.analysis.reading import read_search
     from mtl_search.analysis.results import published, timed_results
     from mtl_search.report import wording
+    from mtl_search.report.citations import as_bibtex
     from mtl_search.report.tables.latex import as_latex
     from mtl_search.report.tables.markdown import as_markdown
     from mtl_search.report.tables.spreadsheet import as_csv
     from mtl_search.store.folder import SearchFolder
 
     flags = {Format.JSON: as_json, Format.CSV: csv, Format.MARKDOWN: markdown, Format.LATEX: latex}
+    flags[Format.BIBTEX] = bibtex
     asked = [each for each in Format if flags.get(each) or each == style] or [Format.TEXT]
     if len(asked) > 1:
         raise InputError(f"results prints one format at a time, not {' and '.join(asked)}. Choose one.")
-    found = timed_results(read_search(SearchFolder(folder))[1])
+    found = timed_results(state := read_search(SearchFolder(folder))[1])
     match asked[0]:
+        case Format.BIBTEX:
+            print(as_bibtex(state.study), end="")
         case Format.TEXT:
             print_table(found)
         case Format.JSON:

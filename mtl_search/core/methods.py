@@ -27,6 +27,8 @@ class Method:
     entry: str | None = None
     """Its class, as `package.module:Name` or `file.py:Name`. None where the user's own loop knows the name."""
     _: KW_ONLY
+    paper: str | None = None
+    """Its key in `report/references.bib`."""
     grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """The keywords of the class that are searched, each with its values. They go into `RunConfig.params`."""
     ceilings: Mapping[str, float] = field(default_factory=dict)
@@ -75,22 +77,27 @@ BASELINE = Method(SINGLE_TASK, "single-task")
 EQUAL = "ew"
 """The method whose winner gives the references under `baseline: joint`."""
 
+PROTOCOL_PAPER = "kirchdorfer2024analytical"
+
+INSTALL_TORCHJD = "pip install 'torchjd>=0.18,<0.19'"
+
 _TORCHJD = ("torchjd",)
 _OF_THE_PAPER = (
     Method("ew", "EW"),
-    Method("rlw", "RLW"),
-    Method("dwa", "DWA", warm_up=2, needs_positive_losses=True),
-    Method("gls", "GLS", needs_positive_losses=True),
-    Method("imtl-l", "IMTL-L", needs_positive_losses=True),
-    Method("uw", "UW", needs_positive_losses=True),
-    Method("uw-o", "UW-O", needs_positive_losses=True),
-    Method("uw-so", "UW-SO", axis="ladder", needs_positive_losses=True),
+    Method("rlw", "RLW", paper="lin2022reasonable"),
+    Method("dwa", "DWA", paper="liu2019end", warm_up=2, needs_positive_losses=True),
+    Method("gls", "GLS", paper="chennupati2019multinet", needs_positive_losses=True),
+    Method("imtl-l", "IMTL-L", paper="liu2021towards", needs_positive_losses=True),
+    Method("uw", "UW", paper="kendall2018multi", needs_positive_losses=True),
+    Method("uw-o", "UW-O", paper=PROTOCOL_PAPER, needs_positive_losses=True),
+    Method("uw-so", "UW-SO", paper=PROTOCOL_PAPER, axis="ladder", needs_positive_losses=True),
     Method("scalarization", "Scalarization", axis="simplex"),
 )
 _OTHERS = (
     Method(
         "famo",
         "FAMO",
+        paper="liu2023famo",
         grid={"gamma": (1e-4, 1e-3, 1e-2)},
         ceilings={"gamma": inf},
         forward_passes=2,
@@ -99,15 +106,17 @@ _OTHERS = (
     Method(
         "stch",
         "STCH",
+        paper="lin2024smooth",
         grid={"mu": (0.1, 0.5, 1.0)},
         ceilings={"mu": inf},
         warm_up=5,
         needs_positive_losses=True,
     ),
-    Method("si", "SI", needs_positive_losses=True),
+    Method("si", "SI", paper="navon2022multi", needs_positive_losses=True),
     Method(
         "go4align",
         "GO4Align",
+        paper="shen2024go4align",
         grid={"beta": (1e-4, 1e-3, 1e-2)},
         ceilings={"beta": inf},
         needs_positive_losses=True,
@@ -117,6 +126,7 @@ _OF_GRADIENTS = (
     Method(
         "gradnorm",
         "GradNorm",
+        paper="chen2018gradnorm",
         grid={"alpha": (0.5, 1.0, 1.5)},
         ceilings={"alpha": inf},
         warm_up=1,
@@ -125,6 +135,7 @@ _OF_GRADIENTS = (
     Method(
         "db-mtl",
         "DB-MTL",
+        paper="lin2023dual",
         grid={"beta": (0.1, 0.5, 0.9)},
         ceilings={"beta": 1},
         needs_positive_losses=True,
@@ -136,29 +147,60 @@ _OF_GRADIENTS = (
     Method(
         "mgda",
         "MGDA",
+        paper="sener2018multi",
         grid={"normalization": ("none", "l2", "loss+")},
         earlier=Earlier(
             {"normalized_update": True}, "the update adds up the normalised gradients, as in LibMTL"
         ),
     ),
-    Method("pcgrad", "PCGrad", packages=_TORCHJD),
-    Method("gradvac", "GradVac", grid={"beta": (0.01, 0.1, 0.5)}, ceilings={"beta": 1}, packages=_TORCHJD),
-    Method("graddrop", "GradDrop", grid={"leak": (0.0, 0.25, 0.5)}, ceilings={"leak": 1}, packages=_TORCHJD),
-    Method("imtl-g", "IMTL-G", packages=_TORCHJD),
-    Method("cagrad", "CAGrad", grid={"c": (0.2, 0.4, 0.8)}, ceilings={"c": 1}),
-    Method("nash-mtl", "Nash-MTL"),
-    Method("fairgrad", "FairGrad", grid={"alpha": (1.0, 2.0, 5.0)}, ceilings={"alpha": inf}),
-    Method("aligned-mtl", "Aligned-MTL", grid={"scale_mode": ("min", "median", "rmse")}, packages=_TORCHJD),
-    Method("upgrad", "UPGrad"),
-    Method("config", "ConFIG"),
+    Method("pcgrad", "PCGrad", paper="yu2020gradient", packages=_TORCHJD),
+    Method(
+        "gradvac",
+        "GradVac",
+        paper="wang2021gradient",
+        grid={"beta": (0.01, 0.1, 0.5)},
+        ceilings={"beta": 1},
+        packages=_TORCHJD,
+    ),
+    Method(
+        "graddrop",
+        "GradDrop",
+        paper="chen2020just",
+        grid={"leak": (0.0, 0.25, 0.5)},
+        ceilings={"leak": 1},
+        packages=_TORCHJD,
+    ),
+    Method("imtl-g", "IMTL-G", paper="liu2021towards", packages=_TORCHJD),
+    Method("cagrad", "CAGrad", paper="liu2021conflict", grid={"c": (0.2, 0.4, 0.8)}, ceilings={"c": 1}),
+    Method("nash-mtl", "Nash-MTL", paper="navon2022multi"),
+    Method(
+        "fairgrad", "FairGrad", paper="ban2024fair", grid={"alpha": (1.0, 2.0, 5.0)}, ceilings={"alpha": inf}
+    ),
+    Method(
+        "aligned-mtl",
+        "Aligned-MTL",
+        paper="senushkin2023independent",
+        grid={"scale_mode": ("min", "median", "rmse")},
+        packages=_TORCHJD,
+    ),
+    Method("upgrad", "UPGrad", paper="quinton2024jacobian"),
+    Method("config", "ConFIG", paper="liu2025config"),
     Method(
         "excess-mtl",
         "ExcessMTL",
+        paper="he2024robust",
         grid={"eta": (0.001, 0.01, 0.1, 1.0)},
         ceilings={"eta": inf},
         keeps_gradients=True,
     ),
-    Method("moco", "MoCo", grid={"gamma": (0.01, 0.1, 1.0)}, ceilings={"gamma": inf}, keeps_gradients=True),
+    Method(
+        "moco",
+        "MoCo",
+        paper="fernando2023mitigating",
+        grid={"gamma": (0.01, 0.1, 1.0)},
+        ceilings={"gamma": inf},
+        keeps_gradients=True,
+    ),
 )
 
 

@@ -25,9 +25,7 @@ class Tracked:
         self._failed: set[str] = set()
         if tensorboard:
             if not find_spec("tensorboard"):
-                raise InputError(
-                    "--tensorboard needs TensorBoard. Install it, or mtl-search's `tensorboard` extra."
-                )
+                raise InputError("--tensorboard needs TensorBoard. Run `pip install tensorboard`.")
             from mtl_search.tracking.tensorboard import EventFiles
 
             place = folder.path / "tensorboard"

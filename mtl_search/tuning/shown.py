@@ -5,8 +5,9 @@ from typing import Any
 
 from mtl_search.analysis.results import TimedResults, published
 from mtl_search.report import wording
-from mtl_search.report.page.markup import Html, prose, tag
-from mtl_search.report.tables.layout import Grid, groups, lay_out, rows_of
+from mtl_search.report.page.markup import prose, tag
+from mtl_search.report.page.tables import table
+from mtl_search.report.tables.layout import lay_out
 from mtl_search.report.tables.text import as_text, grid_width
 
 _NOTEBOOK_CHARACTERS = 130
@@ -31,22 +32,10 @@ class ShownResults(dict[str, Any]):
             "div",
             *(tag("p", tag("strong", "Warning: "), each) for each in wording.alerts(results)),
             tag("p", wording.title(results)),
-            *map(_table, grids),
+            *map(table, grids),
             prose("p", wording.conclusion(results)),
             tag("ul", *(prose("li", each) for each in remarks if each)),
             # A notebook would set what lies between two dollar signs as a formula.
             class_="tex2jax_ignore mathjax_ignore",
         )
         return str(page)
-
-
-def _table(grid: Grid) -> Html:
-    spans = [tag("th", name, colspan=str(span), style="text-align: center") for name, _, span in groups(grid)]
-    names = [tag("th", column.name) for column in grid]
-    rows = (
-        tag("tr", *(tag("td", tag("strong", cell.text) if cell.is_best else cell.text) for _, cell in row))
-        for row in rows_of(grid)
-    )
-    return tag(
-        "table", tag("thead", *(tag("tr", *row) for row in (spans, names) if row)), tag("tbody", *rows)
-    )

@@ -9,7 +9,7 @@ from torch import nn
 
 from mtl_search.core.entries import import_entry
 from mtl_search.core.errors import InputError
-from mtl_search.core.methods import BUILT_IN
+from mtl_search.core.methods import BUILT_IN, INSTALL_TORCHJD
 from mtl_search.core.run_config import DEFINITIONS, SINGLE_TASK
 from mtl_search.weighting.adapters import ModuleAdapter, is_from
 from mtl_search.weighting.base import Weighting
@@ -55,7 +55,7 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
     try:
         module = kind(**keywords)
     except ImportError as error:
-        fix = "pip install torchjd" if is_from(kind, "mtl_search") else "Install it."
+        fix = f"Run `{INSTALL_TORCHJD}`." if is_from(kind, "mtl_search") else "Install it."
         raise InputError(f"method {run.method}: {kind.__name__} lacks a package: {error}. {fix}") from error
     except Exception as error:
         call = ", ".join(f"{name}={value!r}" for name, value in keywords.items())

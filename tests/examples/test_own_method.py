@@ -82,5 +82,5 @@ def test_a_faulty_class_is_refused_before_the_search(study, change, edit, messag
 
 def test_a_missing_extra_is_named_before_the_data_is_loaded(study, monkeypatch):
     monkeypatch.setattr("mtl_search.execution.worker.problem.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"pcgrad needs torchjd\. Install mtl-search's `gradients` extra"):
+    with pytest.raises(InputError, match=r"pcgrad needs torchjd\. Run `pip install .torchjd"):
         LoadedProblem(load_study(study, overrides("pcgrad")).source()).describe()

@@ -76,7 +76,7 @@ def visit(address):
     number = wait_until(lambda: study_ids().get("bowl/uw-so"))
     wait_until(lambda: points() == 3 * 2 + 2 * 8 + 5)
     with chromium() as browser, visiting(browser, f"{address}/") as visit:
-        visit.page.get_by_text("bowl/uw-so").click()
+        visit.page.get_by_role("link", name="uw-so").click()
         visit.page.wait_for_selector("#plot-history .ytitle")
         yield visit
 
@@ -128,6 +128,22 @@ def test_a_tasks_name_stays_text(visit):
     page.get_by_text("bowl/uw-so").click()
 
 
+def test_it_opens_on_the_searches_in_their_order_with_each_winner(visit, tmp_path):
+    study = bowl_study(tasks=["<b>x</b>", "b"], methods=["uw-so", "dwa", "ew"], final_seeds=2)
+    results = mtl_search.run(study, out=tmp_path, workers=1)
+    with served(tmp_path) as address, visiting(visit.page.context.browser, f"{address}/") as start:
+        rows = [row.locator("td").all_inner_texts() for row in start.page.locator("tbody tr").all()]
+        start.page.get_by_role("link", name="final seeds").nth(1).click()
+        start.page.get_by_text("bowl/final/dwa").first.wait_for()
+    names = [name + " ★" * (name == results["comparison"]["choice"]) for name in study["methods"]]
+    assert [row[0] for row in rows] == [*names, "single-task/<b>x</b>", "single-task/b"]
+    best, test = (results["methods"]["uw-so"][key] for key in ("best", "test_delta_m"))
+    assert rows[0][2] == f"lr=1e-4 wd={best['weight_decay']:.0e} T={best['temperature']:g}".replace(
+        "e-0", "e-"
+    )
+    assert float(rows[0][4].split()[0].replace("−", "-")) == pytest.approx(test["mean"], abs=0.01)
+
+
 def test_the_console_is_clean_and_nothing_leaves_the_machine(visit):
     # With no GPU, Chromium itself remarks on the speed of the dashboard's WebGL plot.
     complaints = [each for each in visit.complaints if "GPU stall due to ReadPixels" not in each]
@@ -141,7 +157,7 @@ def test_a_sampled_search_has_importances_and_a_contour_of_its_complete_trials(v
     complete = [each for each in optuna_trials(tmp_path)["bowl/ew"] if each.state.name == "COMPLETE"]
     with served(tmp_path) as address, visiting(visit.page.context.browser, f"{address}/") as sampled:
         page = sampled.page
-        page.get_by_text("bowl/ew").click()
+        page.get_by_role("link", name="ew").click()
         page.locator("#graph-hyperparameter-importances .bars .point").nth(1).wait_for(state="attached")
         page.get_by_role("link", name="Analytics").click()
         page.locator("#graph-contour .scatterlayer .point").first.wait_for(state="attached")

@@ -194,7 +194,7 @@ for name in BUILT_IN:
     try:
         built_in(name)
     except ValueError as error:
-        assert "pip install torchjd" in str(error)
+        assert "pip install 'torchjd" in str(error)
         print(name)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)

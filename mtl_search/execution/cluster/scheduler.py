@@ -21,7 +21,7 @@ class Scheduler:
             self._client_class = import_module("distributed").Client
         except ImportError:
             raise InputError(
-                "--scheduler needs Dask. Install mtl-search's `cluster` extra here and on every worker."
+                "--scheduler needs Dask. Run `pip install 'dask[distributed]'` here and on every worker."
             ) from None
         self.client: Any = None
         self.workers: frozenset[str] | None = None

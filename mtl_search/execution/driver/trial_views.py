@@ -7,7 +7,7 @@ from typing import Any, Literal
 from mtl_search.core.records import RunRecord
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
 from mtl_search.search.state import RunStatus, SearchState
-from mtl_search.store.optuna.views import StudyView, TrialView
+from mtl_search.store.optuna.views import StudyView, TrialView, study_name
 
 _STATES: dict[RunStatus, Literal["RUNNING", "COMPLETE", "PRUNED", "FAIL"]] = {
     "running": "RUNNING",
@@ -103,5 +103,5 @@ def _study(state: SearchState, run: RunConfig) -> StudyView:
     is_seed = run.seed != study.seed
     note = _SEEDS_NOTE if is_seed else _SEARCH_NOTE if run.task is None else _BASELINE_NOTE
     escaped = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", name)
-    full_name = f"{study.name}/final/{name}" if is_seed else f"{study.name}/{name}"
+    full_name = study_name(study.name, name, is_final=is_seed)
     return StudyView(full_name, objective, f"{note.format(name=escaped)}\n\n{_READING}")

@@ -24,7 +24,7 @@ import numpy as np
 from mtl_search.core import pickled
 from mtl_search.core.entries import entry_file, entry_module, import_entry, source_files
 from mtl_search.core.errors import InputError
-from mtl_search.core.methods import BUILT_IN
+from mtl_search.core.methods import BUILT_IN, INSTALL_TORCHJD
 from mtl_search.core.run_config import RunConfig
 from mtl_search.core.trainer import Directions, Host, ProblemInfo, ProblemSource, Trainer
 from mtl_search.execution.devices import DEVICES_PER_RUN
@@ -158,10 +158,7 @@ def _check_packages(method: str) -> None:
     if method in BUILT_IN and (
         missing := [name for name in BUILT_IN[method].packages if not find_spec(name)]
     ):
-        raise InputError(
-            f"methods: {method} needs {' and '.join(missing)}. Install mtl-search's `gradients` extra: "
-            "in a clone, pip install '.[gradients]'."
-        )
+        raise InputError(f"methods: {method} needs {' and '.join(missing)}. Run `{INSTALL_TORCHJD}`.")
 
 
 def _is_the_users(run: RunConfig) -> bool:

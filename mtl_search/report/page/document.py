@@ -1,8 +1,7 @@
 """Puts the report together."""
 
 import json
-from collections.abc import Iterator, Mapping
-from importlib.resources import files
+from collections.abc import Iterator
 from pathlib import Path
 
 from plotly.offline import get_plotlyjs
@@ -24,8 +23,9 @@ from mtl_search.report.figures import (
 )
 from mtl_search.report.figures.parts import Figure, colours
 from mtl_search.report.page.answer import answer, swatch
-from mtl_search.report.page.markup import Html, tag
-from mtl_search.report.tables.layout import Cell, Column, Grid, groups, lay_out, ranked_methods, rows_of
+from mtl_search.report.page.markup import Html, asset, document, tag
+from mtl_search.report.page.tables import table
+from mtl_search.report.tables.layout import lay_out, ranked_methods
 from mtl_search.report.tables.text import grid_width
 from mtl_search.search.state import SearchState
 from mtl_search.store.folder import SearchFolder
@@ -33,12 +33,6 @@ from mtl_search.store.outputs import check_output, writing
 from mtl_search.store.record import read_stints
 
 _TABLE_CHARACTERS = 130
-# The browser itself then refuses any request.
-_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
-_HEAD = f"""<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">"""
 
 
 def write_report(folder: SearchFolder, output: Path) -> None:
@@ -82,11 +76,9 @@ def _page(folder: SearchFolder) -> str:
     scripts = (
         tag("script", Html(data), type="application/json", id="views"),
         tag("script", Html(get_plotlyjs())),
-        tag("script", _asset("draw.js")),
+        tag("script", asset("draw.js")),
     )
-    title = tag("title", f"{results['name']}: mtl-search")
-    head = tag("head", Html(_HEAD), title, tag("style", _asset("style.css")))
-    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body, *scripts), lang='en')}\n"
+    return document(results["name"], body, *scripts)
 
 
 def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | None]:
@@ -104,10 +96,6 @@ def _search_figures(state: SearchState, ranking: list[str]) -> list[Figure | Non
     ]
 
 
-def _asset(name: str) -> Html:
-    return Html(files("mtl_search.report.page").joinpath(name).read_text(encoding="utf-8"))
-
-
 def _header(results: TimedResults) -> Html:
     facts = [
         count(len(results["metrics"]), "task"),
@@ -121,31 +109,16 @@ def _header(results: TimedResults) -> Html:
 
 def _tables(results: TimedResults) -> Iterator[Html]:
     grids, notes = lay_out(results, lambda grid: grid_width(grid) <= _TABLE_CHARACTERS)
+    colour_of = colours(results["methods"])
+
+    def with_colour(name: str) -> Html:
+        return tag("span", swatch(colour_of[name]) if name in colour_of else "", name)
+
     for grid in grids:
-        yield tag("div", _table(grid, colours(results["methods"])), class_="table")
+        yield tag("div", table(grid, with_colour), class_="table")
     for note in notes:
         yield tag("p", note, class_="caption")
     yield tag("p", f"{wording.title(results)}. {wording.legend(results)}", class_="caption")
-
-
-def _table(grid: Grid, colour_of: Mapping[str, str]) -> Html:
-    spans = [
-        tag("th", name, colspan=str(span), class_="group" if name else "") for name, _, span in groups(grid)
-    ]
-    names = [tag("th", column.name, class_=_alignment(column)) for column in grid]
-    head = tag("thead", *(tag("tr", *row) for row in (spans, names) if row))
-    rows = (tag("tr", *(_cell(column, cell, colour_of) for column, cell in row)) for row in rows_of(grid))
-    return tag("table", head, tag("tbody", *rows))
-
-
-def _cell(column: Column, cell: Cell, colour_of: Mapping[str, str]) -> Html:
-    colour = swatch(colour_of[cell.text]) if column.name == "method" and cell.text in colour_of else ""
-    text = tag("strong", cell.text) if cell.is_best else cell.text
-    return tag("td", colour, text, class_=_alignment(column))
-
-
-def _alignment(column: Column) -> str:
-    return "number" if column.is_numeric else ""
 
 
 def _figure(figure: Figure) -> Html:

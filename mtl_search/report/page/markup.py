@@ -2,10 +2,17 @@
 
 import html
 import re
+from importlib.resources import files
 
 from mtl_search.core.words import printable
 
 _FIELD_OR_COMMAND = re.compile(r"`((?:search\.|protocol:|results |run\.|trial\.|--set )[^`]*)`")
+# The browser itself then refuses any request.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+_HEAD = f"""<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">"""
 
 
 class Html(str):
@@ -18,6 +25,15 @@ def tag(name: str, /, *children: str, **attributes: str) -> Html:
     listed = "".join(f' {key}="{value}"' for key, value in given.items())
     inner = "".join(each if isinstance(each, Html) else html.escape(printable(each)) for each in children)
     return Html(f"<{name}{listed}>{inner}</{name}>")
+
+
+def asset(name: str) -> Html:
+    return Html(files("mtl_search.report.page").joinpath(name).read_text(encoding="utf-8"))
+
+
+def document(name: str, *body: Html) -> str:
+    head = tag("head", Html(_HEAD), tag("title", f"{name}: mtl-search"), tag("style", asset("style.css")))
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', *body), lang='en')}\n"
 
 
 def prose(name: str, text: str) -> Html:

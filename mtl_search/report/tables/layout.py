@@ -79,7 +79,7 @@ def lay_out(results: TimedResults, fits: Fits) -> tuple[list[Grid], list[str]]:
         scores.append(Column("s/epoch", _cells(texts)))
     # Until some row has metrics, they would be a page of dashes.
     metrics = list(_metric_columns(results)) if any(shown_metrics(results).values()) else []
-    others = {name: _other_settings(shown_method(results, name)["best"]) for name in rows[:-1]}
+    others = {name: other_settings(shown_method(results, name)["best"]) for name in rows[:-1]}
     other = [_text_column("other", [*others.values(), ""])] if any(others.values()) else []
     if wording.is_joint(results):
         # The references are the row of equal weights.
@@ -174,7 +174,7 @@ def _setting_columns(results: Results, rows: Sequence[str]) -> Iterator[Column]:
         yield Column(name, _cells(texts))
 
 
-def _other_settings(best: Settings | None) -> str:
+def other_settings(best: Settings | None) -> str:
     short = {"temperature": "T", "weights": "w"}
     others = [(key, value) for key, value in (best or {}).items() if key not in _COMMON_SETTINGS]
     return printable(" ".join(f"{short.get(key, key)}={wording.setting(v)}" for key, v in others))

@@ -36,6 +36,8 @@ class ProblemSpec(Section):
     reading_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that say only how a file is written. The fingerprint stands for them too."""
     earlier: ClassVar[Earlier | None] = None
+    paper: ClassVar[str | None] = None
+    """The key in `report/references.bib` of the paper that set the problem up."""
 
     @property
     def restarts(self) -> bool:

@@ -43,6 +43,7 @@ class MultiMnistSpec(BuiltInSpec):
     test_size: Count | None = Field(None, description="Test images. Default: one for each digit.")
 
     factory: ClassVar[str] = "mtl_search.problems.multimnist:build"
+    paper: ClassVar[str] = "sener2018multi"
     path_fields: ClassVar[tuple[str, ...]] = ("root",)
 
     def directions(self) -> Directions:
@@ -58,6 +59,7 @@ class MixedMultiMnistSpec(BuiltInSpec):
     split_seed: SplitSeed = Field(0, description="Seeds the pairing of digits.")
 
     factory: ClassVar[str] = "mtl_search.problems.multimnist_mixed:build"
+    paper: ClassVar[str] = "gama2025uniform"
     path_fields: ClassVar[tuple[str, ...]] = ("root",)
 
     def directions(self) -> Directions:

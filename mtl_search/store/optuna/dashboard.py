@@ -2,11 +2,10 @@
 
 import sys
 import time
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
-from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+from wsgiref.types import StartResponse, WSGIEnvironment
 
 import optuna_dashboard
 from optuna.storages import RDBStorage
@@ -16,11 +15,8 @@ from mtl_search.store.folder import SearchFolder
 from mtl_search.store.lock import live_holder
 from mtl_search.store.optuna import storage as optuna_storage
 
-# In the browser, optuna-dashboard 0.21 draws a contour's scores at other trials' params once a trial is pruned.
-# Its setting for Optuna's own Python plots avoids that.
-_START_PAGE = b"""<!DOCTYPE html><title>Optuna Dashboard</title><link rel="icon" href="data:,"><script>
-try { localStorage.plotBackendRendering ??= "true" } finally { location.replace("/dashboard") }
-</script>"""
+StartPage = Callable[[SearchFolder, Mapping[str, int]], str]
+"""From the folder and the numbers of the studies, by name, to HTML."""
 
 
 class _Server(ThreadingMixIn, WSGIServer):
@@ -32,8 +28,17 @@ class _QuietHandler(WSGIRequestHandler):
         pass
 
 
-def serve(folder: SearchFolder, host: str, port: int, url: str | None) -> None:
-    application = partial(_with_start_page, optuna_dashboard.wsgi(_storage(folder, url)))
+def serve(folder: SearchFolder, host: str, port: int, url: str | None, start_page: StartPage) -> None:
+    storage = _storage(folder, url)
+    dashboard = optuna_dashboard.wsgi(storage)
+
+    def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
+        if request["PATH_INFO"] != "/":
+            return dashboard(request, respond)
+        page = start_page(folder, {study.study_name: study._study_id for study in storage.get_all_studies()})
+        respond("200 OK", [("Content-Type", "text/html; charset=utf-8"), ("Cache-Control", "no-store")])
+        return [page.encode()]
+
     try:
         server = make_server(host, port, application, server_class=_Server, handler_class=_QuietHandler)
     except OSError as error:
@@ -44,15 +49,6 @@ def serve(folder: SearchFolder, host: str, port: int, url: str | None) -> None:
         address = f"http://{host}:{server.server_port}/"
         print(f"Dashboard at {address} (Ctrl-C stops it)", file=sys.stderr, flush=True)
         server.serve_forever()
-
-
-def _with_start_page(
-    dashboard: WSGIApplication, request: WSGIEnvironment, respond: StartResponse
-) -> Iterable[bytes]:
-    if request["PATH_INFO"] != "/":
-        return dashboard(request, respond)
-    respond("200 OK", [("Content-Type", "text/html")])
-    return [_START_PAGE]
 
 
 def _storage(folder: SearchFolder, url: str | None) -> RDBStorage:

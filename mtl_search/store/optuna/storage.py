@@ -51,7 +51,7 @@ def open_server(text: str) -> RDBStorage:
     try:
         return _open_shared_file(url) if url.get_backend_name() == "sqlite" else _open_postgres(url)
     except ImportError:
-        cause = "Its database driver is missing. Install mtl-search's `postgres` extra."
+        cause = "Its database driver is missing. Run `pip install 'psycopg[binary]'`."
     except _CANNOT_OPEN as error:
         cause = _explain(error, url)
     raise InputError(f"--storage: cannot open {without_password(url.set(query={}))}. {cause}")

@@ -27,3 +27,8 @@ class TrialView:
     value: float | None
     started: float
     ended: float
+
+
+def study_name(search: str, owner: str, *, is_final: bool) -> str:
+    """Fresh seeds have a study of their own, so that no lucky one shows as the search's best trial."""
+    return f"{search}/final/{owner}" if is_final else f"{search}/{owner}"

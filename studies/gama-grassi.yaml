@@ -19,7 +19,7 @@ methods:
 final_seeds: 3
 search:
   strategy: given
-  lr: [5e-4, 7.5e-4, 1e-3, 2.5e-3, 5e-3, 7.5e-3, 1e-2]
+  lr: [5e-4, 7.5e-4, 1e-3, 2.5e-3, 5e-3, 1e-2, 7.5e-2]
   weight_decay: 0
   lines: {dropout: [0, 0.1, 0.2, 0.3, 0.4, 0.5]}
   given:

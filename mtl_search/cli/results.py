@@ -25,10 +25,13 @@ class Format(StrEnum):
     BIBTEX = "bibtex"
 
 
+_FORMATS = f"One of {', '.join(Format)}. Default: text."
+
+
 def results(
     folder: options.Folder,
     as_json: options.Json = False,
-    style: Annotated[Format | None, Option("--format", case_sensitive=False, help="Default: text.")] = None,
+    style: Annotated[Format | None, Option("--format", case_sensitive=False, help=_FORMATS)] = None,
     csv: Annotated[bool, Option("--csv", help="Short for --format csv.")] = False,
     markdown: Annotated[bool, Option("--markdown", help="Short for --format markdown.")] = False,
     latex: Annotated[bool, Option("--latex", help="Short for --format latex.")] = False,

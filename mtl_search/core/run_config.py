@@ -21,7 +21,8 @@ class RunConfig:
     """Everything that tells one run of a problem from another.
 
     `method` is a method's name, or "single-task" where `task` is set. `epochs` is the full length of the
-    schedule, also for a run that is stopped early. `options` holds the values from `search.lines` that differ
+    schedule, also for a run that is stopped early. `temperature` is UW-SO's, and `weights` are scalarization's.
+    `options` holds the values from `search.lines` that differ
     from the study's own. `params` has one value from each entry of the method's `grid`, and `method_class` and
     `method_options` are the `class` and the `options` that the study gives the method.
 

@@ -23,28 +23,40 @@ class StoppedEarly(Exception):
 
 
 class Trainer(Protocol):
-    """One run of one model, built as `Trainer(run, device, **options)`.
+    """One run of one model at epoch 0, built as `Trainer(run, device, **options)` and seeded by `run.seed`.
 
-    A trainer may also have `weighting_log()`, which returns the last epoch's means as
-    `{"weights": {task: value}, "weighted_losses": {task: value}}` for the report. And it may have
-    `batch_log()`, which returns `{kind: {task: number}}` of the last epoch for the diagnosis: the shares of batches
-    that were `unlabelled` (the loss was NaN, and was left out), `negative` or `near_zero`; and in an epoch that
-    diverged, the step at which each loss was `first_nan`, and 1 for a task with a `nan_gradient`. With `save_later()`,
-    which copies its state in memory and returns a function that saves that copy, few best epochs need to be
-    written.
+    `device` is text such as `cpu` or `cuda:0`. A worker builds many trainers, so load data once, outside of them.
+    Three further methods are optional:
+
+    - `save_later()` copies the state in memory, and returns a function that writes that copy as `save` would. Few
+      best epochs then need to be written.
+    - `weighting_log()` returns the last epoch's means for the report, as
+      `{"weights": {task: value}, "weighted_losses": {task: value}}`.
+    - `batch_log()` returns `{kind: {task: number}}` of the last epoch for the warnings: the shares of batches that
+      were `unlabelled` (the loss was NaN, and was left out), `negative` or `near_zero`; and in an epoch that
+      diverged, the step at which each loss was `first_nan`, and 1 for a task with a `nan_gradient`.
     """
 
     def train_epoch(self, epoch: int) -> Mapping[str, float]:
-        """Train the epoch with this index, from 0, and return each task's mean unweighted loss."""
+        """Train the epoch with this index, from 0, and return each task's mean unweighted loss.
+
+        One that is NaN or infinite ends the run as diverged.
+        """
 
     def evaluate(self, split: Split) -> MetricValues | None:
-        """Score the model as it is now. None for "test" says that there is no such split."""
+        """Score the model on "val" or "test", with every metric of the study, and leave training as it was.
+
+        It may follow `load` directly. None for "test" says that there is no such split.
+        """
 
     def save(self, folder: Path) -> None:
         """Write all that training needs to go on into an existing, empty folder."""
 
     def load(self, folder: Path) -> None:
-        """Restore what `save` wrote, perhaps on another device."""
+        """Restore what `save` wrote, perhaps on another device, or in a trainer that has trained further.
+
+        The folder may be deleted afterwards.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)

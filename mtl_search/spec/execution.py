@@ -13,8 +13,14 @@ class Execution(Section):
         description="Checkpoint at the first epoch end after this. Default: 30, or more where saving takes over 2%.",
     )
     devices_per_run: Count = Field(1, description="GPUs for each run of your own training code.")
-    retries: Natural = Field(2, description="How often a failing run is tried again from its checkpoint.")
+    retries: Natural = Field(
+        2, description="How often a run that crashes without getting further is tried again."
+    )
     silence_seconds: Positive | None = Field(
         6 * 3600.0, description="A worker that reports no epoch for this long is replaced."
     )
-    threads: Count | None = Field(None, description="For each worker. Default: 1 on CPU, a share on GPUs.")
+    threads: Count | None = Field(
+        None,
+        description="For each worker. Default: a share of the cores on GPUs, and 1 on the CPU, where it changes "
+        "the order of sums and so the results.",
+    )

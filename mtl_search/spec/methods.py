@@ -34,10 +34,23 @@ MethodName = Annotated[Name, BeforeValidator(method_name)]
 class MethodEntry(Section):
     """A method of your own, or a built-in one with other settings."""
 
-    name: MethodName
-    entry: Entry | None = Field(None, alias="class", description="file.py:Name or package.module:Name.")
-    grid: dict[str, Numbers[JsonValue]] = Field({}, description="The keywords to search, and their values.")
-    options: dict[str, JsonValue] = Field({}, description="Further keywords of the class.")
+    name: MethodName = Field(
+        description="Its name in every output. One of your own is not `all` or `single-task`, and has no `/`."
+    )
+    entry: Entry | None = Field(
+        None,
+        alias="class",
+        description="file.py:Name or package.module:Name. It also gets `tasks`, their number, if it has that "
+        "parameter. A trainer or command that knows the name needs none.",
+    )
+    grid: dict[str, Numbers[JsonValue]] = Field(
+        {}, description="The keywords to search, and their values. Every combination is tried."
+    )
+    options: dict[str, JsonValue] = Field(
+        {},
+        description="Fixed keywords of the class. `warm_up` also tells the search for how many epochs the grid "
+        "makes no difference.",
+    )
 
     @model_validator(mode="after")
     def _name_is_free(self) -> Self:
@@ -119,5 +132,8 @@ _AnyMethod = Annotated[str | MethodEntry, BeforeValidator(_read_method), Field(e
 Methods = Annotated[
     Values[_AnyMethod],
     AfterValidator(_spelt_out),
-    BeforeValidator(lambda value: [value] if isinstance(value, Mapping) else value),
+    BeforeValidator(
+        lambda value: [value] if isinstance(value, Mapping) else value,
+        json_schema_input_type=list[_AnyMethod] | _AnyMethod,
+    ),
 ]

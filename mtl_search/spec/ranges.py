@@ -23,10 +23,12 @@ _POINTS_TO_REHEARSE = 3
 class Range(Section):
     """`strategy: optuna` draws from all of it. The other strategies take `points` values, both ends among them."""
 
-    low: Number
-    high: Number
-    log: bool = False
-    points: Annotated[Count, Field(ge=2, le=limits.GRID_VALUES)] | None = None
+    low: Number = Field(description="The lowest value.")
+    high: Number = Field(description="The highest value.")
+    log: bool = Field(False, description="Whether the scale is logarithmic.")
+    points: Annotated[Count, Field(ge=2, le=limits.GRID_VALUES)] | None = Field(
+        None, description="How many values, rounded to four digits."
+    )
     integer: bool | None = Field(
         None, description="Whole numbers only. Default: for a line that starts from one."
     )

@@ -47,15 +47,17 @@ SAMPLERS = {
 class WeightDecay(Section):
     """The weight decay during stage 1, and the line that follows it."""
 
-    start: NonNegative = 1e-5
-    grid: Numbers[NonNegative] = Field([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+    start: NonNegative = Field(1e-5, description="The weight decay of the stages before its own.")
+    grid: Numbers[NonNegative] = Field([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2], description="The values to try.")
 
 
 class Temperature(Section):
     """UW-SO's temperatures, and the step of the finer grid around the best one."""
 
-    grid: Numbers[Positive] = Field([5.0 * step for step in range(1, 11)])
-    refine_step: Positive | None = 1.0
+    grid: Numbers[Positive] = Field(
+        [5.0 * step for step in range(1, 11)], description="The temperatures to try."
+    )
+    refine_step: Positive | None = Field(1.0, description="null skips the refinement.")
 
     @model_validator(mode="after")
     def _refined_grid_is_small(self) -> Self:
@@ -70,8 +72,10 @@ class Temperature(Section):
 class Scalarization(Section):
     """The step of the weight grid, and of the finer grid around the best weights."""
 
-    step: Annotated[Positive, Field(ge=1e-6, le=0.5)] = 0.1
-    refine_step: Annotated[Positive, Field(ge=1e-6)] | None = None
+    step: Annotated[Positive, Field(ge=1e-6, le=0.5)] = Field(0.1, description="It must be 1/n.")
+    refine_step: Annotated[Positive, Field(ge=1e-6)] | None = Field(
+        None, description="null skips the refinement."
+    )
 
     @model_validator(mode="after")
     def _steps_fit(self) -> Self:
@@ -86,10 +90,10 @@ class Scalarization(Section):
 class Prune(Section):
     """The cut: at this share of training, the best `keep` of each cohort go on."""
 
-    at: Annotated[Positive, Field(le=1)] = 0.25
-    keep: Count = 2
+    at: Annotated[Positive, Field(le=1)] = Field(0.25, description="The share of training.")
+    keep: Count = Field(2, description="The runs that go on.")
     methods: list[MethodName] | None = Field(
-        None, description="Default: UW-SO, and every method with a `grid`."
+        None, description="Those that are cut. Default: UW-SO, and every method with a `grid`."
     )
 
     @field_validator("methods", mode="before")
@@ -109,12 +113,16 @@ class Sampling(Section):
     """How `strategy: optuna` proposes runs."""
 
     sampler: str = Field("tpe", description=f"{', '.join(SAMPLERS)}, or a class as module:Class.")
-    options: dict[str, JsonValue] = Field({}, description="Keywords of the sampler.")
+    options: dict[str, JsonValue] = Field(
+        {},
+        description="Keywords of the sampler. Where it takes them, it also gets `seed`, `n_startup_trials` (one "
+        "cohort) and `constant_liar`.",
+    )
     trials: Annotated[Count, Field(le=limits.GRID_VALUES)] = Field(
-        40, description="For each method and baseline."
+        40, description="For each method and baseline. Raise it and run again to go on."
     )
     cohort: Annotated[Count, Field(le=limits.GRID_VALUES)] = Field(
-        8, description="Trials that are cut together."
+        8, description="Trials that are proposed together, and cut together."
     )
 
     @field_validator("sampler")
@@ -132,11 +140,15 @@ class Sampling(Section):
 class Settings(Section):
     """Hyperparameters that are given, not searched."""
 
-    lr: Positive
-    weight_decay: NonNegative
-    temperature: Positive | None = None
-    weights: dict[str, Positive] | None = None
-    params: dict[str, JsonValue] = Field({}, description="A value for each entry of the method's `grid`.")
+    lr: Positive = Field(description="The learning rate.")
+    weight_decay: NonNegative = Field(description="The weight decay.")
+    temperature: Positive | None = Field(None, description="For UW-SO.")
+    weights: dict[str, Positive] | None = Field(None, description="For scalarization, by task.")
+    params: dict[str, JsonValue] = Field(
+        {},
+        description="Values of the method's `grid` and of `search.lines`. They may also stand beside `lr`, as "
+        "`best` shows them.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -158,9 +170,9 @@ class Start(Settings):
     """The recipe to improve on. What is left out is the middle of its grid."""
 
     folder: str | None = Field(None, alias="from", description="An earlier search, whose winner it is.")
-    method: MethodName = EQUAL
-    lr: Positive | None = None  # type: ignore[assignment]
-    weight_decay: NonNegative | None = None  # type: ignore[assignment]
+    method: MethodName = Field(EQUAL, description="The weighting method.")
+    lr: Positive | None = Field(None, description="Default: the middle of `search.lr`, or else 1e-3.")
+    weight_decay: NonNegative | None = Field(None, description="Default: `search.weight_decay.start`.")
 
     @model_validator(mode="after")
     def _is_one_recipe(self) -> Self:
@@ -195,19 +207,25 @@ def _read_budget(value: Any) -> Any:
 class Search(Section):
     """What is searched, and how."""
 
-    strategy: StrategyName = "paper"
+    strategy: StrategyName = Field("paper", description="How settings are chosen.")
     budget: Annotated[float | str, BeforeValidator(_read_budget)] | None = Field(
         None, description="For `portfolio`: full runs of equal weights (default 12), or a time such as 8h."
     )
     start: Start | None = Field(None, description="For `portfolio`: your recipe today, or `{from: DIR}`.")
-    lr: Numbers[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
-    weight_decay: WeightDecay = WeightDecay()
-    temperature: Temperature | Literal["auto"] = Temperature()
+    lr: Numbers[Positive] = Field([1e-3, 5e-4, 1e-4, 5e-5, 1e-5], description="The learning rates.")
+    weight_decay: WeightDecay = Field(
+        WeightDecay(), description="A list is the grid. One number fixes the weight decay."
+    )
+    temperature: Temperature | Literal["auto"] = Field(
+        Temperature(), description="A list is the grid. `auto` places it from the losses."
+    )
     scalarization: Scalarization = Scalarization()
     prune: Prune = Prune()
     optuna: Sampling = Sampling()
     effort: Annotated[Positive, Field(ge=0.25, le=16)] = Field(
-        1.0, description="Scales the budget of `fast`."
+        1.0,
+        description="Under `fast`, it multiplies the rungs' length and the runs that go on. From 2, the "
+        "neighbours of that many leaders are tried.",
     )
     widen: bool | None = Field(
         None, description="Step past a grid's edge while that gains. Default: under `fast`."
@@ -217,7 +235,12 @@ class Search(Section):
         Annotated[
             list[JsonValue], Field(min_length=1, max_length=limits.GRID_VALUES), OR_A_RANGE, AS_WRITTEN
         ],
-    ] = Field({}, description="Further lines after weight decay: an option of the problem, and its values.")
+    ] = Field(
+        {},
+        description="Further settings to tune after the weight decay, such as `{dropout: [0, 0.1]}`. Each names a "
+        "field of a built-in problem, `batch_size`, `accumulate`, `steps_per_epoch`, `clip_grad_norm` "
+        "or a key of `problem.options`, and starts from the value there.",
+    )
     given: dict[str, Settings] = Field(
         {}, description="For `strategy: given`: settings by method, `single-task` or `single-task/TASK`."
     )

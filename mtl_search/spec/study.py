@@ -56,27 +56,40 @@ def _settings_of(method: Method) -> list[str]:
 class BaselineFolder(Section):
     """Takes the references from a search whose baselines have finished."""
 
-    folder: str = Field(alias="from")
+    folder: str = Field(alias="from", description="The search folder.")
 
 
 class Study(Section):
     """A multi-task problem and the search over its hyperparameters."""
 
-    name: Name
-    problem: AnyProblem
-    epochs: Annotated[Count, Field(le=limits.EPOCHS)]
-    methods: Methods = Field(list(DEFAULT_METHODS))
-    seed: Annotated[Natural, Field(lt=2**31)] = 0
-    final_seeds: Seeds = Field(5, description="Fresh seeds for each winner, scored on test.")
+    name: Name = Field(description="Names the Optuna studies, and the default folder `runs/NAME`.")
+    problem: AnyProblem = Field(
+        description="What is trained: one of `kind`, `function`, `factory`, `trainer` and `command`."
+    )
+    epochs: Annotated[Count, Field(le=limits.EPOCHS)] = Field(description="The length of a full run.")
+    methods: Methods = Field(
+        list(DEFAULT_METHODS), description="Names of built-in methods, `all`, or entries with a `name`."
+    )
+    seed: Annotated[Natural, Field(lt=2**31)] = Field(0, description="The seed of every searched run.")
+    final_seeds: Seeds = Field(
+        5,
+        description="Fresh seeds for each winner, scored on test. 0 skips that stage, and keeps no weights.",
+    )
     baseline: Literal["train", "joint"] | BaselineFolder | BaselineValues = Field(
         "train",
-        description="What Δm is against: single-task runs, or under `joint` the best of equal weights.",
+        description="What Δm is against. `train`: single-task runs. `joint`: the best run of equal weights. "
+        "`{task: {metric: number}}`: these values, for validation and test alike; tasks that are left "
+        "out are trained. `{from: DIR}`: a copy of the references of a search on the same data.",
     )
     baseline_seeds: Seeds | None = Field(
-        None, description="Fresh seeds whose mean is each task's test reference. Default: `final_seeds`."
+        None,
+        description="Fresh seeds whose mean is each task's test reference. Default: `final_seeds`. With 0 it is "
+        "the tuned run's own test score.",
     )
     baseline_lines: bool = Field(True, description="Whether the baselines are tuned over `search.lines` too.")
-    protocol: Literal["tuned", "fixed"] = "tuned"
+    protocol: Literal["tuned", "fixed"] = Field(
+        "tuned", description="`fixed` has no validation split, and scores the last epochs on test."
+    )
     average_last: Count = Field(10, description="Under the fixed protocol: the test epochs to average.")
     definitions: Annotated[int, Field(ge=1, le=DEFINITIONS), NUMBER] = Field(
         DEFINITIONS,

@@ -54,45 +54,50 @@ class Task:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A multi-task problem for the built-in trainer.
-
-    `model` makes a new network, and is called under each run's seed. If it has a parameter named `tasks`, it
-    gets the names of the tasks that the run trains. The network returns one output for each task, unless
-    `losses(network, inputs, targets)` works out the losses by task. `shared(network)` gives the parameters or
-    the module that gradient methods treat as shared. `features(network)` gives the module or modules whose outputs
-    the heads take, for `problem.gradients: features`.
-
-    A split is a data set or a stream of `(inputs, {task: target})`, or a dict with one of `(inputs, target)`
-    for each task; the network then gets `{task: inputs}`. `val` is None only under the fixed protocol.
-    `augment` changes a training batch on its device, with torch's global generators. `collate` and
-    `loader_workers` go to the `DataLoader` of a `Dataset`.
-
-    `optimizer(parameters, run)` also gets `network` if it has that parameter. `schedule(optimizer, run)` is
-    stepped once an epoch, and `step_schedule(optimizer, run, total_steps)` after each optimiser step.
-
-    `fingerprint` is a digest of the data's content, `notes` tell the user what was read, and `preprocessing`
-    is JSON that is exported with the weights. `facts` are `Evidence`, as JSON, that only the factory can gather.
-    """
+    """A multi-task problem for the built-in trainer."""
 
     model: Callable[..., nn.Module]
+    """Makes a new network, under each run's seed. It returns `{task: output}`. If it has a parameter named `tasks`,
+    it gets the names of those that the run trains, and may leave out the other heads."""
     tasks: Mapping[str, Task]
     train: Data | Mapping[str, Data]
+    """A data set or a stream of `(inputs, {task: target})`. Or a dict with one of `(inputs, target)` for each task;
+    the network then gets `{task: inputs}`. So are `val` and `test`."""
     val: Data | Mapping[str, Data] | None
+    """None only under the fixed protocol."""
     test: Data | Mapping[str, Data]
     batch_size: int = 64
+    """The study's `problem.batch_size` overrides it."""
     augment: Callable[[Batch], Batch] | None = None
+    """Changes a training batch `(inputs, targets)` on its device, with torch's global generators."""
     losses: Callable[[Any, Any, Any], Mapping[str, Tensor]] | None = None
+    """`losses(network, inputs, targets)` gives `{task: loss}`, for a network that works out its own."""
     shared: Callable[[Any], nn.Module | Iterable[nn.Parameter]] | None = None
+    """`shared(network)` gives the module or parameters over which gradient methods combine the tasks. By default,
+    those to which two tasks give a gradient."""
     features: Callable[[Any], nn.Module | Iterable[nn.Module]] | None = None
+    """`features(network)` gives the module or modules whose outputs the heads take, for `gradients: features`. By
+    default, the last tensors on which all tasks depend."""
     optimizer: Callable[..., Optimizer | Sequence[Optimizer]] | None = None
+    """`optimizer(parameters, run)`, which also gets `network` if it has that parameter. By default, Adam with L2
+    decay."""
     schedule: Callable[[Optimizer, RunConfig], LRScheduler] | None = None
+    """`schedule(optimizer, run)` is stepped once an epoch, with no metric. By default the rate halves each quarter."""
     step_schedule: Callable[[Optimizer, RunConfig, int], LRScheduler] | None = None
+    """In its place, `step_schedule(optimizer, run, total_steps)` is stepped after each optimiser step."""
     collate: Callable[[list[Any]], Any] | None = None
+    """The `collate_fn` of a data set's `DataLoader`."""
     loader_workers: int = 0
+    """Its `num_workers`."""
     fingerprint: str | None = None
+    """Text that changes when the data does. A search refuses to resume on another. By default it covers the splits'
+    sizes and the parameters' shapes, and edited values get a warning if they are among about 64 samples of a split."""
     notes: tuple[str, ...] = ()
+    """Lines to show when the data is loaded."""
     preprocessing: Mapping[str, Any] | None = None
+    """JSON that is exported with the weights."""
     facts: Mapping[str, Any] = field(default_factory=dict)
+    """`Evidence`, as JSON, that only the factory can gather."""
 
     @property
     def scored_tasks(self) -> list[str]:

@@ -26,7 +26,8 @@ def get_trial(*, winner: str | os.PathLike[str] | None = None, **defaults: Any) 
 
     Outside a search it is made from `lr`, `weight_decay`, `epochs`, `seed`, `device`, `tasks` and `options`, and
     weighs all tasks equally. Other keywords are options too. With `winner`, a search's folder, it has the method and
-    the settings that won there. A later call without arguments gives the same trial.
+    the settings that won there, but your `seed` and `device`. In a search the run's own values replace the
+    defaults. A later call without arguments gives the same trial.
     """
     global _current
     if _current is None and ADDRESS_VARIABLE in os.environ:

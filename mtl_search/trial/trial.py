@@ -34,12 +34,14 @@ class Trial:
         if device.startswith("cuda") and "LOCAL_RANK" in os.environ:
             device = f"cuda:{os.environ['LOCAL_RANK']}"
         self.run = run
+        """The whole `RunConfig`."""
         self.seed = run.seed
         self.max_epochs = run.epochs
         """The full length, also for a run that the search will stop early."""
         self.device = device
+        """Text such as `cpu` or `cuda:0`."""
         self.tasks = list(assignment.metrics if run.task is None else [run.task])
-        """Those that this run trains: in a single-task run, only one."""
+        """Those that this run trains: in a single-task run, only one. You may still give all losses and metrics."""
         self.options: dict[str, Any] = deepcopy({**assignment.options, **run.options})
         """The study's `problem.options`, with this run's values from `search.lines`."""
         self.in_search = link is not None
@@ -51,6 +53,7 @@ class Trial:
 
     @property
     def lr(self) -> float:
+        """Parameter groups may scale it."""
         self._loop.watch.was_read.add("lr")
         return self.run.lr
 
@@ -63,7 +66,8 @@ class Trial:
         """The epochs still to train, from 0. Leaving the loop ends the run, as early stopping does.
 
         Hand it the model first, and then all else that changes from epoch to epoch: whatever has a `state_dict`, a
-        random generator, or a dict or list of your own. It saves and restores these and the global generators.
+        random generator, or a dict or list of your own. It saves and restores these, the global generators, each
+        module's mode, which parameters are frozen, and gradients that no step has used yet.
         """
         return self._loop.epochs(state)
 
@@ -77,13 +81,17 @@ class Trial:
         return total
 
     def report(self, metrics: Mapping[str, Any]) -> None:
-        """This epoch's validation metrics, as `{task: {metric: value}}` or with names such as `val/task/metric`."""
+        """This epoch's validation metrics, as `{task: {metric: value}}` or with names such as `val/task/metric`.
+
+        Names that fit nothing in the study are passed over, and so are those with the word `train` or `test`.
+        """
         self._loop.report(metrics)
 
     def test(self, score: Callable[[], Scores]) -> Scores | None:
         """Where the run is scored on test, put the best epoch's weights back and return `score()`.
 
-        Outside a search it scores the weights as they are.
+        Call it after the loop. `score` has to run the model, and give metrics as `report` takes them. In other runs
+        it returns None. Outside a search it scores the weights as they are.
         """
         return self._loop.test(score)
 

@@ -241,5 +241,5 @@ def test_the_search_outlives_its_server(server, tmp_path):
 
 def test_names_the_missing_extra(url, monkeypatch):
     monkeypatch.setitem(sys.modules, "psycopg", None)
-    with pytest.raises(mtl_search.InputError, match="pip install .psycopg"):
+    with pytest.raises(mtl_search.InputError, match="pip install 'psycopg"):
         optuna_storage.open_server(url)

@@ -24,7 +24,11 @@ def absolute_entry(entry: str, folder: Path) -> str:
 class ProblemSpec(Section):
     """A problem as the study file names it."""
 
-    loss_scales: dict[str, Positive] = Field({}, description="A factor on each named task's loss.")
+    loss_scales: dict[str, Positive] = Field(
+        {},
+        description="A factor on each named task's loss, before the weighting. Recorded losses include it, and "
+        "single-task runs do not get it.",
+    )
     gradients: Annotated[Literal["parameters", "features"], WORD] = Field(
         "parameters",
         exclude_if=lambda gradients: gradients == "parameters",
@@ -75,22 +79,33 @@ class ProblemSpec(Section):
 class Schedule(Section):
     """A step schedule for the learning rate."""
 
-    every: Count | None = Field(None, description="Epochs between steps. Default: a quarter of `epochs`.")
-    factor: Annotated[Positive, Field(le=1)] = 0.5
+    every: Count | None = Field(
+        None, description="Epochs between steps. Default: a quarter of `epochs`, rounded up."
+    )
+    factor: Annotated[Positive, Field(le=1)] = Field(
+        0.5, description="What the learning rate is multiplied by."
+    )
 
 
 class TorchProblemSpec(ProblemSpec):
     """A problem for the built-in trainer."""
 
-    batch_size: Count | None = Field(None, description="Default: the problem's own.")
+    batch_size: Count | None = Field(
+        None,
+        description="Default: the problem's own. A last training batch of one sample is left out, as batch norm "
+        "cannot train on it.",
+    )
     accumulate: Count = Field(1, description="Batches in one optimiser step.")
     steps_per_epoch: Count | None = Field(
         None, description="Optimiser steps. Default: one pass over the data."
     )
     clip_grad_norm: Positive | None = Field(None, description="The largest norm of a step's gradient.")
     schedule: Schedule = Schedule()
-    mixed_precision: bool = False
-    compile: bool = False
+    mixed_precision: bool = Field(
+        False,
+        description="Runs the network and `Problem.losses` in bfloat16. A `Task.loss` and the metrics stay in float32.",
+    )
+    compile: bool = Field(False, description="Passes the network through `torch.compile`.")
 
     @property
     def features_fault(self) -> str | None:

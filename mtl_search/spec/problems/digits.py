@@ -20,7 +20,7 @@ class DigitsSpec(BuiltInSpec):
     pairs: Pairs = Field(4096, description="Pairs to train on.")
     held_out_pairs: Pairs = Field(2000, description="Pairs in the validation split, and in the test split.")
     hidden: tuple[Count, ...] = Field((128, 64), min_length=1, description="Widths of the shared layers.")
-    dropout: Annotated[NonNegative, Field(lt=1)] = 0.0
+    dropout: Annotated[NonNegative, Field(lt=1)] = Field(0.0, description="After each shared layer.")
 
     def directions(self) -> Directions:
         return {

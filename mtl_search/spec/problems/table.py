@@ -84,8 +84,15 @@ class TableSpec(BuiltInSpec):
     """A table, learned by a shared MLP with one head for each target."""
 
     kind: Literal["table"]
-    path: str = Field(min_length=1, description="A CSV, TSV, .xlsx, ARFF or Parquet file; may be gzipped.")
-    targets: dict[Text, Kind] = Field(min_length=1, description="The columns to predict. Each is a task.")
+    path: str = Field(
+        min_length=1,
+        description="A CSV, TSV, .xlsx, ARFF or Parquet file, which may be packed. Its content tells the format.",
+    )
+    targets: dict[Text, Kind] = Field(
+        min_length=1,
+        description="The columns to predict. Each is a task. `{rent: {kind: regression, metric: mae}}` also gives "
+        "the metric.",
+    )
     metrics: dict[Text, str] = Field(
         {}, description=f"A target's metric: {', '.join(TABLE_METRICS)}. Default: rmse or accuracy."
     )
@@ -96,13 +103,16 @@ class TableSpec(BuiltInSpec):
     split: TableSplit = TableSplit()
 
     hidden: tuple[Count, ...] = Field((128, 128), min_length=1, description="The shared layers' widths.")
-    dropout: Annotated[float, Field(ge=0, lt=1), NUMBER] = 0.0
+    dropout: Annotated[float, Field(ge=0, lt=1), NUMBER] = Field(0.0, description="After each shared layer.")
 
     types: dict[Text, Annotated[Literal["number", "category"], WORD]] = Field(
-        {}, description="How to read a column. Default: by its content."
+        {}, description="How to read a column, as for postcodes. Default: by its content."
     )
     missing: tuple[Text, ...] = Field((), description="What marks a missing value, besides blank, NA and ?.")
-    sheet: Text | None = Field(None, description="A workbook's sheet. Default: the first with the targets.")
+    sheet: Text | None = Field(
+        None,
+        description="A workbook's sheet, by name or by position from 1. Default: the first with the targets.",
+    )
     encoding: str | None = Field(None, description="Such as cp1250. Default: detected.")
     delimiter: str | None = Field(None, description="One character, or `tab`. Default: detected.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. Default: detected.")

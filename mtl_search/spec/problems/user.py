@@ -24,7 +24,7 @@ TaskMetrics = Annotated[
 class FactorySpec(TorchProblemSpec):
     """A function that returns a `Problem`."""
 
-    factory: Entry
+    factory: Entry = Field(description="file.py:name or package.module:name.")
     options: dict[str, JsonValue] = Field({}, description="Keyword arguments of the factory.")
 
     def directions(self) -> None:
@@ -38,7 +38,10 @@ class FactorySpec(TorchProblemSpec):
 class OwnLoopSpec(ProblemSpec):
     """A problem that the user's own code trains."""
 
-    metrics: dict[str, TaskMetrics] = Field(min_length=1, description="Task, then metric, then min or max.")
+    metrics: dict[str, TaskMetrics] = Field(
+        min_length=1,
+        description="Task, then metric, then min or max. A task with no metric is `physics: {}`.",
+    )
     options: dict[str, JsonValue] = Field(
         {}, description="`trial.options`, keywords of a trainer, or placeholders of a command."
     )
@@ -54,7 +57,7 @@ class OwnLoopSpec(ProblemSpec):
 class FunctionSpec(OwnLoopSpec):
     """A function that trains one run, given its `Trial`."""
 
-    function: Entry
+    function: Entry = Field(description="file.py:name or package.module:name.")
 
     @property
     def uses_trial(self) -> bool:
@@ -75,7 +78,7 @@ class FunctionSpec(OwnLoopSpec):
 class TrainerSpec(OwnLoopSpec):
     """A class that follows the `Trainer` protocol."""
 
-    trainer: Entry
+    trainer: Entry = Field(description="file.py:Name or package.module:Name.")
 
     def source(self, folder: Path) -> ProblemSource:
         entry = absolute_entry(self.trainer, folder)

@@ -38,7 +38,10 @@ class MultiMnistSpec(BuiltInSpec):
     root: str = Field("data/mnist", description="The folder of MNIST's IDX files. Downloaded if it has none.")
     val_fraction: ValFraction = Field(0.2, description="The share of training digits held out. 0: none.")
     split_seed: SplitSeed = Field(0, description="Seeds the split and the pairing of digits.")
-    train_size: Count | None = Field(None, description="Training images. Default: one for each digit.")
+    train_size: Count | None = Field(
+        None,
+        description="Training images. Default: one for each digit. Beyond that, digits recur with new partners.",
+    )
     val_size: Count | None = Field(None, description="Validation images. Default: one for each digit.")
     test_size: Count | None = Field(None, description="Test images. Default: one for each digit.")
 
@@ -55,7 +58,9 @@ class MixedMultiMnistSpec(BuiltInSpec):
 
     kind: Literal["multimnist-mixed"]
     root: str = Field("data/mnist", description="The folder of MNIST's IDX files. Downloaded if it has none.")
-    dropout: Annotated[float, Field(ge=0, lt=1), NUMBER] = 0.0
+    dropout: Annotated[float, Field(ge=0, lt=1), NUMBER] = Field(
+        0.0, description="After the second convolution, and in each head."
+    )
     split_seed: SplitSeed = Field(0, description="Seeds the pairing of digits.")
 
     factory: ClassVar[str] = "mtl_search.problems.multimnist_mixed:build"
@@ -70,15 +75,28 @@ class SceneSpec(BuiltInSpec):
     """A data set of per-pixel tasks in the MTAN layout."""
 
     root: str = Field(description="The folder that holds train/ and val/.")
-    model: Network = "segnet"
+    model: Network = Field("segnet", description="The network.")
     baseline_model: Network | None = Field(None, description="For single-task runs. Default: `model`.")
     pretrained: bool = Field(True, description="Whether a ResNet starts from ImageNet weights.")
-    backbone_weights: str | None = Field(None, description="A file of those weights. Default: torchvision's.")
+    backbone_weights: str | None = Field(
+        None,
+        description="A file with the state dict of torchvision's ResNet. Default: its IMAGENET1K_V1, downloaded.",
+    )
     val_fraction: ValFraction = Field(0.2, description="The share of train/ held out. 0: none.")
-    split_seed: SplitSeed = 0
-    split_file: str | None = Field(None, description="JSON with the file numbers of `train` and `val`.")
-    size: tuple[Side, Side] | None = Field(None, description="Height and width. Default: as stored.")
-    augment: bool = True
+    split_seed: SplitSeed = Field(0, description="Seeds that choice. The study's `seed` does not.")
+    split_file: str | None = Field(
+        None,
+        description='JSON such as `{"train": [0, 1], "val": [2]}`, by file number in train/. It replaces the two '
+        "above.",
+    )
+    size: tuple[Side, Side] | None = Field(
+        None,
+        description="Height and width. Images are resized bilinearly, other maps by nearest neighbour. Default: "
+        "as stored.",
+    )
+    augment: bool = Field(
+        True, description="Zoom by 1, 1.2 or 1.5 and mirror at random, a whole batch at a time."
+    )
 
     path_fields: ClassVar[tuple[str, ...]] = ("root", "split_file")
 
@@ -128,7 +146,9 @@ class CelebaSpec(BuiltInSpec):
 
     kind: Literal["celeba"]
     root: str = Field(description="The folder of the images and their lists, in any common layout.")
-    size: Annotated[int, Field(ge=16, multiple_of=16), NUMBER] = Field(64, description="The images' side.")
+    size: Annotated[int, Field(ge=16, multiple_of=16), NUMBER] = Field(
+        64, description="The side to which images are squeezed: a multiple of 16."
+    )
     train_on_val: bool = Field(False, description="Add the validation split to the training split.")
 
     factory: ClassVar[str] = "mtl_search.problems.celeba:build"

@@ -349,5 +349,5 @@ def test_refuses_what_names_no_cluster(arguments, message, tmp_path):
 
 def test_names_the_missing_extra(cluster, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(mtl_search.InputError, match="pip install .dask"):
+    with pytest.raises(mtl_search.InputError, match="pip install 'dask"):
         mtl_search.run(bowl_study(), out=tmp_path / "out", scheduler=cluster.address)

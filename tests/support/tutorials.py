@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 TUTORIALS = Path(__file__).parents[2] / "docs" / "tutorials"
-END_OF_STEP = "--- end of step ---"
 
 
 def blocks(page):
@@ -21,4 +20,4 @@ def as_program(page):
             steps.append(f"subprocess.run(['bash', '-ec', {text!r}], check=True)")
         elif language == "python":
             steps.append(text)
-    return f"\nprint({END_OF_STEP!r}, flush=True)\n".join(["import pathlib, subprocess", *steps])
+    return "\n".join(["import pathlib, subprocess", *steps])

@@ -11,7 +11,8 @@ class GradDrop(GradientWeighting):
     that of the negative ones. The share `leak` of what is dropped passes all the same.
 
     This is TorchJD's, which masks the gradients of the parameters. The paper and LibMTL mask those of the last
-    shared features.
+    shared features. At the features, this draws a sign for each sample's entry, where the paper first sums over the
+    batch.
     """
 
     def __init__(self, *, leak: float = 0.0) -> None:

@@ -10,7 +10,7 @@ from mtl_search.weighting.transfer import sent
 class PCGrad(ClosedFormWeighting):
     """sum h_k, where h_k starts at g_k and, in random order, loses its component along each g_j that it opposes.
 
-    This is TorchJD's. FairGrad's code also clips the result to the length 1.
+    This is TorchJD's. FairGrad's code also clips the result to the length 1, as it does for CAGrad and GradDrop.
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Interrupted searches as formats 2 to 4 were first written."""
+"""Interrupted searches as formats 2 to 5 were first written."""
 
 import json
 import shutil
@@ -21,7 +21,13 @@ def holds(found, expected):
 
 @pytest.mark.parametrize(
     ("version", "name", "method"),
-    [(2, "raced", "ew"), (2, "sampled", "ew"), (3, "raced", "dwa"), (4, "budgeted", "ew")],
+    [
+        (2, "raced", "ew"),
+        (2, "sampled", "ew"),
+        (3, "raced", "dwa"),
+        (4, "budgeted", "ew"),
+        (5, "raced", "si"),
+    ],
 )
 def test_it_opens_with_its_figures_and_resumes_with_nothing_retrained(tmp_path, version, name, method):
     project = Path(shutil.copytree(SAMPLES / f"format-{version}", tmp_path / "project"))

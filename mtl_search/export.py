@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import build_results, winning_settings
+from mtl_search.analysis.results import build_results, final_choice, winning_settings
 from mtl_search.core.command import SAVED_LOG, SAVED_STATE
 from mtl_search.core.errors import InputError
 from mtl_search.core.records import RunRecord
@@ -94,11 +94,10 @@ def export_winner(
 def winning_recipe(path: Path, device: str) -> Assignment:
     """The method that a search's results say to use, with its winning settings."""
     manifest, state = read_search(folder := SearchFolder(path))
-    name = build_results(state)["comparison"]["choice"]
-    if name is None or (winner := state.methods[name].winner) is None or not state.finished:
+    if (winner := final_choice(state)) is None:
         raise InputError(f"winner: {folder.shown} has no winner yet. See `mtl-search status`, or resume it.")
     source = manifest.loaded.source()
-    entry = next(each.method_class for each in source.methods if each.method == name)
+    entry = next(each.method_class for each in source.methods if each.method == winner.method)
     source = replace(source, metrics=manifest.info.metrics, methods=())
     return Assignment.of(source, replace(winner, method_class=entry, definitions=source.definitions), device)
 

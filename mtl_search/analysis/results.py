@@ -97,6 +97,12 @@ def timed_results(state: SearchState) -> TimedResults:
     return {**build_results(state), "epoch_seconds": epoch_seconds(state)}
 
 
+def final_choice(state: SearchState) -> RunConfig | None:
+    """The winning run of the method to use, once the search has finished with one."""
+    name = build_results(state)["comparison"]["choice"]
+    return state.methods[name].winner if name is not None and state.finished else None
+
+
 def epoch_seconds(state: SearchState) -> dict[str, float]:
     """The median over runs, so that a worker's slow first run does not count."""
     by_method: dict[str, list[float]] = {}

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from mtl_search.analysis.reading import read_search
-from mtl_search.analysis.results import build_results
+from mtl_search.analysis.results import final_choice
 from mtl_search.core.errors import InputError
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.spec.loading import LoadedStudy, validate
@@ -24,9 +24,9 @@ def with_its_start(loaded: LoadedStudy) -> LoadedStudy:
     if not other.holds_a_search():
         raise refusal("is not a search folder. Run that search first, or give the start's `lr`.")
     state = read_search(other)[1]
-    name = build_results(state)["comparison"]["choice"]
-    if name is None or (winner := state.methods[name].winner) is None or not state.finished:
+    if (winner := final_choice(state)) is None:
         raise refusal("has no winner yet. Resume it first.")
+    name = winner.method
     theirs, ours = state.study.declared_methods()[name], study.declared_methods().get(name)
     run = study.starting_run(ours) if ours else replace(winner, method_class=None, method_options={})
     is_alike = (run.method_class, run.method_options) == (winner.method_class, winner.method_options)

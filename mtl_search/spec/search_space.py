@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, TypeAdapter, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    TypeAdapter,
+    field_validator,
+    model_validator,
+)
 
 from mtl_search.core.durations import seconds_in
 from mtl_search.core.methods import EQUAL, Method
@@ -140,6 +148,8 @@ class Sampling(Section):
 class Settings(Section):
     """Hyperparameters that are given, not searched."""
 
+    model_config = ConfigDict(json_schema_extra={"additionalProperties": True})  # See `_gather_params`.
+
     lr: Positive = Field(description="The learning rate.")
     weight_decay: NonNegative = Field(description="The weight decay.")
     temperature: Positive | None = Field(None, description="For UW-SO.")
@@ -171,8 +181,8 @@ class Start(Settings):
 
     folder: str | None = Field(None, alias="from", description="An earlier search, whose winner it is.")
     method: MethodName = Field(EQUAL, description="The weighting method.")
-    lr: Positive | None = Field(None, description="Default: the middle of `search.lr`, or else 1e-3.")
-    weight_decay: NonNegative | None = Field(None, description="Default: `search.weight_decay.start`.")
+    lr: Positive | None = Field(None, description="Default: the middle of `search.lr`, or else 1e-3.")  # type: ignore[assignment]
+    weight_decay: NonNegative | None = Field(None, description="Default: `search.weight_decay.start`.")  # type: ignore[assignment]
 
     @model_validator(mode="after")
     def _is_one_recipe(self) -> Self:

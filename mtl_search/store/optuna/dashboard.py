@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
-from wsgiref.types import StartResponse, WSGIEnvironment
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 import optuna_dashboard
 from optuna.storages import RDBStorage
@@ -30,7 +30,7 @@ class _QuietHandler(WSGIRequestHandler):
 
 def serve(folder: SearchFolder, host: str, port: int, url: str | None, start_page: StartPage) -> None:
     storage = _storage(folder, url)
-    dashboard = optuna_dashboard.wsgi(storage)
+    dashboard: WSGIApplication = optuna_dashboard.wsgi(storage)
 
     def application(request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
         if request["PATH_INFO"] != "/":

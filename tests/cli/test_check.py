@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.searches import bowl_study, cli, write_study
 
+pytestmark = pytest.mark.slow
+
 LOOP = """
 import json, random
 

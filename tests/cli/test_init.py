@@ -137,6 +137,7 @@ def test_a_budget_makes_a_portfolio_whose_goal_is_ready_to_use(tmp_path, budget,
     assert load_study("table.yaml").study.goal.limits == {"grade": 2}
 
 
+@pytest.mark.slow
 def test_from_a_budget_to_predictions_with_no_further_flag(tmp_path):
     save(tmp_path, made_rows())
     init(table=Path("table.csv"), targets=["price,grade"], budget="3")

@@ -17,6 +17,7 @@ def test_the_papers_search_beside_the_unpruned_one_and_a_full_grid(tmp_path):
     assert ["uw-so", "68", "13,400", "27,200", "122,000"] in rows and ["refine", "8", "1,400"] in rows
 
 
+@pytest.mark.slow
 def test_measuring_adds_hours_and_disk(tmp_path):
     study = write_study(tmp_path, bowl_study(options={"pause": 0.01}))
     plan = json.loads(cli("plan", study, "--json", "--measure", "--workers", 4).stdout)

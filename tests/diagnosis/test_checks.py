@@ -15,6 +15,7 @@ from tests.support.searches import bowl_study, cli, faults_found, write_study
 GRIDS = {"lr": [1e-2, 1e-3, 1e-4], "weight_decay": [0, 1e-6, 1e-2]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "found"), [("paper", {"close-cut"}), ("fast", set())])
 def test_noise_alone_is_no_fault_of_any_method_though_it_makes_a_cut_close(strategy, found):
     assert faults_found(scripted(methods="all", epochs=8, search={**GRIDS, "strategy": strategy})) == found
@@ -226,6 +227,7 @@ def test_every_format_carries_a_finding_in_its_visible_text():
         assert "The loss of a is negative" in " ".join(shown.split()) and "negative-loss" in shown
 
 
+@pytest.mark.slow
 def test_check_and_the_first_minutes_of_a_search_say_what_they_can(tmp_path):
     # This trainer takes no notice of the method, and of the seed only on test.
     study = write_study(tmp_path, bowl_study(methods=["ew", "uw"], options={"pause": 0.02}))

@@ -94,10 +94,12 @@ def project(request, tmp_path):
     return Project(request.param, tmp_path)
 
 
+@pytest.mark.slow
 def test_with_every_fault_mended_nothing_is_said(project):
     assert faults_found(project.run(lr=0.03)) == set()
 
 
+@pytest.mark.slow
 def test_an_error_that_is_maximised_is_named_in_place_of_the_grids_edge(project):
     found = project.run(direction="max")
     assert {each["code"] for each in found["findings"]} == {"metric-direction"}
@@ -106,12 +108,14 @@ def test_an_error_that_is_maximised_is_named_in_place_of_the_grids_edge(project)
     assert advice in said(found, "metric-direction")
 
 
+@pytest.mark.slow
 def test_splits_of_another_scale_are_named(project):
     found = project.run("raw-val", lr=0.03)
     assert faults_found(found) == {"splits-disagree"}
     assert ("the targets of b" if project.kind == "factory" else "b.m is") in said(found, "splits-disagree")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "mended", "code", "names"),
     [
@@ -125,6 +129,7 @@ def test_parameters_that_never_train_are_named(project, fault, mended, code, nam
     assert faults_found(project.run(*mended, lr=0.03)) == set()
 
 
+@pytest.mark.slow
 def test_check_names_the_same_faults(project):
     found = project.check("detached", "raw-test", metric="mae", direction="max")
     assert all(
@@ -132,6 +137,7 @@ def test_check_names_the_same_faults(project):
     )
 
 
+@pytest.mark.slow
 def test_the_baselines_show_a_detached_trunk_before_any_method_trains(tmp_path):
     project = Project("factory", tmp_path)
     for tasks, codes in (("a", set()), ("ab", {"unreached-parameters"})):
@@ -140,6 +146,7 @@ def test_the_baselines_show_a_detached_trunk_before_any_method_trains(tmp_path):
     assert "reached trunk.weight, trunk.bias," in said(found, "unreached-parameters")
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_not_finite_is_named_with_its_task(project):
     found = project.run("root", lr=0.03)
     assert said(found, "nan-gradient").count("The gradient of") == 1
@@ -162,23 +169,27 @@ def test_the_task_is_found_with_no_single_task_run(tmp_path, kind, method):
     assert "The gradient of b is" in said(found, "nan-gradient")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("faults", "lr"), [(["gap"], 0.03), (["sgd"], [0.03, 1e4])], ids=["data", "rate"])
 def test_other_divergence_is_not_blamed_on_a_gradient(project, faults, lr):
     found = project.run(*faults, lr=lr)
     assert found["diverged"] and not said(found, "nan-gradient")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["thawed", "scaler"])
 def test_a_trunk_that_thaws_late_and_skipped_steps_are_no_fault(project, fault):
     assert faults_found(project.run(fault, lr=0.03)) == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("faults", "scales"), [(["noise"], {}), ([], {"a": 1e-6})])
 def test_overfitting_and_a_starved_task_are_no_fault(tmp_path, faults, scales):
     found = Project("factory", tmp_path).run(*faults, lr=0.03, epochs=8, problem={"loss_scales": scales})
     assert faults_found(found) <= {"deciding-metric"}
 
 
+@pytest.mark.slow
 def test_a_script_that_only_logs_gives_the_direction_and_the_splits(tmp_path):
     code = (EXAMPLES / "script/train.py").read_text()
     study = (EXAMPLES / "script/study.yaml").read_text().replace("python", sys.executable)

@@ -276,6 +276,7 @@ def test_a_batch_with_no_label_is_left_out_for_that_task(loss, method):
     assert list(log) == ["unlabelled"] and log["unlabelled"]["kind"] == pytest.approx(0.95**8, abs=0.15)
 
 
+@pytest.mark.slow
 def test_leaving_batches_out_resumes_exactly(tmp_path):
     assert_resumes_exactly(lambda: toy_host(train=sparse(-100)), toy_run("uw-so"), tmp_path)
 

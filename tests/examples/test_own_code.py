@@ -12,6 +12,8 @@ import torch
 
 from tests.support.searches import cli, faults_found, optuna_trials, write_study
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SHORT = ["epochs=4", "final_seeds=1", "search.lr=[1e-2]", "search.weight_decay=1e-5", "methods=[uw-so]"]
 

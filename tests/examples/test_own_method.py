@@ -34,6 +34,7 @@ def study(tmp_path, monkeypatch):
     return Path(shutil.copytree(EXAMPLE, tmp_path / "project")) / "study.yaml"
 
 
+@pytest.mark.slow
 def test_it_is_searched_and_shown_under_its_own_name(study, tmp_path):
     assert len((EXAMPLE / "softened.py").read_text().splitlines()) < 30
     out, name, settings = tmp_path / "out", MINE["name"], overrides("ew", MINE)

@@ -26,6 +26,7 @@ def test_at_most_six_lines_change(name):
     assert sum(end - start for _, start, end, *_ in edits) <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_is_searched(name, tmp_path):
     shutil.copytree(EXAMPLES / name, tmp_path / name)

@@ -32,6 +32,7 @@ def offline(monkeypatch):
     monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHRUNK)
 def test_a_shrunk_search_ends_with_a_result(name, tmp_path):
     own, scored = SHRUNK[name]

@@ -1,7 +1,11 @@
 from pathlib import Path
 
+import pytest
+
 import mtl_search
 from tests.support.searches import cli, faults_found
+
+pytestmark = pytest.mark.slow
 
 STUDY = Path(__file__).parents[2] / "examples/script/study.yaml"
 SHRUNK = ["epochs=4", "final_seeds=2", "search.lr=0.15", "search.weight_decay=1e-3"]

@@ -72,6 +72,7 @@ def one_job(start, *flags, **variables):
     return start("bash", RECIPES / "one_job.sbatch", *arguments, SLURM_JOB_ID="17", **variables)
 
 
+@pytest.mark.slow
 def test_one_job_requeues_itself_until_the_search_is_done_unless_it_is_cancelled(start, tmp_path, expected):
     log, requeues = tmp_path / "log", tmp_path / "scontrol.calls"
     write_study(
@@ -126,6 +127,7 @@ def many_jobs(study):
     return [sys.executable, RECIPES / "many_jobs.py", study, *flags]
 
 
+@pytest.mark.slow
 def test_many_jobs_stops_if_sbatch_refuses_every_job(start, tmp_path, capfd):
     (tmp_path / "refusals").write_text("x" * 100)
     with start(*many_jobs(write_study(tmp_path, bowl_study()))) as driver:
@@ -134,6 +136,7 @@ def test_many_jobs_stops_if_sbatch_refuses_every_job(start, tmp_path, capfd):
     assert "invalid partition specified" in errors and "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_many_jobs_replaces_a_job_whose_lifetime_is_over_though_sbatch_refuses_once(
     start, tmp_path, expected, capfd
 ):

@@ -21,6 +21,7 @@ def test_the_table_is_what_its_script_makes():
     assert made.to_csv(index=False, float_format="%g") == (EXAMPLE / "flats.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_exported_winner_predicts_with_the_reported_scores(tmp_path):
     out, weights, table = tmp_path / "search", tmp_path / "flats.pt", EXAMPLE / "flats.csv"
     done = cli(

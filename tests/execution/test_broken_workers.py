@@ -42,6 +42,7 @@ def on_card(card, do="break", **fault):
     return {"do": do, "env": {"CUDA_VISIBLE_DEVICES": str(card)}, **fault}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cards", "faults", "retries"),
     [
@@ -60,6 +61,7 @@ def test_broken_cards_are_retired(search, undisturbed, capfd, cards, faults, ret
     assert retired and retired <= broken
 
 
+@pytest.mark.slow
 def test_a_card_that_has_recovered_comes_back(search, undisturbed, tmp_path, monkeypatch):
     broken, gate = tmp_path / "broken", tmp_path / "gate"
     broken.touch()
@@ -80,6 +82,7 @@ def test_a_card_that_has_recovered_comes_back(search, undisturbed, tmp_path, mon
     assert not list((tmp_path / "out").glob("checkpoints/check-*"))
 
 
+@pytest.mark.slow
 def test_the_only_card_breaking_stops_the_search_and_fails_no_run(search, undisturbed, tmp_path):
     armed, broken = tmp_path / "armed", tmp_path / "broken"
     armed.touch()
@@ -104,6 +107,7 @@ def test_the_only_card_breaking_stops_the_search_and_fails_no_run(search, undist
     assert search(1, *faults) == undisturbed
 
 
+@pytest.mark.slow
 def test_out_of_memory_on_a_shared_card_means_fewer_workers(search, undisturbed, capfd):
     assert search(1, {"do": "fill-the-card"}, workers=3, retries=0, pause=0.01) == undisturbed
     said = capfd.readouterr().err
@@ -147,6 +151,7 @@ def test_a_card_on_which_the_problem_no_longer_loads_does_not_stop_the_others(tm
             poll_until(executor, len)
 
 
+@pytest.mark.slow
 def test_a_card_that_turns_out_unsuitable_is_set_aside_unless_it_is_the_last(
     tmp_path, monkeypatch, undisturbed, capfd
 ):
@@ -161,6 +166,7 @@ def test_a_card_that_turns_out_unsuitable_is_set_aside_unless_it_is_the_last(
     assert capfd.readouterr().err.count("worker 0 (cuda:0) is set aside: Tesla T4") == 1
 
 
+@pytest.mark.slow
 def test_a_run_that_fits_on_no_card_fails_and_that_is_said(search, tmp_path):
     found, _ = search(1, {"do": "out-of-memory", "when": {"lr": 1e-4, "temperature": 15}}, workers=2)
     assert [(run["lr"], run["temperature"]) for run in found["failed"]] == [(1e-4, 15)]

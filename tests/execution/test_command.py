@@ -57,6 +57,7 @@ def errors(ended):
     return [epoch.val[0] for epoch in ended.history]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["saves first", "saves last", "forgets", "constant"])
 @pytest.mark.parametrize("pause", [0, 0.15])
 def test_a_script_that_is_paused_gives_the_curve_of_one_that_is_not(tmp_path, how, pause):
@@ -72,6 +73,7 @@ def test_a_script_that_is_paused_gives_the_curve_of_one_that_is_not(tmp_path, ho
         assert 2 <= 8 - len(after) <= len(before)
 
 
+@pytest.mark.slow
 def test_a_script_with_no_checkpoint_starts_again_and_the_plan_counts_that(tmp_path):
     file = study_in(tmp_path, pause=0.05)
     found = mtl_search.run(file, out=tmp_path / "out", workers=1, quiet=True)
@@ -160,6 +162,7 @@ def test_a_fault_is_named_with_the_scripts_last_output(tmp_path, how, message):
     assert message in report and "| the script's own words" in report and "Traceback" not in report
 
 
+@pytest.mark.slow
 def test_the_script_and_its_children_die_with_a_killed_driver(tmp_path):
     pids = tmp_path / "pids"
     with driver(study_in(tmp_path, how="hang", search={"lr": 1e-4, "weight_decay": 0}), tmp_path / "out"):
@@ -176,6 +179,7 @@ def test_the_script_travels_to_a_machine_that_lacks_it(tmp_path):
         assert len(train(executor, segment(tmp_path))[-1].history) == 8
 
 
+@pytest.mark.slow
 def test_export_hands_out_the_checkpoint_of_the_best_epoch_or_says_why_not(tmp_path):
     fields = {"final_seeds": 1, "search": {"lr": 1e-4, "weight_decay": 0}}
     for name, command, status in (("kept", KEEPING, 0), ("none", COMMAND, 2)):

@@ -31,6 +31,7 @@ def test_a_changed_strategy_leaves_a_finished_search_as_it_is(tmp_path, change_e
     assert before["finished"] and mtl_search.results(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_changed_strategy_decides_only_what_an_edit_opens(tmp_path, change_every_strategy):
     before = mtl_search.run(bowl_study(methods=["ew"]), out=tmp_path, workers=1, quiet=True)
     change_every_strategy()
@@ -42,6 +43,7 @@ def test_a_changed_strategy_decides_only_what_an_edit_opens(tmp_path, change_eve
     assert after["methods"]["dwa"]["best"]["lr"] != after["methods"]["ew"]["best"]["lr"]
 
 
+@pytest.mark.slow
 def test_an_old_folder_keeps_the_defaults_that_it_began_with_under_run_too(tmp_path):
     project = Path(shutil.copytree(FOLDERS / "format-1", tmp_path / "project"))
     study = json.loads((project / "search/search.json").read_text())["study"]

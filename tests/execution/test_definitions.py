@@ -12,6 +12,8 @@ from tests.execution.earlier_definitions import STUDY
 from tests.support.in_process import InProcess
 from tests.support.releases import run_release
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_process(monkeypatch):

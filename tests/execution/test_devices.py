@@ -262,6 +262,7 @@ def test_a_driver_that_does_not_start_is_named(nvidia_node, tmp_path):
     assert "CUDA error 803" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_search_trains_on_the_cpu_where_the_real_torch_cannot_use_the_driver(nvidia_node, tmp_path):
     shutil.copy(BOWL, tmp_path)
     (tmp_path / "loop.py").write_text(

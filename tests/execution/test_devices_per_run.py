@@ -62,6 +62,7 @@ def sum_of_ranks(tmp_path, monkeypatch, command, script):
     return found["methods"]["ew"]["val_metrics"]["a"]["error"]
 
 
+@pytest.mark.slow
 def test_lightning_starts_its_own_processes_inside_a_slurm_job_of_one_task(tmp_path, monkeypatch):
     job = {
         "NTASKS": "1",
@@ -76,12 +77,14 @@ def test_lightning_starts_its_own_processes_inside_a_slurm_job_of_one_task(tmp_p
     assert sum_of_ranks(tmp_path, monkeypatch, sys.executable, LIGHTNINGS_WORLD) == 1 + 2
 
 
+@pytest.mark.slow
 def test_torchrun_starts_a_process_for_each_device(tmp_path, monkeypatch):
     assert sum_of_ranks(tmp_path, monkeypatch, "torchrun", SUMS_ITS_RANKS) == 1 + 2
     address, port = (tmp_path / "rendezvous").read_text().split()
     assert address == "127.0.0.1" and port != "29500"
 
 
+@pytest.mark.slow
 def test_torchruns_summary_does_not_hide_the_scripts_error(tmp_path):
     (tmp_path / "train.py").write_text("def step():\n    raise MemoryError('no room')\nstep()")
     launch = ["--nproc-per-node", "2", "--master-addr", "127.0.0.1", "--master-port", "0"]

@@ -26,6 +26,7 @@ def test_a_wider_study_trains_only_what_is_new(tmp_path, undisturbed):
     assert set(logged_epochs(tmp_path / "log").values()) == {1}
 
 
+@pytest.mark.slow
 def test_a_better_baseline_rescores_old_runs_everywhere(tmp_path, undisturbed):
     before = run(bowl_study(search={"lr": [1e-3]}), tmp_path)
     after = run(bowl_study(), tmp_path)
@@ -65,6 +66,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_opens_and_resumes_after_a_move(project):
     partial = mtl_search.results(project / "search")
     assert not partial["finished"] and partial["epochs"]["search"] > 0
@@ -124,6 +126,7 @@ def test_an_edit_to_a_neighbour_of_the_users_code_gets_a_warning(tmp_path, capfd
     assert "your code has changed since this search last ran (neighbour.py)" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_changed_data_is_refused(tmp_path):
     table = tmp_path / "table.csv"
     table.write_text("x,a,b\n" + "".join(f"{i * i},{i % 7},{i % 11}\n" for i in range(100)))

@@ -57,6 +57,7 @@ def with_hook(folder, body):
     return bowl_source(f"{folder / 'hooked.py'}:Hooked", folder)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_the_checkpoint_that_its_last_segment_left(start, tmp_path):
     executor = start(bowl_source())
     assert wait_until(executor.describe).metrics == METRICS
@@ -86,6 +87,7 @@ def test_a_final_run_leaves_the_weights_of_its_best_epoch_alone(start, tmp_path)
     assert json.loads((folder / "epoch-2" / "state.json").read_text()) == {"epochs_done": 2}
 
 
+@pytest.mark.slow
 def test_checkpoints_land_during_a_segment_and_a_pause_ends_it_with_one(start, tmp_path):
     executor = start(bowl_source(pause=0.02))
     work = segment(tmp_path, epochs=10_000, checkpoint_seconds=0.1)
@@ -123,6 +125,7 @@ def test_a_damaged_checkpoint_is_reported_and_replaced(start, tmp_path):
         assert len(Checkpoint(Path(work.folder)).read().history) == 3
 
 
+@pytest.mark.slow
 def test_a_run_that_raises_dies_or_hangs_crashes_once_and_can_be_tried_again(start, tmp_path):
     reports = {"raise": "the user's own bug", "die": "killed by signal 9", "hang": "silent for 2 s"}
     faults = [

@@ -22,6 +22,7 @@ def faulty(tmp_path, *faults, **fields):
     return write_study(tmp_path, bowl_study(options=options, **fields))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["die", "out-of-memory", "hang", "raise"])
 def test_a_run_is_retried_from_its_checkpoint(tmp_path, marker, undisturbed, fault):
     when = {"lr": 1e-4, "temperature": 15}
@@ -36,6 +37,7 @@ def test_a_run_is_retried_from_its_checkpoint(tmp_path, marker, undisturbed, fau
     ]
 
 
+@pytest.mark.slow
 def test_a_run_that_keeps_failing_is_left_out_until_it_is_retried(tmp_path, marker, undisturbed):
     study, out = faulty(tmp_path, {"do": "raise", "when": {"lr": 1e-4, "temperature": 15}}), tmp_path / "out"
     found = mtl_search.run(study, out=out, workers=2)
@@ -69,6 +71,7 @@ def test_a_method_that_cannot_train_does_not_stop_a_resumed_search(tmp_path, mar
     assert found["finished"] and [run["method"] for run in found["failed"]] == ["gls"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "where", [{"call": "init"}, {"call": "val", "epoch": 1}, {"call": "save"}, {"call": "test"}], ids=str
 )

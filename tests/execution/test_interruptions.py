@@ -44,6 +44,7 @@ def repeats(log):
     return epochs.total() - len(epochs)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_cost_one_epoch_a_worker(search, undisturbed):
     study, out, log = search(checkpoint_seconds=0, pause=0.01)
     draw = random.Random(0)
@@ -57,6 +58,7 @@ def test_kills_at_random_moments_cost_one_epoch_a_worker(search, undisturbed):
     assert repeats(log) <= 4 * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "when", [{"method": "uw-so"}, {"seed": 1}], ids=["at the cut", "of the best weights"]
 )
@@ -74,6 +76,7 @@ def test_a_kill_in_the_middle_of_a_checkpoint(search, undisturbed, tmp_path, whe
     assert finish(study, out) == undisturbed
 
 
+@pytest.mark.slow
 def test_a_kill_while_a_write_to_optuna_is_under_way(search, undisturbed):
     study, out, log = search(pause=0.02)
     with driver(study, out) as process:
@@ -86,6 +89,7 @@ def test_a_kill_while_a_write_to_optuna_is_under_way(search, undisturbed):
     assert finish(study, out) == undisturbed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "to_workers_too"),
     [(signal.SIGINT, False), (signal.SIGTERM, True)],
@@ -108,6 +112,7 @@ def test_a_signal_checkpoints_and_prints_how_to_resume(search, undisturbed, tmp_
     assert repeats(log) == 0
 
 
+@pytest.mark.slow
 def test_a_second_signal_exits_at_once_and_a_second_driver_is_refused(search, undisturbed, tmp_path):
     study, out, _ = search(faults=[{"do": "hang", "epoch": 3, "marker": marker(tmp_path)}])
     with driver(study, out) as process:
@@ -125,6 +130,7 @@ def test_a_second_signal_exits_at_once_and_a_second_driver_is_refused(search, un
     assert finish(study, out) == undisturbed
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_like_sigterm(search):
     study, out, _ = search(pause=0.5)
     assert (
@@ -146,6 +152,7 @@ def test_refuses_an_unclear_time_limit(text):
         parse_duration(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [b"", b'{"epochs_done": 7}'], ids=["emptied", "one byte"])
 def test_a_damaged_checkpoint_retrains_that_run_alone(search, undisturbed, tmp_path, damage):
     when = {"lr": 1e-5, "temperature": 20}
@@ -163,6 +170,7 @@ def test_a_damaged_checkpoint_retrains_that_run_alone(search, undisturbed, tmp_p
     assert repeats(log) == 2
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_a_checkpoint_stops_cleanly(search, undisturbed, tmp_path):
     fault = {"do": "disk-full", "call": "save", "when": {"method": "uw-so"}, "marker": marker(tmp_path)}
     study, out, _ = search(faults=[fault])
@@ -172,6 +180,7 @@ def test_a_full_disk_under_a_checkpoint_stops_cleanly(search, undisturbed, tmp_p
     assert finish(study, out) == undisturbed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [60_000, 300_000], ids=["at the start", "later"])
 def test_a_full_disk_under_the_databases_stops_cleanly(tmp_path, undisturbed, limit):
     def limit_file_size():
@@ -183,6 +192,7 @@ def test_a_full_disk_under_the_databases_stops_cleanly(tmp_path, undisturbed, li
     assert finish(study, out) == undisturbed
 
 
+@pytest.mark.slow
 def test_readers_and_edits_from_the_dashboard_change_nothing(search, undisturbed, tmp_path):
     gate = {"do": "wait", "epoch": 1, "when": {"temperature": 17}, "marker": marker(tmp_path)}
     study, out, log = search(faults=[gate])
@@ -203,6 +213,7 @@ def test_readers_and_edits_from_the_dashboard_change_nothing(search, undisturbed
     assert outcome(out) == undisturbed
 
 
+@pytest.mark.slow
 def test_a_damaged_optuna_file_is_written_again(search, undisturbed):
     study, out, log = search()
     finish(study, out)

@@ -67,6 +67,7 @@ def test_the_test_of_the_gain_is_students(ours, theirs):
     assert pooled_test([1.0], [2.0]) is None and pooled_test([1.0], [2.0, 2.0]) is None
 
 
+@pytest.mark.slow
 def test_more_workers_and_kills_change_nothing(whole, tmp_path):
     (marker := tmp_path / "kills").touch()
     fault = {"do": "kill-driver", "when": {"method": "uw-so"}, "epoch": 1, "marker": str(marker), "times": 1}
@@ -75,6 +76,7 @@ def test_more_workers_and_kills_change_nothing(whole, tmp_path):
     assert mtl_search.run(study, tmp_path / "out", workers=3, quiet=True) == whole[1]
 
 
+@pytest.mark.slow
 def test_a_raised_budget_and_then_a_new_goal_train_no_epoch_twice(tmp_path):
     first = mtl_search.run(raced(tmp_path, budget=3), tmp_path / "out", workers=1, quiet=True)
     assert "cannot tell" in cli("results", tmp_path / "out").stdout or first["budget"]["gain"]["is_start"]
@@ -88,6 +90,7 @@ def test_a_raised_budget_and_then_a_new_goal_train_no_epoch_twice(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_edit_that_a_spent_budget_cannot_pay_for_is_refused_and_the_advice_works(tmp_path):
     fault = {"do": "diverge", "when": {"lr": 9e-4, "task": None}}
     study = raced(tmp_path, budget=4, options={"faults": [fault]})
@@ -120,6 +123,7 @@ def test_it_starts_from_an_earlier_winner(whole, tmp_path):
         mtl_search.run(raced(tmp_path, start={"from": str(tmp_path)}), tmp_path / "other")
 
 
+@pytest.mark.slow
 def test_a_time_too_short_for_one_run_says_what_to_raise_it_to(tmp_path):
     study = raced(tmp_path, budget="0.2s", options={"pause": 0.03})
     with pytest.raises(SearchError, match=r"--set (search\.budget=1m)"):
@@ -129,6 +133,7 @@ def test_a_time_too_short_for_one_run_says_what_to_raise_it_to(tmp_path):
     assert mtl_search.run(study, tmp_path / "out", workers=1, quiet=True)["comparison"]["choice"]
 
 
+@pytest.mark.slow
 def test_a_crashed_method_is_left_behind_and_can_be_retried(tmp_path):
     (marker := tmp_path / "broken").touch()
     fault = {"do": "raise", "when": {"method": "uw-so"}, "marker": str(marker)}

@@ -37,6 +37,7 @@ def alone(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_methods_and_baselines_get_their_trials_in_cohorts_as_the_plan_says(alone, tmp_path):
     found, trials = outcome(alone)
     tuning = 2 * (5 * 2 + 2 * 6) + 2 * 8
@@ -49,6 +50,7 @@ def test_methods_and_baselines_get_their_trials_in_cohorts_as_the_plan_says(alon
     assert list(found["methods"]["uw-so"]["best"]) == ["lr", "weight_decay", "temperature", "dropout"]
 
 
+@pytest.mark.slow
 def test_more_workers_and_kills_change_nothing(alone, tmp_path):
     log, out = tmp_path / "log", tmp_path / "out"
     study = write_study(tmp_path, sampled({"log": str(log), "pause": 0.01}))
@@ -61,6 +63,7 @@ def test_more_workers_and_kills_change_nothing(alone, tmp_path):
     assert outcome(out) == outcome(alone)
 
 
+@pytest.mark.slow
 def test_raising_trials_goes_on_from_where_it_was(alone, tmp_path):
     options = {"log": str(tmp_path / "log")}
     run(sampled(options, trials=7) | {"final_seeds": 0}, tmp_path / "out")
@@ -70,6 +73,7 @@ def test_raising_trials_goes_on_from_where_it_was(alone, tmp_path):
     assert found["methods"]["uw-so"]["candidates"] == 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["tpe", "gp"])
 def test_a_sampler_learns_from_the_cohorts_before(tmp_path, sampler):
     study = sampled(methods=["ew"], search={"weight_decay": 0, "lines": {}}, sampler=sampler, trials=30)
@@ -92,6 +96,7 @@ class Lowest(optuna.samplers.RandomSampler):
 """
 
 
+@pytest.mark.slow
 def test_an_unseeded_sampler_of_ones_own_is_asked_once_for_any_kind_of_axis(tmp_path):
     (tmp_path / "lowest.py").write_text(OWN)
     methods = [

@@ -100,6 +100,7 @@ def test_each_of_optunas_samplers_has_a_name():
     assert shipped <= {entry.partition(":")[2] for entry in SAMPLERS.values()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -199,6 +200,7 @@ def test_a_sampler_that_suits_only_the_baselines_is_refused_before_they_train(tm
     assert mtl_search.run(study, out=tmp_path / "out", workers=1, quiet=True)["finished"]
 
 
+@pytest.mark.slow
 def test_a_folder_that_goes_on_with_other_workers_has_the_runs_of_an_unbroken_search(tmp_path):
     def runs(out, trials, workers):
         sampling = {"sampler": "cmaes", "trials": trials, "cohort": 6}

@@ -107,6 +107,7 @@ def test_quick_commands_import_no_heavy_library(search, arguments):
     assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy.stats", "sqlalchemy"}
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_a_line_reaches_optuna(tmp_path):
     study = bowl_study(methods=["ew"], options={"dropout": 0.3}, search={"lines": {"dropout": [0, 0.1]}})
     script = (

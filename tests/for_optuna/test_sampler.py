@@ -99,6 +99,7 @@ study.optimize(dying)
 """
 
 
+@pytest.mark.slow
 def test_processes_share_a_storage_and_repeat_only_the_point_of_one_that_is_killed(tmp_path):
     url = f"sqlite:///{tmp_path}/optuna.db"
     storage = optuna.storages.RDBStorage(url)
@@ -263,6 +264,7 @@ def test_a_mistake_is_named(stages, more, message):
         new_study(LineSearchSampler(stages, **more)).optimize(lambda trial: trial.suggest_int("x", 0, 9))
 
 
+@pytest.mark.slow
 def test_the_example_runs_to_its_end(tmp_path):
     script = (Path(__file__).parents[2] / "examples/optuna_study/search.py").read_text()
     shrunk = script.replace("EPOCHS = 12", "EPOCHS = 4").replace("pairs=1024", "pairs=64")

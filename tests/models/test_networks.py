@@ -57,6 +57,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_parameter_learns_and_a_step_lowers_the_loss_as_its_gradient_predicts(name):
     # Batch norm over a few pixels makes the deep ones so rough that only a minute step, in float64, is predictable.
@@ -80,6 +81,7 @@ def test_every_parameter_learns_and_a_step_lowers_the_loss_as_its_gradient_predi
         assert (first - loss()).item() / fall == pytest.approx(1, abs=0.5)
 
 
+@pytest.mark.slow
 def test_deeplab_equals_torchvisions_parts_at_stride_8():
     torch.manual_seed(0)
     theirs = resnet50(replace_stride_with_dilation=[False, True, True]).eval()

@@ -15,6 +15,7 @@ def keys(text):
     return re.findall(r"^@\w+\{(\w+),", text, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_a_search_cites_the_protocol_and_its_own_methods_once_each(tmp_path):
     mtl_search.run(
         bowl_study(methods=["ew", "imtl-l", "uw-so", "imtl-g"], final_seeds=0), out=tmp_path, workers=1

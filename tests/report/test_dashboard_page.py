@@ -15,6 +15,8 @@ from mtl_search.store.record import read_record
 from tests.support.browser import chromium, visiting
 from tests.support.searches import COMMAND, bowl_study, optuna_trials, wait_until, write_study
 
+pytestmark = pytest.mark.slow
+
 TEMPERATURES = [5, 10, 15, 20, 25]
 
 

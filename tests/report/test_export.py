@@ -74,6 +74,7 @@ def test_the_docs_example_gives_the_recorded_test_metrics(tmp_path, monkeypatch,
     assert error == pytest.approx(best["test"]["reconstruction"]["abs_err"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tables_export_predicts_with_its_preprocessing(tmp_path):
     import numpy as np
     import pandas as pd
@@ -221,6 +222,7 @@ def test_with_no_flag_the_choice_is_written_into_the_search_folder(tmp_path):
     assert export_winner(folder, "ew")[0].startswith(f"{folder.path / 'ew.bin'}: ")
 
 
+@pytest.mark.slow
 def test_a_portfolio_exports_any_finished_run_and_names_its_reference(tmp_path):
     search = {"strategy": "portfolio", "budget": 3}
     study = bowl_study(methods=["ew", "uw-so", "uw", "gls", "rlw", "dwa"], search=search)

@@ -54,6 +54,7 @@ def test_a_search_gets_the_figures_that_it_has_data_for(made_up, report, case):
     assert ('class="badge"' in page) == (case in ("just begun", "partial", "baseline seeds pending"))
 
 
+@pytest.mark.slow
 def test_plotly_knows_every_attribute(made_up, report):
     for case in ("fast", "40 tasks"):
         for first, *_ in report(made_up(case))[1].values():
@@ -138,6 +139,7 @@ def test_the_timeline_leaves_out_the_time_between_sittings():
     assert ([start for start, _ in placed], breaks) == ([0, 10, 290, 400], [400])
 
 
+@pytest.mark.slow
 def test_a_large_report_stays_under_15_megabytes(tmp_path):
     """Curves set the size, so this has the longest schedule, the most tasks and nearly every method."""
     given = {

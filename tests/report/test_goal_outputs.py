@@ -65,6 +65,7 @@ def test_every_output_of_a_joint_baseline_says_so(tmp_path, strategy):
     assert all("val/delta_m_against_equal_weights" in each.scalars() for each in reports) and reports
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["exhaustive", "optuna"])
 def test_a_new_goal_reuses_the_runs_of_a_finished_search(tmp_path, strategy):
     log, folder = tmp_path / "log", tmp_path / "search"

@@ -9,6 +9,8 @@ from tests.support.browser import chromium, visiting
 from tests.support.made_up import ODD_TASKS, write_case
 from tests.support.searches import cli
 
+pytestmark = pytest.mark.slow
+
 MARKS = {
     "seeds": ".point",
     "tasks": ".barlayer .point",

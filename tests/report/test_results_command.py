@@ -51,6 +51,7 @@ def test_no_slow_library_is_imported(made_up):
     assert not imported & {"torch", "optuna", "pandas", "plotly", "scipy.stats"}
 
 
+@pytest.mark.slow
 def test_a_search_that_was_stopped_shows_each_methods_best_so_far(made_up):
     found = json.loads(cli("results", made_up("partial").path, "--json").stdout)["methods"]["uw-so"]
     assert found["best"] is None and found["best_so_far"]["settings"]["lr"] == 1e-4

@@ -5,6 +5,8 @@ import json
 import re
 import shutil
 import subprocess
+from copy import deepcopy
+from functools import cache
 from statistics import fmean, stdev
 
 import pytest
@@ -28,9 +30,10 @@ EVERY_CASE = [*CASES, "nine metrics"]
 ODDER_TASKS = ["[a]*", "\\input{x}#&", "größe é", "深度 αΔ", "a|b\nc", '~^`"--', "@x", " -1", "\x1b[2J"]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def results(made_up):
-    return lambda case: mtl_search.results(made_up(case).path)
+    read = cache(lambda case: mtl_search.results(made_up(case).path))
+    return lambda case: deepcopy(read(case))
 
 
 @pytest.fixture(scope="module")
@@ -196,6 +199,7 @@ def test_names_stay_text_in_markdown_and_on_a_terminal(results, odder):
     assert "\x1b" not in as_text(odder)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
 def test_latex_compiles_and_fits_the_page(results, odder, tmp_path):
     tables = "\\clearpage\n".join(as_latex(results(case)) for case in EVERY_CASE)

@@ -51,6 +51,7 @@ def random_case(seed):
     return study, method, evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
 def test_the_plan_bounds_each_role_and_stage_and_the_winner_is_fully_trained(first_seed):
     for seed in range(first_seed, first_seed + 50):
@@ -85,6 +86,7 @@ def test_the_plans_usual_cost_is_near_that_of_an_ordinary_search(method, search_
     assert usual == pytest.approx(epochs_trained(search(study, method)), rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_arrival_order_changes_nothing_and_no_pruned_run_comes_back(seed):
     study, method, evidence = random_case(seed)

@@ -41,6 +41,7 @@ def written(tmp_path_factory):
     return place
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_winners_stay_and_no_run_that_lost_its_checkpoint_goes_on(written, seed):
     folder = SearchFolder(written / str(seed))
@@ -62,6 +63,7 @@ def test_winners_stay_and_no_run_that_lost_its_checkpoint_goes_on(written, seed)
             assert found["methods"][name]["best"] == method["best"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["finished", "interrupted"])
 def test_a_kept_sample_resumes_with_its_winners_and_retrains_nothing(tmp_path, name):
     project = Path(shutil.copytree(SAMPLES, tmp_path / "project"))
@@ -81,6 +83,7 @@ def test_a_kept_sample_resumes_with_its_winners_and_retrains_nothing(tmp_path, n
         assert each["best"] in (None, after["methods"][method]["best"])
 
 
+@pytest.mark.slow
 def test_an_edit_on_resuming_keeps_the_old_winners_and_their_references(tmp_path):
     project = Path(shutil.copytree(SAMPLES, tmp_path / "project"))
     expected = figures(json.loads((project / "finished.json").read_text()))

@@ -48,6 +48,7 @@ def assert_same_results(found, expected):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [seed for seed in SEEDS if not is_raced(seed)])
 def test_a_study_asks_for_the_same_runs_and_gives_the_same_json(written, seed):
     found, expected = transcripts.transcript(seed), released(written, seed)
@@ -56,6 +57,7 @@ def test_a_study_asks_for_the_same_runs_and_gives_the_same_json(written, seed):
     assert found == expected
 
 
+@pytest.mark.slow
 def test_some_of_the_races_have_to_end_among_their_survivors(written):
     folders = [folder for seed in SEEDS if (folder := SearchFolder(written / str(seed))).holds_a_search()]
     added = (unrecorded_decisions(each, each.read(), read_record(each.record_file)) for each in folders)

@@ -149,6 +149,7 @@ studies = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(studies, st.integers(), st.integers())
 def test_the_order_in_which_results_arrive_changes_no_decision(study, salt, seed):
@@ -159,6 +160,7 @@ def test_the_order_in_which_results_arrive_changes_no_decision(study, salt, seed
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(studies, st.integers())
 def test_no_search_trains_more_than_its_plan(study, salt):

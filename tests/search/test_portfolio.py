@@ -117,6 +117,7 @@ def random_fields(chance):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_all_that_is_trained_fits_in_the_budget_however_it_is_interrupted_and_raised(seed):
     chance = random.Random(seed)
@@ -232,6 +233,7 @@ def test_a_method_that_is_still_warming_up_passes_the_first_cut():
     assert Search(errors).run(load(methods=["stch", "uw", "uw-so"])).winner.method == "stch"
 
 
+@pytest.mark.slow
 def test_where_nothing_matters_a_clear_gain_is_seldom_claimed():
     """The test scores are those that chose the winner, which is the worst case."""
 

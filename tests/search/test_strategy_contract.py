@@ -51,6 +51,7 @@ def winners(state):
     return [outcome.winner for outcome in state.outcomes()]
 
 
+@pytest.mark.slow
 def test_it_ends_with_winners_that_were_trained_in_full_and_their_fresh_seeds(searches):
     for seed, loaded, state, record in searches:
         assert state.finished and not state.ready(), seed
@@ -63,6 +64,7 @@ def test_it_ends_with_winners_that_were_trained_in_full_and_their_fresh_seeds(se
     assert all(any(each.winner for each in state.methods.values()) for _, _, state, _ in searches)
 
 
+@pytest.mark.slow
 def test_the_order_of_arrival_changes_nothing_and_no_pruned_run_comes_back(searches):
     for seed, loaded, in_order, _ in searches:
         study, record, chance, pruned = loaded.study, Record(), random.Random(seed), set()
@@ -102,6 +104,7 @@ def test_the_record_alone_gives_its_winners(searches, monkeypatch):
         assert again.finished and winners(again) == winners(state), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edit", [{"lr": [3e-3, 3e-4]}, {"weight_decay": [0, 0.1]}, {"prune": {"at": 0.7}, "effort": 3}]
 )

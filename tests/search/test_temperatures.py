@@ -71,6 +71,7 @@ def test_auto_leaves_other_methods_as_they_are():
         )
 
 
+@pytest.mark.slow
 def test_a_real_search_trains_each_epoch_once_and_shows_its_probes(tmp_path):
     log, out = tmp_path / "epochs.log", tmp_path / "out"
     fields = {"strategy": "fast", "temperature": "auto"}

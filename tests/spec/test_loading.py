@@ -171,15 +171,21 @@ def test_a_path_is_relative_to_where_it_was_written(tmp_path):
     assert load_study(path, ["problem.root=data"]).source().options["root"] == str(Path.cwd() / "data")
 
 
+@pytest.fixture(scope="module")
+def schema():
+    jsonschema.Draft202012Validator.check_schema(found := study_schema())
+    return jsonschema.Draft202012Validator(found)
+
+
 @pytest.mark.parametrize("name", bundled_studies())
-def test_a_bundled_study_meets_the_schema_and_survives_being_stored(name):
-    jsonschema.validate(read_yaml(bundled_studies()[name].read_text(), name)[0], study_schema())
+def test_a_bundled_study_meets_the_schema_and_survives_being_stored(name, schema):
+    schema.validate(read_yaml(bundled_studies()[name].read_text(), name)[0])
     loaded = load_study(name)
     assert with_overrides(loaded, ()).study == loaded.study
 
 
-def test_the_schema_refuses_a_misspelt_field():
+def test_the_schema_refuses_a_misspelt_field(schema):
     study = read_yaml(CLEAN, "clean")[0]
-    jsonschema.validate(study, study_schema())
+    schema.validate(study)
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(json.loads(json.dumps(study).replace('"at"', '"att"')), study_schema())
+        schema.validate(json.loads(json.dumps(study).replace('"at"', '"att"')))

@@ -88,6 +88,7 @@ def files_with_the_password(folder):
     return [path for path in folder.rglob("*") if path.is_file() and MARK.encode() in path.read_bytes()]
 
 
+@pytest.mark.slow
 def test_gives_sqlites_results_and_trials_and_resumes_with_or_without_the_url(url, tmp_path, monkeypatch):
     study = bowl_study(options={"faults": [{"do": "diverge", "when": {"lr": 1e-3}, "epoch": 1}]})
     expected = mtl_search.run(study, out=tmp_path / "sqlite", workers=1, quiet=True)
@@ -104,6 +105,7 @@ def test_gives_sqlites_results_and_trials_and_resumes_with_or_without_the_url(ur
     assert files_with_the_password(out) == []
 
 
+@pytest.mark.slow
 def test_the_password_reaches_no_output_file_worker_or_dashboard(url, tmp_path):
     (tmp_path / "loop.py").write_text(
         "import os, sys\nfrom tests.support.bowl import Bowl\n\ndef make(run, device, **options):\n"
@@ -159,6 +161,7 @@ def test_a_url_that_does_not_open_is_explained_without_its_password(url, spoil, 
     assert raised.value.__context__ is None
 
 
+@pytest.mark.slow
 def test_a_wrong_password_trains_nothing_and_a_second_search_of_one_name_is_refused(url, tmp_path):
     log = tmp_path / "log"
     study = write_study(tmp_path, bowl_study(methods=["ew"], options={"log": str(log)}))
@@ -189,6 +192,7 @@ def test_searches_of_one_name_that_start_together_do_not_mix(url, tmp_path):
     assert [trial.user_attrs["run"] for trial in trials_at(url)["same/ew"]] == ["a"]
 
 
+@pytest.mark.slow
 def test_the_search_outlives_its_server(server, tmp_path):
     def control(*arguments):
         return subprocess.run(

@@ -71,6 +71,7 @@ def segnet(run):
     return {kind: run(f"{kind}-segnet", *given) for kind in ("nyuv2", "cityscapes")}
 
 
+@pytest.mark.slow
 def test_segnet_studies_run_the_papers_winners_with_no_search(segnet):
     assert segnet["nyuv2"]["epochs"] == {"baseline": 3, "search": 0, "final": 1}
     assert segnet["cityscapes"]["methods"]["scalarization"]["best"] == {
@@ -80,6 +81,7 @@ def test_segnet_studies_run_the_papers_winners_with_no_search(segnet):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BORROWING)
 def test_resnet_and_scaled_studies_take_the_segnet_baseline(run, segnet, shrink_network, name):
     if name not in WITH_THEIR_NETWORK:
@@ -99,12 +101,14 @@ def test_the_fixed_protocol_says_when_it_chooses_on_test_data(run, shrink_networ
     assert results["methods"]["uw-so"]["chosen_on_test"]
 
 
+@pytest.mark.slow
 def test_the_fixed_protocol_has_nothing_to_choose_for_equal_weights(run, segnet):
     results = run("nyuv2-mtan", "methods=[ew]", f"baseline={json.dumps(segnet['nyuv2']['baseline']['test'])}")
     assert not results["methods"]["ew"]["chosen_on_test"]
     assert results["methods"]["ew"]["best"] == {"lr": 1e-4, "weight_decay": 0}
 
 
+@pytest.mark.slow
 def test_celeba_scores_forty_errors(run):
     baseline = json.dumps({name: {"error": 40} for name in ATTRIBUTES})
     overrides = ["search.strategy=given", "methods=[uw-so]", "problem.size=16", f"baseline={baseline}"]
@@ -113,6 +117,7 @@ def test_celeba_scores_forty_errors(run):
     assert seed["test_delta_m"] == pytest.approx(sum(100 * (error - 40) / 40 for error in errors) / 40)
 
 
+@pytest.mark.slow
 def test_multimnist_runs_all_nine_methods(run):
     sizes = [f"problem.{split}_size=32" for split in ("train", "val", "test")]
     assert len(run("multimnist", *sizes, "search.lr=[1e-3]")["methods"]) == 9
@@ -133,6 +138,7 @@ def test_gama_and_grassis_rows_run_at_their_settings_and_only_the_class_baseline
     }
 
 
+@pytest.mark.slow
 def test_a_search_with_segnet_on_real_samples_from_the_command_line(tmp_path):
     overrides = [
         *SHORT,

@@ -14,6 +14,8 @@ TASKS = ("a", "b", "c")
 CLASSES = {name: getattr(weighting, method.entry.split(":")[1]) for name, method in BUILT_IN.items()}
 GRADIENT_METHODS = [name for name, kind in CLASSES.items() if issubclass(kind, weighting.GradientWeighting)]
 NEED_A_SOLVER = ("mgda", "cagrad", "nash-mtl", "fairgrad", "upgrad", "aligned-mtl")
+# `torch.manual_seed` also formats the stack, which takes longer than a step here.
+seed = torch.default_generator.manual_seed
 
 
 def run_of(method, **changes):
@@ -65,7 +67,7 @@ class Loop:
     """Epochs of two steps. `absent` maps a step to the tasks that have no target in it."""
 
     def __init__(self, method, *, tasks=3, stochastic=True, absent=None, dtype=torch.float32, **adam):
-        torch.manual_seed(0)
+        seed(0)
         self.method, self.absent, self.dtype = method, absent or {}, dtype
         self.network = Network(tasks, stochastic).to(dtype)
         self.optimizer = torch.optim.Adam([*self.network.parameters(), *method.parameters()], lr=0.01, **adam)
@@ -91,7 +93,7 @@ class Loop:
 
     def train(self, steps):
         for step in steps:
-            torch.manual_seed(step)
+            seed(step)
             self.optimizer.zero_grad()
             self.backward(step)
             self.optimizer.step()

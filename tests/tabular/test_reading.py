@@ -159,6 +159,7 @@ def test_real_tables_read_as_pandas_reads_them(name, targets):
     np.testing.assert_allclose(data.inputs.numbers, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_reading_needs_no_torch(tmp_path):
     script = (
         "import sys; import mtl_search.cli.init; assert 'pandas' not in sys.modules;"

@@ -52,6 +52,7 @@ def assert_shows_the_search(out):
     return runs
 
 
+@pytest.mark.slow
 def test_tensorboard_has_each_point_once_after_a_kill_and_after_new_references(tmp_path):
     (tmp_path / "bowl.py").write_text(BOWL.read_text())
     (tmp_path / "loop.py").write_text(WEIGHTED)

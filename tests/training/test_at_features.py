@@ -103,6 +103,7 @@ def test_a_built_in_problem_has_features(name, tmp_path):
     assert sum(trainer.weighting_log()["weights"].values()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_mtan_has_features_at_every_stage():
     network = Mtan({"a": 1, "b": 1})
     outputs = network(torch.randn(2, 3, 32, 32))

@@ -43,6 +43,7 @@ def test_every_run_of_a_worker_is_compiled(monkeypatch):
     assert compiled == [True, True]
 
 
+@pytest.mark.slow
 def test_a_compiled_gradient_method_can_follow_equal_weights(monkeypatch):
     compile_ = torch.compile
     monkeypatch.setattr(torch, "compile", lambda network: compile_(network, backend="aot_eager"))

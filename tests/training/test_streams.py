@@ -141,6 +141,7 @@ def epochs_seen(train, training=None, **changes):
     return epochs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "workers"), [(Numbers, 0), (Sharded, 3), (Numbers, 2), (Shuffled, 2)])
 def test_an_epoch_and_an_evaluation_see_each_item_once(kind, workers):
     seen = []
@@ -169,6 +170,7 @@ def test_each_pass_draws_anew(kind):
     assert first != second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stream", "workers"),
     [
@@ -190,6 +192,7 @@ def test_a_stream_resumes_exactly(stream, workers, tmp_path):
     assert_resumes_exactly(lambda: made, toy_run(epochs=5 if workers else 7), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shuffled", "workers"), [(False, 0), (False, 2), (True, 0)])
 def test_a_hugging_face_stream_resumes_exactly(shuffled, workers, tmp_path):
     def collate(rows):

@@ -81,6 +81,7 @@ def test_mixed_precision_resumes_exactly_and_is_close_to_full_precision(tmp_path
     assert mixed_losses == pytest.approx(full_losses, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_compiled_network_is_used_and_saved_under_its_own_names(tmp_path, monkeypatch):
     graphs = []
 

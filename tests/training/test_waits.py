@@ -43,12 +43,14 @@ def built_in(request, tmp_path_factory):
     return host.trainer(toy_run(), "meta")
 
 
+@pytest.mark.slow
 def test_a_built_in_problem_waits_only_at_the_end_of_an_epoch_or_a_split(built_in):
     assert_trains_without_waiting(built_in)
     stack = first_wait(lambda: built_in.evaluate("test"))
     assert "compute" in [frame.name for frame in stack], "".join(stack.format()[-12:])
 
 
+@pytest.mark.slow
 def test_a_built_in_problem_runs_under_cudas_own_autocast_on_fake_tensors(built_in, monkeypatch):
     prepared, seen = built_in._prepared, set()
     monkeypatch.setattr(prepared, "traits", replace(prepared.traits, mixed_precision=True))

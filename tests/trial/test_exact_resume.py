@@ -19,6 +19,8 @@ from mtl_search.execution.messages import Crashed, Ended
 from mtl_search.spec.loading import load_study
 from tests.support.segments import segment, train
 
+pytestmark = pytest.mark.slow
+
 PROJECTS = Path(__file__).with_name("projects.py")
 METRICS = {"a": {"mse": "min"}, "a_b": {"mse": "min"}}
 RUN = RunConfig(method="ew", lr=0.05, weight_decay=0.01, seed=3, epochs=5)

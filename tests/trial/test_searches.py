@@ -17,6 +17,8 @@ from tests.support.dask_cluster import DaskCluster
 from tests.support.own_loop import SOUND, write_project
 from tests.support.searches import cli, write_study
 
+pytestmark = pytest.mark.slow
+
 STOPS = ('scheduler.step(found["a"]["error"])', "if epoch == (0 if trial.lr > 0.02 else 2): break")
 NO_TEST = ("    trial.test(lambda: scores(model, test[:]))\n", "")
 HOME = "import sys, train, mtl_search; train.train(mtl_search.get_trial(winner='out', seed=int(sys.argv[1])))"

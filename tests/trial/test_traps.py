@@ -285,6 +285,7 @@ def test_flat_names_are_matched_by_their_words():
         read_metrics(logged | {"val_acc_seg": 5}, metrics, metrics)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # the compiler's own, at any graph break
 @pytest.mark.parametrize("changes", [{}, {"method": "uw"}, {"method": "single-task", "task": "a"}])
 def test_a_compiled_step_that_changes_the_total_in_place_trains_the_same(tmp_path, monkeypatch, changes):

@@ -59,6 +59,7 @@ def tune(train=lambda trial: None, **keywords):
     return mtl_search.tune(train, **{"metrics": METRICS, "epochs": 3, "budget": 3, "workers": 1, **keywords})
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_from_its_first_run_to_a_moved_folder(capfd):
     Path("code").mkdir()
     Path("heads.txt").write_text("2")

@@ -138,6 +138,7 @@ def toy_losses(x, y):
     return valleys * (y / 2).tanh().clamp(0) + bowls * (-y / 2).tanh().clamp(0)
 
 
+@pytest.mark.slow
 def test_on_the_toy_problem_cagrad_reaches_the_mean_losss_minimum_and_mgda_stops_at_the_front():
     ends = []
     for method in (weighting.CAGrad(c=0.5), weighting.MGDA()):

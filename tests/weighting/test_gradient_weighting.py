@@ -150,6 +150,7 @@ class Compiled(Loop):
         return torch.compile(self.network, backend="aot_eager")(images)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_heads_of_a_compiled_network_are_not_taken_for_shared():
     compiled, eager = (kind(Weighted(), stochastic=False).train(range(2)) for kind in (Compiled, Loop))

@@ -57,6 +57,7 @@ def trainer_of(log):
     return psutil.Process(json.loads(log.read_text().splitlines()[-1])["pid"])
 
 
+@pytest.mark.slow
 def test_workers_join_late_are_killed_and_retire_without_using_a_retry(cluster, tmp_path, undisturbed):
     log, marker = tmp_path / "log", tmp_path / "marker"
     # The first two workers each hang in a run, so that both are sure to be lost in the middle of one.
@@ -92,6 +93,7 @@ def test_workers_join_late_are_killed_and_retire_without_using_a_retry(cluster, 
     assert workers == {f"{each.address} (cpu)" for each in (killed, retired, last)}
 
 
+@pytest.mark.slow
 def test_work_stops_with_its_driver_and_a_client_resumes_it(cluster, tmp_path, undisturbed):
     log, marker = tmp_path / "log", tmp_path / "marker"
     marker.touch()
@@ -114,6 +116,7 @@ def test_work_stops_with_its_driver_and_a_client_resumes_it(cluster, tmp_path, u
     assert outcome(tmp_path / "out") == undisturbed
 
 
+@pytest.mark.slow
 def test_waiting_for_workers_can_be_stopped(cluster, tmp_path, capfd):
     with pytest.raises(mtl_search.Interrupted):
         mtl_search.run(bowl_study(), out=tmp_path / "out", client=cluster.client, max_time=3)
@@ -121,6 +124,7 @@ def test_waiting_for_workers_can_be_stopped(cluster, tmp_path, capfd):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_code_reaches_a_worker_that_cannot_see_it_and_one_search_waits_for_another(cluster, tmp_path):
     home = tmp_path / "home"
     (home / "parts").mkdir(parents=True)
@@ -138,6 +142,7 @@ def test_code_reaches_a_worker_that_cannot_see_it_and_one_search_waits_for_anoth
             assert len(train(second, segment(tmp_path, seed=1))[-1].history) == 8
 
 
+@pytest.mark.slow
 def test_a_frozen_worker_loses_its_run_and_a_run_cannot_lose_workers_for_ever(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(executor_module, "FREE_LOSSES", 1)
     work = segment(tmp_path, epochs=10_000)
@@ -168,6 +173,7 @@ problem._UserLoop.describe = lambda _: problem.ProblemInfo(metrics={}, fingerpri
 """
 
 
+@pytest.mark.slow
 def test_workers_with_no_or_another_mtl_search_or_other_data_train_nothing(cluster, tmp_path):
     other = shutil.copytree(Path(mtl_search.__file__).parent, tmp_path / "other" / "mtl_search")
     with (other / "weighting" / "base.py").open("a") as file:
@@ -189,6 +195,7 @@ def test_workers_with_no_or_another_mtl_search_or_other_data_train_nothing(clust
             assert train(executor, segment(tmp_path))[0].worker == f"{good.address} (cpu)"
 
 
+@pytest.mark.slow
 def test_the_folders_data_decides_which_workers_a_resumed_search_takes(cluster, tmp_path, monkeypatch):
     shutil.copy(BOWL, tmp_path)
     (tmp_path / "loop.py").write_text(FINGERPRINTED)
@@ -208,6 +215,7 @@ def test_the_folders_data_decides_which_workers_a_resumed_search_takes(cluster, 
             assert executor.free_workers() == []
 
 
+@pytest.mark.slow
 def test_a_node_that_crashes_every_run_changes_nothing(cluster, tmp_path, undisturbed, capfd):
     study = bowl_study(options={"faults": [{"do": "break", "env": {"NODE": "broken"}}], "pause": 0.01})
     with cluster.worker(NODE="broken") as broken, cluster.worker():
@@ -216,6 +224,7 @@ def test_a_node_that_crashes_every_run_changes_nothing(cluster, tmp_path, undist
     assert f"the Dask worker {broken.address} is retired" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_worker_passes_over_a_gpu_that_torch_cannot_use(cluster, tmp_path):
     shutil.copy(BOWL, tmp_path)
     (tmp_path / "loop.py").write_text("import torch\nfrom bowl import Bowl")
@@ -234,6 +243,7 @@ def test_a_worker_passes_over_a_gpu_that_torch_cannot_use(cluster, tmp_path):
             assert train(executor, segment(tmp_path, seed=1))[0].worker == f"{mixed.address} (cuda:1)"
 
 
+@pytest.mark.slow
 def test_workers_whose_cards_do_not_suit_are_set_aside_and_stop_a_search_only_if_no_other_comes(
     cluster, tmp_path, monkeypatch
 ):
@@ -259,6 +269,7 @@ def test_workers_whose_cards_do_not_suit_are_set_aside_and_stop_a_search_only_if
             poll_until(executor, len)
 
 
+@pytest.mark.slow
 def test_workers_of_one_machine_take_different_gpus(cluster, tmp_path):
     cards = "import mtl_search.execution.devices as d; d.visible_cards = lambda: ['GPU-aa', 'GPU-bb']"
     (tmp_path / "loop.py").write_text(
@@ -287,6 +298,7 @@ def build():
 """
 
 
+@pytest.mark.slow
 def test_pytorch_gives_the_local_results_and_weights(cluster, tmp_path):
     shutil.copy(BOWL.with_name("toy_problem.py"), tmp_path)
     (tmp_path / "problem.py").write_text(TORCH_PROBLEM)
@@ -311,6 +323,7 @@ def test_pytorch_gives_the_local_results_and_weights(cluster, tmp_path):
         assert ours.read_bytes() == theirs.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_lost_or_was_never_there_is_one_message(tmp_path):
     log = tmp_path / "log"
     study = write_study(tmp_path, bowl_study(options={"log": str(log), "pause": 0.05}))

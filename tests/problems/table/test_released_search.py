@@ -1,8 +1,12 @@
 import json
 from pathlib import Path
 
+import pytest
+
 import mtl_search
 from tests.support.releases import run_release
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_search_keeps_reading_its_table_as_it_began(tmp_path):

@@ -3,35 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from mtl_search.problems.cache import Array, Decoded
+from mtl_search.problems.cached_rows import CachedRows
 from mtl_search.training.batches import Batch
-from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
+from mtl_search.training.data.ahead import Stored, as_maps
 from mtl_search.training.problem import Task
 
 
 @dataclass(frozen=True, eq=False)
-class LabelledImages(StoredSource):
+class LabelledImages(CachedRows):
     """Some `rows` of the arrays "image" (bytes, channels last) and "labels", whose `columns` are tasks."""
 
-    data: Decoded
-    rows: Array
     columns: Sequence[str]
     mean: float = 0.0
     std: float = 1.0
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
     def read(self, indices: Tensor, tasks: Sequence[str]) -> Stored:
-        rows = self.rows[indices.numpy()]
-        return {
-            "image": torch.from_numpy(self.data.arrays["image"][rows]),
-            "labels": torch.from_numpy(self.data.arrays["labels"][rows].T.copy()),
-        }
+        stored = self.gather(indices, ("image", "labels"))
+        return {**stored, "labels": stored["labels"].T.contiguous()}
 
     def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
         images = as_maps(stored["image"])

@@ -1,22 +1,21 @@
 """Gama and Grassi's Multi-MNIST (arXiv 2505.10347): the left digit's class, and the right digit's image."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, mse_loss
 
 from mtl_search.core.errors import InputError
 from mtl_search.models.lenet import MixedLeNet
 from mtl_search.problems import mnist_files
-from mtl_search.problems.cache import Array, Chunk, Decoded, decode_once
+from mtl_search.problems.cache import Chunk, decode_once
+from mtl_search.problems.cached_rows import CachedRows
 from mtl_search.problems.classification import accuracy
 from mtl_search.problems.multimnist import MEAN, STD, overlay
 from mtl_search.training.batches import Batch
-from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
+from mtl_search.training.data.ahead import Stored, as_maps
 from mtl_search.training.problem import Guarantees, Problem, Task
 
 # The width of each task's head, and its classes or pixels.
@@ -56,17 +55,9 @@ def build(*, root: str, dropout: float = 0.0, split_seed: int = 0) -> Problem:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Pairs(StoredSource):
-    data: Decoded
-    rows: Array
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
+class _Pairs(CachedRows):
     def read(self, indices: Tensor, tasks: Sequence[str]) -> Stored:
-        rows = self.rows[indices.numpy()]
-        return {name: torch.from_numpy(self.data.arrays[name][rows]) for name in ("input", *tasks)}
+        return self.gather(indices, ("input", *tasks))
 
     def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
         targets = {

@@ -1,19 +1,18 @@
 """NYUv2 and Cityscapes: a class, a depth and, indoors, a surface normal for every pixel."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from mtl_search.core.digest import json_digest
 from mtl_search.core.errors import InputError
 from mtl_search.models.mtan import Mtan
 from mtl_search.models.segnet import SegNet
-from mtl_search.problems.cache import Array, Decoded, decode_once
+from mtl_search.problems.cache import Decoded, decode_once
+from mtl_search.problems.cached_rows import CachedRows
 from mtl_search.problems.scenes.augment import zoom_and_mirror
 from mtl_search.problems.scenes.files import CITYSCAPES, HOW_TO_GET, NYUV2, Listing, SceneSet, list_samples
 from mtl_search.problems.scenes.losses import IGNORE, depth_loss, normal_loss, segmentation_loss
@@ -21,26 +20,18 @@ from mtl_search.problems.scenes.maps import decode_samples
 from mtl_search.problems.scenes.metrics import DepthMeter, NormalMeter, SegmentationMeter
 from mtl_search.problems.splits import hold_out, read_split_file
 from mtl_search.training.batches import Batch
-from mtl_search.training.data.ahead import Stored, StoredSource, as_maps
+from mtl_search.training.data.ahead import Stored, as_maps
 from mtl_search.training.problem import Guarantees, Problem, Task
 
 Network = Callable[[Mapping[str, int]], nn.Module]
 """Makes a network from each task's number of output channels."""
 
 
-@dataclass(frozen=True, eq=False)
-class Scenes(StoredSource):
+class Scenes(CachedRows):
     """Some rows of a cached folder. They travel to the device in their compact form."""
 
-    data: Decoded
-    rows: Array
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
     def read(self, indices: Tensor, tasks: Sequence[str]) -> Stored:
-        rows = self.rows[indices.numpy()]
-        return {name: torch.from_numpy(self.data.arrays[name][rows]) for name in ("image", *tasks)}
+        return self.gather(indices, ("image", *tasks))
 
     def unpack(self, stored: Stored, tasks: Sequence[str]) -> Batch:
         targets = {

@@ -49,8 +49,9 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
         return EW() if len(tasks) == 1 else Scalarization(task == run.task for task in tasks)
     kind = class_of(run)
     given = {**getattr(run, "method_options", {}), **getattr(run, "params", {}), **_axis_keywords(run, tasks)}
-    if getattr(run, "definitions", DEFINITIONS) != DEFINITIONS and (declared := BUILT_IN.get(run.method)):
-        given = {**(declared.earlier.options if declared.earlier else {}), **given}
+    earlier = BUILT_IN[run.method].earlier if run.method in BUILT_IN else None
+    if earlier and getattr(run, "definitions", DEFINITIONS) != DEFINITIONS:
+        given = {**earlier.options, **given}
     keywords = _keywords(kind, given, run, len(tasks))
     try:
         module = kind(**keywords)

@@ -7,7 +7,7 @@ from mtl_search.report.tables.layout import Cell, Column, Grid, groups, rows_of
 
 
 def table(grid: Grid, method_cell: Callable[[str], Html] | None = None) -> Html:
-    """`method_cell` sets a method's name, as with its colour or a link."""
+    """`method_cell` sets a method's name, as with its colour."""
 
     def content(column: Column, cell: Cell) -> str:
         if method_cell and column.name == "method":

@@ -1,6 +1,6 @@
 """Whole searches on real networks, baselines included: `fast` against `exhaustive`.
 
-    python -m benchmarks.searches [--seeds N] [--no-widen] [--held-out | PROBLEM ...]
+    python -m benchmarks.searches [--seeds N] [--fresh-seeds N] [--no-widen] [--held-out | PROBLEM ...]
 
 Both get the same grids, seeds and `widen`. Each winner is trained again on fresh seeds and scored on test against the
 references of `exhaustive`. Runs are kept in the cache folder, under `benchmark-runs`; delete that after a change to a
@@ -15,6 +15,7 @@ from typing import NamedTuple
 from benchmarks.searches.problems import TABLES
 from benchmarks.searches.recipes import HELD_OUT_FROM_FAST, RECIPES
 from benchmarks.searches.training import (
+    FRESH_SEEDS,
     METHODS,
     Runs,
     behind,
@@ -104,13 +105,14 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=list(RECIPES))
     parser.add_argument("--held-out", action="store_true", help="the problems that no rule was chosen by")
     parser.add_argument("--seeds", type=int, default=8, help="search seeds")
+    parser.add_argument("--fresh-seeds", type=int, default=FRESH_SEEDS, help="of each winner")
     parser.add_argument("--widen", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     print("Points of test Δm behind `exhaustive` (full runs of `fast` / of `exhaustive`)")
     print(" " * 13 + "".join(f"{name:>25}" for name in (*_COLUMNS, "all methods")))
     studies: list[list[Comparison]] = []
     for name in HELD_OUT_FROM_FAST if arguments.held_out else arguments.problems:
-        runs = Runs(name)
+        runs = Runs(name, arguments.fresh_seeds)
         if (name not in RECIPES or "file" in runs.recipe.options) and not TABLES.is_dir():
             print(f"{name:<13}skipped: {TABLES} is absent")
             continue

@@ -27,15 +27,17 @@ from mtl_search.training.host import TorchHost
 from mtl_search.training.trainer import TorchTrainer
 
 METHODS = ("ew", "gls", "uw-so", "scalarization")
-FRESH_SEEDS = (100, 101, 102, 103)
+FRESH_SEEDS = 4
+_FIRST_FRESH_SEED = 100
 """The same for every search, so that two searches with one winner have one score."""
 
 
 class Runs:
     """One problem's runs, each trained as far as any search has asked for it."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, fresh_seeds: int = FRESH_SEEDS) -> None:
         self.name, self.recipe = name, (RECIPES | LONGER | NEW)[name]
+        self.fresh_seeds = range(_FIRST_FRESH_SEED, _FIRST_FRESH_SEED + fresh_seeds)
         self._file = cache_folder() / "benchmark-runs" / f"{name}.jsonl"
         self._file.parent.mkdir(parents=True, exist_ok=True)
         self._file.touch()
@@ -90,7 +92,7 @@ class Runs:
     def _train(self, run: RunConfig, until: int) -> dict[str, Any]:
         empty = {"run": run.as_dict(), "losses": [], "val": [], "test": []}
         trainer, curves = self._paused.pop(run.key, None) or (self._host.trainer(run, "cpu"), empty)
-        splits = ("val", "test") if run.seed in FRESH_SEEDS else ("val",)
+        splits = ("val", "test") if run.seed in self.fresh_seeds else ("val",)
         for epoch in range(len(curves["val"]), until):
             losses = list(trainer.train_epoch(epoch).values())
             if not all(map(math.isfinite, losses)):
@@ -167,7 +169,7 @@ def run_search(runs: Runs, study: Study) -> SearchState:
 def fresh_tests(runs: Runs, winner: RunConfig, scoring: Scoring) -> list[MetricValues | None]:
     """Each fresh seed's test metrics at its best epoch on validation, or None where it diverged."""
     tests: list[MetricValues | None] = []
-    for run in (replace(winner, seed=seed) for seed in FRESH_SEEDS):
+    for run in (replace(winner, seed=seed) for seed in runs.fresh_seeds):
         record = record_of(runs, run)
         epoch = scoring.best_epoch(record.curve(scoring))
         tests.append(None if record.diverged else scoring.nest(run.task, runs.curves(run)["test"][epoch]))

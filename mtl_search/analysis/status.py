@@ -9,6 +9,7 @@ from mtl_search.analysis.best_so_far import best_so_far
 from mtl_search.analysis.results import epoch_seconds
 from mtl_search.core.methods import EQUAL
 from mtl_search.core.run_config import SINGLE_TASK, RunConfig
+from mtl_search.search.bracket import FINAL
 from mtl_search.search.cost import StageCost
 from mtl_search.search.state import Outcome, RunStatus, SearchState
 
@@ -51,29 +52,43 @@ class Status:
 
 
 def search_status(state: SearchState, costs: Sequence[StageCost]) -> Status:
+    def epochs_left(name: str, outcome: Outcome, *, is_baseline: bool) -> int:
+        own = [cost for cost in costs if cost.name == name and (cost.role == "baseline") == is_baseline]
+        return _epochs_left(state, outcome, own)
+
     methods = []
     if state.baselines:
-        usual = sum(cost.usual for cost in costs if cost.role == "baseline")
-        methods.append(_method_status(state, SINGLE_TASK, list(state.baselines.values()), usual))
+        epochs = sum(epochs_left(*each, is_baseline=True) for each in state.baselines.items())
+        methods.append(_method_status(state, SINGLE_TASK, list(state.baselines.values()), epochs))
     for name, outcome in state.methods.items():
-        usual = sum(cost.usual for cost in costs if cost.role != "baseline" and cost.name == name)
-        methods.append(_method_status(state, name, [outcome], usual))
+        methods.append(_method_status(state, name, [outcome], epochs_left(name, outcome, is_baseline=False)))
     if (account := state.account) is None or account.runs is None:
         return Status(methods, epoch_seconds(state))
     left = 0 if state.finished else max(0, account.runs - account.spent) * state.study.epochs
     return Status(methods, epoch_seconds(state), left)
 
 
-def _method_status(state: SearchState, name: str, outcomes: list[Outcome], usual_epochs: int) -> MethodStatus:
+def _epochs_left(state: SearchState, outcome: Outcome, costs: Sequence[StageCost]) -> int:
+    def trained(key: str) -> int:
+        return state.records[key].epochs if key in state.records else 0
+
+    if outcome.done:
+        return 0
+    asked = sum(need.until - trained(key) for key, need in outcome.needs.items() if not need.met)
+    if outcome.winner:
+        # Fresh seeds are not asked for until the references are known.
+        waiting = (run for run in outcome.seeds if run.key not in outcome.needs)
+        return asked + sum(run.epochs - trained(run.key) for run in waiting)
+    seeds = sum(cost.usual for cost in costs if cost.stage == FINAL)
+    return max(asked + seeds, sum(cost.usual for cost in costs) - sum(map(trained, outcome.needs)))
+
+
+def _method_status(state: SearchState, name: str, outcomes: list[Outcome], left: int) -> MethodStatus:
     records = [record for each in outcomes for key in each.needs if (record := state.records.get(key))]
     epochs = sum(record.epochs for record in records)
     stage = next((each.stage for each in outcomes if not each.done), "done")
     leader = None if name == SINGLE_TASK else best_so_far(state, outcomes[0])
     best = (leader.score, leader.run) if leader and not leader.is_provisional else None
-    asked = [need for each in outcomes for need in each.needs.values() if not need.met]
-    left = sum(n.until - (r.epochs if (r := state.records.get(n.run.key)) else 0) for n in asked)
-    if not all(each.winner or each.done for each in outcomes):
-        left = max(left, usual_epochs - epochs)
     scoring = state.scoring
     excess = (
         scoring.excess(state.records[best[1].key].chosen_row(scoring)) if best and scoring.limits else 0.0

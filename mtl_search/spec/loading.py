@@ -68,12 +68,17 @@ class LoadedStudy:
         return entries | {("methods", index, "class"): entry for index, entry in own if entry}
 
     def _runs_to_build(self, method: Method) -> Iterator[RunConfig]:
-        """Between them they have every value of the method's grid."""
+        """Between them they have every value of the method's grid, and those that the study gives it."""
         run = self.study.starting_run(method)
         run = replace(run, method_class=run.method_class and absolute_entry(str(method.entry), self.folder))
         grid = {} if method.axis else method.grid
         for index in range(max(map(len, grid.values()), default=1)):
             yield replace(run, params={name: values[index % len(values)] for name, values in grid.items()})
+        search = self.study.search
+        given = None if self.study.rules.searches else search.given.get(method.name)
+        named = given or (search.start if search.start_method == method.name else None)
+        if named and grid.keys() & named.params:
+            yield replace(run, params={name: named.params.get(name, each[0]) for name, each in grid.items()})
 
     def relative_paths(self) -> list[str]:
         """The data and code that the study expects in or near its folder."""

@@ -1,6 +1,7 @@
 """From a run's settings to its weighting."""
 
 import inspect
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, Protocol
 
@@ -60,9 +61,13 @@ def create(run: Run, tasks: Collection[str]) -> Weighting:
         raise InputError(f"method {run.method}: {kind.__name__} lacks a package: {error}. {fix}") from error
     except Exception as error:
         call = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
+        fix = "Correct its settings, its `grid`, its `options` or the class."
+        for name, value in keywords.items():
+            if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.]+[eE][-+]?\d+", value):
+                fix = f"`{name}` is text, which is how PyYAML reads {value}. Give a number, or the study file's path."
         raise InputError(
             f"method {run.method}: {kind.__name__}({call}) raised {type(error).__name__}: "
-            f"{str(error).rstrip('.')}. Correct its `grid`, its `options` or the class."
+            f"{str(error).rstrip('.')}. {fix}"
         ) from error
     weighting = _adapted(module)
     for part in weighting.modules():

@@ -17,6 +17,7 @@ methods:
   - {name: nash-mtl, options: {weigh_heads: true}}
   - pcgrad
 final_seeds: 3
+baseline_seeds: 10  # As theirs. One run of the image's reference would move every row by about 2 points.
 search:
   strategy: given
   lr: [5e-4, 7.5e-4, 1e-3, 2.5e-3, 5e-3, 1e-2, 7.5e-2]

@@ -1,0 +1,1 @@
+"""Gama and Grassi's Multi-MNIST table, beside ours."""

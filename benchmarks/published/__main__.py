@@ -29,9 +29,11 @@ PUBLISHED = {
     "si": 14.21,
 }
 """Test Δm in tables 2 and 3 of arXiv 2505.10347."""
-REFERENCES = {"class": {"accuracy": 0.9745}, "image": {"mse": 0.195}}
+REFERENCES = {"class": {"accuracy": 0.97275}, "image": {"mse": 0.20113}}
 """What `table` measured, so that a search need not wait for it."""
 SEARCHES = ("uw-so", "scalarization", "portfolio")
+BUDGET = 10
+"""What the portfolio's default of 12 leaves beside its fresh seeds."""
 FOLDER = Path("runs/published")
 
 
@@ -48,18 +50,16 @@ def table_study(mnist: Path) -> dict[str, Any]:
 
 
 def search(table: Mapping[str, Any], name: str) -> tuple[str, MethodResults, float]:
-    """Over their grids. Gives the winning method, its fresh seeds, and the full runs that choosing it took."""
-    common = {field: table[field] for field in ("name", "problem", "epochs")} | {"baseline": REFERENCES}
-    grids = {field: table["search"][field] for field in ("lr", "weight_decay", "lines")}
+    """Over their rates, with no dropout. Gives the winning method, its fresh seeds, and the search's full runs."""
+    common = {field: table[field] for field in ("name", "problem", "epochs")}
+    common |= {"baseline": REFERENCES, "final_seeds": 0}
+    grids = {field: table["search"][field] for field in ("lr", "weight_decay")}
     if name == "portfolio":
-        found = mtl_search.run(common | {"search": grids | {"strategy": "portfolio"}}, FOLDER / name)
+        fields = {"search": grids | {"strategy": "portfolio", "budget": BUDGET}}
+        found = mtl_search.run(common | fields, FOLDER / name)
         method, cost = found["comparison"]["choice"], found["budget"]["spent"]
     else:
-        fields = {
-            "methods": [name],
-            "final_seeds": 0,
-            "search": grids | {"strategy": "fast"},
-        }
+        fields = {"methods": [name], "search": grids | {"strategy": "fast"}}
         found = mtl_search.run(common | fields, FOLDER / name)
         method, cost = name, found["epochs"]["search"] / table["epochs"]
     assert method is not None

@@ -156,7 +156,9 @@ def legend(results: Results) -> str:
         sentences.append("The metrics are those of validation.")
         sentences.append(f"The winner's {final_split(results)} Δm is {tested}.")
     elif results["final_seeds"] and results["protocol"] != "fixed":
-        sentences.append("Val Δm is the search's own seed.")
+        was_given = any(each["seeds"] and not each["candidates"] for each in results["methods"].values())
+        source = "the final seeds' mean, where nothing was searched" if was_given else "the search's own seed"
+        sentences.append(f"Val Δm is {source}.")
     if len(results["methods"]) > 1:
         sentences.append("Rank is the mean over the metrics.")
     if results["final_seeds"] > 1:

@@ -10,6 +10,7 @@ from torch import nn
 
 from mtl_search import api
 from mtl_search.core.celeba import ATTRIBUTES
+from mtl_search.report import wording
 from mtl_search.spec.bundled import bundled_studies
 from tests.support.image_data import make_celeba, make_mnist, make_scenes
 from tests.support.in_process import InProcess
@@ -126,6 +127,7 @@ def test_multimnist_runs_all_nine_methods(run):
 def test_gama_and_grassis_rows_run_at_their_settings_and_only_the_class_baseline_has_dropout(run):
     results = run("gama-grassi")
     assert results["epochs"] == {"baseline": 2, "search": 0, "final": 8}
+    assert "Val Δm is the final seeds' mean" in wording.legend(results)
     assert results["methods"]["famo"]["best"] == {
         "lr": 2.5e-3,
         "weight_decay": 0,

@@ -27,6 +27,7 @@ def main() -> None:
         ["worker_share"],
         ["driver_cost"],
         ["quick_commands"],
+        ["published", "data/mnist"],  # hours, and all of MNIST, which it downloads
     ]
     for name, *arguments in commands:
         print(f"\n== {name}", flush=True)

@@ -1,5 +1,5 @@
 # Tables 2 and 3 of Gama and Grassi (arXiv 2505.10347): Multi-MNIST's left class and right image, at their settings.
-# It takes about ten hours of one CPU core. `--set search.strategy=fast` searches their grids instead.
+# It takes about eight hours of one CPU core. `--set search.strategy=fast` searches their grids instead.
 name: gama-grassi
 problem:
   kind: multimnist-mixed
@@ -17,7 +17,7 @@ methods:
   - {name: nash-mtl, options: {weigh_heads: true}}
   - pcgrad
 final_seeds: 3
-baseline_seeds: 10  # As theirs. One run of the image's reference would move every row by about 2 points.
+baseline_seeds: 10  # As theirs. The image's reference varies by 5% between seeds.
 search:
   strategy: given
   lr: [5e-4, 7.5e-4, 1e-3, 2.5e-3, 5e-3, 1e-2, 7.5e-2]

@@ -1,18 +1,26 @@
 // LeNet's two convolutions, each with its pooling and ReLU, in float32.
-// oneDNN fills its vectors with channels, of which these layers have 1, 10 and 20. Here a vector holds 16 images.
+// oneDNN fills its vectors with channels, of which these layers have 1, 10 and 20. Here each lane holds an image.
 
-enum { LANES = 16, K = 5, GROUP = 5, PIXELS = 28 * 28, HIDDEN = 10 * 12 * 12, FEATURES = 20 * 4 * 4, NONE = 4 };
+// A vector must fit one register, and the sums of a group of maps must fit them all.
+#if defined __AVX512F__
+enum { LANES = 16, GROUP = 5 };
+#elif defined __AVX2__
+enum { LANES = 8, GROUP = 2 };
+#else
+enum { LANES = 4, GROUP = 2 };
+#endif
+enum { K = 5, PIXELS = 28 * 28, HIDDEN = 10 * 12 * 12, FEATURES = 20 * 4 * 4, NONE = 4 };
 typedef float Values __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int Ints __attribute__((vector_size(4 * LANES)));
 typedef signed char Corners __attribute__((vector_size(LANES), aligned(1)));
 
-// What the backward pass needs of 16 images. A corner is the value of a 2 x 2 window that passed, or NONE.
+// What the backward pass needs of a vector of images. A corner is the value of a 2 x 2 window that passed, or NONE.
 typedef struct {
     Values pixels[PIXELS], hidden[HIDDEN];
     Corners first[HIDDEN], second[FEATURES];
 } Saved;
 
-const int saved_bytes = sizeof(Saved);
+const int lanes = LANES, saved_bytes = sizeof(Saved);
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int i = 0; i < (n); i++)

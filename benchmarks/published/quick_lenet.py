@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 from mtl_search.problems import multimnist_mixed
 from mtl_search.training.problem import Guarantees, Problem
 
-_LANES = 16
 _FEATURES = 320
 
 
@@ -41,12 +40,11 @@ class Convolutions(nn.Module):
         self.first, self.second, self.dropout = first, second, dropout
 
     def forward(self, images: Tensor) -> Tensor:
-        padded = pad(images.flatten(1), (0, 0, 0, -len(images) % _LANES))
+        padded = pad(images.flatten(1), (0, 0, 0, -len(images) % lanes()))
         factors = None
         if self.training and self.dropout:
-            factors = (
-                torch.rand(len(padded) // _LANES, 20, 8, 8, _LANES).ge_(self.dropout).div_(1 - self.dropout)
-            )
+            draws = torch.rand(len(padded) // lanes(), 20, 8, 8, lanes())
+            factors = draws.ge_(self.dropout).div_(1 - self.dropout)
         features: Tensor = _Convolutions.apply(padded, factors, *self.parameters())
         return features[: len(images)]
 
@@ -54,7 +52,7 @@ class Convolutions(nn.Module):
 class _Convolutions(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, images: Tensor, factors: Tensor | None, *parameters: Tensor) -> Tensor:
-        blocks, parameters = len(images) // _LANES, tuple(each.contiguous() for each in parameters)
+        blocks, parameters = len(images) // lanes(), tuple(each.contiguous() for each in parameters)
         saved = torch.empty(blocks, ctypes.c_int.in_dll(_kernels(), "saved_bytes").value, dtype=torch.uint8)
         features = torch.empty(len(images), _FEATURES)
         _kernels().forward(blocks, *_pointers([images, *parameters, factors, saved, features]))
@@ -97,6 +95,11 @@ def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tenso
 
 def _pointers(tensors: Sequence[Tensor | None]) -> list[ctypes.c_void_p]:
     return [ctypes.c_void_p(None if each is None else each.data_ptr()) for each in tensors]
+
+
+def lanes() -> int:
+    """The images that one of this processor's vectors holds."""
+    return ctypes.c_int.in_dll(_kernels(), "lanes").value
 
 
 @cache

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 
-from benchmarks.published.quick_lenet import quickened
+from benchmarks.published.quick_lenet import lanes, quickened
 from mtl_search.models.lenet import MixedLeNet
 
 pytestmark = pytest.mark.skipif(
@@ -31,7 +31,7 @@ def test_outputs_and_gradients_are_those_of_the_built_in_network(images, dropout
     batch = torch.nn.functional.pad(torch.randn(images, 1, 14, 14), (7, 7, 7, 7), value=-0.42)
 
     torch.manual_seed(0)
-    kept = torch.rand(-(-images // 16), 20, 8, 8, 16) >= dropout
+    kept = torch.rand(-(-images // lanes()), 20, 8, 8, lanes()) >= dropout
     factors = kept.permute(0, 4, 1, 2, 3).flatten(0, 1)[:images] / (1 - dropout)
     built_in.trunk[4].forward = factors.mul
     expected = outputs_and_gradients(built_in, batch)

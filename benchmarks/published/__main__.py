@@ -50,10 +50,10 @@ def table_study(mnist: Path) -> dict[str, Any]:
 
 
 def search(table: Mapping[str, Any], name: str) -> tuple[str, MethodResults, float]:
-    """Over their rates, with no dropout. Gives the winning method, its fresh seeds, and the search's full runs."""
+    """Over their rates and dropouts. Gives the winning method, its fresh seeds, and the search's full runs."""
     common = {field: table[field] for field in ("name", "problem", "epochs")}
     common |= {"baseline": REFERENCES, "final_seeds": 0}
-    grids = {field: table["search"][field] for field in ("lr", "weight_decay")}
+    grids = {field: table["search"][field] for field in ("lr", "weight_decay", "lines")}
     if name == "portfolio":
         fields = {"search": grids | {"strategy": "portfolio", "budget": BUDGET}}
         found = mtl_search.run(common | fields, FOLDER / name)

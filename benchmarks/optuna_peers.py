@@ -1,35 +1,36 @@
-"""Optuna's own multi-fidelity searches on a recorded table, written as its tutorials write them."""
+"""Optuna's own multi-fidelity searches on a recorded table, from the middle of its grids."""
 
-import math
 from collections.abc import Callable
 
 import optuna
 from optuna.pruners import BasePruner, HyperbandPruner, SuccessiveHalvingPruner
 
-from benchmarks.curves.tables import Found, Table
+from benchmarks.curves.tables import Cell, Found, Table
 
-# For each pruner, the settings with the lowest regret among those tried on the tables of MLPs.
+
+def halving(epochs: int) -> BasePruner:
+    """The setting with the lowest regret among those tried on the recorded tables."""
+    return SuccessiveHalvingPruner(min_resource=max(1, epochs // 8), reduction_factor=3)
+
+
 PRUNERS: dict[str, Callable[[int], BasePruner]] = {
-    "TPE + successive halving": lambda epochs: SuccessiveHalvingPruner(min_resource=max(1, epochs // 16)),
-    "TPE + Hyperband": lambda epochs: HyperbandPruner(min_resource=1, max_resource=epochs),
+    "TPE + successive halving": halving,
+    "TPE + Hyperband": lambda epochs: HyperbandPruner(min_resource=max(1, epochs // 8), max_resource=epochs),
 }
+_MOST_TRIALS = 300
+"""TPE can come to propose only points that it has tried, which spend no budget."""
 
 
-def search(table: Table, seed: int, peer: str, budgets: list[int], sampler_seed: int) -> list[Found]:
-    """The best finished trial at each budget of epochs. The trial under way at a budget may end first.
-
-    The temperature's log range is the table's own, which holds the optimum and is at most 200x wide.
-    """
-    trained = 0
+def search(table: Table, seed: int, peer: str, budget: int, sampler_seed: int) -> Found:
+    """The best finished trial for `budget` epochs. The last trial may end, and no epoch is paid for twice."""
+    trained: dict[Cell, int] = {}
+    sizes = {"lr": len(table.lr), "temperature": len(table.temperature)}
 
     def objective(trial: optuna.Trial) -> float:
-        nonlocal trained
-        lr = table.lr[trial.suggest_int("lr_index", 0, len(table.lr) - 1)]
-        temperature = trial.suggest_float("temperature", *table.temperature[[0, -1]], log=True)
-        cell = table.cell(lr, temperature)
-        trial.set_user_attr("cell", cell)
+        # By index: on a log scale, the one temperature far out at equal weights would move the middle.
+        cell = tuple(trial.suggest_int(name, 0, size - 1) for name, size in sizes.items())
         for epoch, best_so_far in enumerate(table.scores[seed, *cell], start=1):
-            trained += 1
+            trained[cell] = max(epoch, trained.get(cell, 0))
             trial.report(best_so_far, epoch)
             if epoch < table.epochs and trial.should_prune():
                 raise optuna.TrialPruned
@@ -41,12 +42,9 @@ def search(table: Table, seed: int, peer: str, budgets: list[int], sampler_seed:
         sampler=optuna.samplers.TPESampler(seed=1000 * seed + sampler_seed),
         pruner=PRUNERS[peer](table.epochs),
     )
-    # Where `fast` begins too. It halves the regret.
-    centre = {"lr_index": len(table.lr) // 2, "temperature": math.sqrt(math.prod(table.temperature[[0, -1]]))}
-    study.enqueue_trial(centre)
-    found = []
-    for budget in sorted(budgets):
-        while trained < budget:
-            study.optimize(objective, n_trials=1)
-        found.append(Found(tuple(study.best_trial.user_attrs["cell"]), trained))
-    return found
+    study.enqueue_trial({name: size // 2 for name, size in sizes.items()})
+    for _ in range(_MOST_TRIALS):
+        if sum(trained.values()) >= budget:
+            break
+        study.optimize(objective, n_trials=1)
+    return Found(tuple(study.best_params[name] for name in sizes), sum(trained.values()))

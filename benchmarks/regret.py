@@ -8,6 +8,7 @@ the best configuration's, both averaged over the table's other seeds.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
@@ -50,36 +51,41 @@ def own_search(table: Table, scale: float = 1.0, **search: Any) -> Summary:
     return Summary.of(table, searches)
 
 
-def peer_search(table: Table, peer: str, multiples: Sequence[float] = (1,)) -> list[Summary]:
-    """With these multiples of the epochs that `fast` trained on the same seed."""
+def temperatures(table: Table) -> dict[str, Any]:
+    """Those that the peers choose from."""
+    return {"grid": table.temperature.tolist(), "refine_step": None}
+
+
+def peer_search(table: Table, peer: str) -> Summary:
+    """With the epochs that `fast` trained on the same seed."""
     searches = []
     for seed in table.seeds:
-        epochs = replay_search(Replay(table, seed), strategy="fast").epochs
-        budgets = [round(multiple * epochs) for multiple in multiples]
-        for sampler_seed in range(SAMPLER_SEEDS):
-            searches.append(
-                [(seed, found) for found in optuna_peers.search(table, seed, peer, budgets, sampler_seed)]
-            )
-    return [Summary.of(table, at_budget) for at_budget in zip(*searches, strict=True)]
+        budget = replay_search(Replay(table, seed), strategy="fast", temperature=temperatures(table)).epochs
+        searches += [
+            (seed, optuna_peers.search(table, seed, peer, budget, each)) for each in range(SAMPLER_SEEDS)
+        ]
+    return Summary.of(table, searches)
 
 
 def measure(table: Table) -> dict[str, Summary]:
     return {
-        "exhaustive": own_search(table, strategy="exhaustive"),
-        "paper": own_search(table, strategy="paper"),
+        **{
+            name: own_search(table, strategy=name, temperature=temperatures(table))
+            for name in ("exhaustive", "paper", "fast")
+        },
         "paper, auto": own_search(table, strategy="paper", temperature="auto"),
-        "fast": own_search(table, strategy="fast"),
-        "fast, effort 2": own_search(table, strategy="fast", effort=2),
-        **{peer: peer_search(table, peer)[0] for peer in optuna_peers.PRUNERS},
+        "fast, auto": own_search(table, strategy="fast"),
+        "fast, auto, effort 2": own_search(table, strategy="fast", effort=2),
+        **{peer: peer_search(table, peer) for peer in optuna_peers.PRUNERS},
     }
 
 
-def print_baselines() -> None:
+def print_baselines(folder: Path) -> None:
     """Each table counts once, however many seeds and grids it has."""
     print(
-        f"\n{'a baseline on public curves':<50}{'full runs':>10}{'error, %':>10}{'worst table':>13}{'search':>8}"
+        f"\n{f'a baseline on {folder.name}':<50}{'full runs':>10}{'error, %':>10}{'worst table':>13}{'search':>8}"
     )
-    curves = list(public.all_curves())
+    curves = list(public.all_curves([folder]))
     for short, widen in ((False, True), (True, True), (True, False)) if curves else ():
         by_table: dict[str, list[tuple[float, float]]] = {}
         for each in curves:
@@ -106,7 +112,8 @@ def main() -> None:
         print(
             f"{name} is behind `fast` by {fmean(gaps):+.2f} ± {stdev(gaps) / len(gaps) ** 0.5:.2f}, over tables"
         )
-    print_baselines()
+    for folder in public.FOLDERS:
+        print_baselines(folder)
 
 
 def _print_rows(title: str, rows: dict[str, Summary]) -> None:

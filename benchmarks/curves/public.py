@@ -77,9 +77,9 @@ class RateCurves:
         return lost, sum(need.until for need in outcome.needs.values()) / epochs
 
 
-def all_curves() -> Iterator[RateCurves]:
+def all_curves(folders: Sequence[Path] = FOLDERS) -> Iterator[RateCurves]:
     """Tables that vary the rate alone, by seed and weight decay. Dense ones give two grids of 2.5 to a decade."""
-    for path in (path for folder in FOLDERS for path in sorted(folder.glob("*.npz"))):
+    for path in (path for folder in folders for path in sorted(folder.glob("*.npz"))):
         with np.load(path) as arrays:
             if "warmup_factor" in arrays:
                 continue

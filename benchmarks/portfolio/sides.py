@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import optuna
 
+from benchmarks.optuna_peers import halving
 from benchmarks.searches.training import Runs, fresh_tests, mean_references, record_of, run_search, study_of
 from mtl_search.core.methods import BUILT_IN
 from mtl_search.core.run_config import RunConfig
@@ -112,10 +113,9 @@ class Sides:
             return score
 
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        pruner = optuna.pruners.SuccessiveHalvingPruner(
-            min_resource=max(1, self._epochs // 8), reduction_factor=3
+        study = optuna.create_study(
+            sampler=optuna.samplers.TPESampler(seed=seed), pruner=halving(self._epochs)
         )
-        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed), pruner=pruner)
         centre = self._space("ew", seed)
         lines = (centre.rates, centre.decays)
         study.enqueue_trial(

@@ -50,7 +50,7 @@ def test_regret_is_measured_on_the_other_seeds():
 @pytest.mark.parametrize("peer", optuna_peers.PRUNERS)
 def test_a_peer_gets_at_least_its_budget(peer):
     table = Table.read(RECORDED / "digits.npz")
-    [found] = optuna_peers.search(table, 0, peer, [180], sampler_seed=0)
+    found = optuna_peers.search(table, 0, peer, 180, sampler_seed=0)
     assert 180 <= found.epochs < 180 + table.epochs
 
 

@@ -8,8 +8,8 @@ sides take turns step by step, and each figure is a median in processor time. Wh
 solver, it takes the plain mean of the gradients, which costs less than any method: those rows are only shown.
 `pip install 'torchjd[full]'` gives it the solvers.
 
-With `features`, it sets MGDA at the shared features beside EW and beside MGDA by parameters, with 40 tasks on a
-quarter-width ResNet-18. Memory is the resident peak of a process that takes two steps, above EW's, on Linux.
+With `features`, it sets MGDA, ours and TorchJD's, at the shared features and by parameters beside EW, with 40 tasks on
+a quarter-width ResNet-18. Memory is the resident peak of a process that takes two steps, above EW's, on Linux.
 """
 
 import multiprocessing
@@ -38,6 +38,7 @@ SIDES = {
     "MGDA by parameters": (weighting.MGDA, {}),
     "DB-MTL by parameters": (weighting.DBMTL, {}),
     "ExcessMTL by parameters": (partial(weighting.ExcessMTL, MANY_TASKS), {}),
+    "TorchJD's MGDA at the features": (aggregation.MGDA, {"at_features": True}),
     "TorchJD's MGDA by parameters": (aggregation.MGDA, {"from_gramian": True}),
 }
 
@@ -78,20 +79,28 @@ def training_step(
     inputs, labels = torch.randn(shape), torch.randint(10, (tasks, shape[0]))
     shared = list(trunk.parameters())
     optimizer = torch.optim.Adam([*shared, *heads.parameters(), *method.parameters()], lr=1e-4, fused=True)
-    weigh = AtFeatures(method) if at_features else method
+    is_ours = isinstance(method, weighting.Weighting)
+    weigh = AtFeatures(method) if at_features and is_ours else method
+    own = [list(head.parameters()) for head in heads]
+
+    def losses_from(features: torch.Tensor) -> list[torch.Tensor]:
+        return [nn.functional.cross_entropy(head(features), y) for head, y in zip(heads, labels, strict=True)]
 
     def step() -> None:
         optimizer.zero_grad()
         features = trunk(inputs)
-        losses = [
-            nn.functional.cross_entropy(head(features), y) for head, y in zip(heads, labels, strict=True)
-        ]
-        if isinstance(method, weighting.Weighting):
-            weigh(torch.stack(losses)).backward()
+        if is_ours:
+            weigh(torch.stack(losses_from(features))).backward()
+        elif at_features:
+            # TorchJD has no such mode, so a leaf stands in for the trunk's parameters.
+            leaf = features.detach().requires_grad_()
+            copy = leaf.clone()
+            autojac.mtl_backward(losses_from(copy), copy, tasks_params=own, shared_params=[leaf])
+            autojac.jac_to_grad([leaf], method)
+            features.backward(leaf.grad)
         else:
-            own = [list(head.parameters()) for head in heads]
             autojac.mtl_backward(
-                losses, features, tasks_params=own, shared_params=shared, parallel_chunk_size=1
+                losses_from(features), features, tasks_params=own, shared_params=shared, parallel_chunk_size=1
             )
             autojac.jac_to_grad(shared, method, optimize_gramian_computation=from_gramian)
         optimizer.step()

@@ -31,12 +31,13 @@ def load_data(file: str) -> Any:
 
 
 def objective(trial: optuna.Trial, settings: Settings) -> float:
-    # By index, so that TPE knows which values are neighbours.
-    lr, weight_decay = (
-        settings[name][trial.suggest_int(name, 0, len(settings[name]) - 1)] for name in ("lr", "weight_decay")
-    )
-    tasks = settings["tasks"]
-    temperature = trial.suggest_float("temperature", 1, 100, log=True) if len(tasks) > 1 else None
+    def suggest(name: str) -> float:
+        """By index, so that TPE knows which values are neighbours."""
+        grid = settings["grids"][name]
+        return grid[trial.suggest_int(name, 0, len(grid) - 1)]
+
+    tasks, lr, weight_decay = settings["tasks"], suggest("lr"), suggest("weight_decay")
+    temperature = suggest("temperature") if len(tasks) > 1 else None
     (images, labels), (val_images, val_labels) = load_data(settings["data"])
     torch.manual_seed(settings["seed"])
     model = LeNet(dict.fromkeys(tasks, 10)).to(memory_format=torch.channels_last)
@@ -70,7 +71,9 @@ def open_study(settings: Settings, process: int = 0) -> optuna.Study:
         study_name="+".join(settings["tasks"]),
         storage=settings["storage"],
         sampler=optuna.samplers.TPESampler(seed=10 * settings["seed"] + process),
-        pruner=optuna.pruners.SuccessiveHalvingPruner(min_resource=max(1, settings["epochs"] // 16)),
+        pruner=optuna.pruners.SuccessiveHalvingPruner(
+            min_resource=settings["epochs"] // 8, reduction_factor=3
+        ),
         load_if_exists=True,
     )
 
@@ -84,7 +87,7 @@ def work(settings: Settings, process: int) -> None:
     study, train = open_study(settings, process), partial(objective, settings=settings)
     if process == 0:
         # Not `enqueue_trial`: on SQLite two processes can claim the same waiting trial.
-        centre = {name: len(settings[name]) // 2 for name in ("lr", "weight_decay")} | {"temperature": 10.0}
+        centre = {name: len(grid) // 2 for name, grid in settings["grids"].items()}
         sampler, study.sampler = study.sampler, optuna.samplers.PartialFixedSampler(centre, study.sampler)
         study.optimize(train, n_trials=1)
         study.sampler = sampler
@@ -104,8 +107,7 @@ def search(settings: Settings) -> dict[str, Any]:
         list(pool.map(work, alone, [0, 0]))
         both["references"] = {task: study.best_value for task, study in zip(TASKS, studies, strict=False)}
         list(pool.map(work, [both, both], [0, 1]))
-    best = studies[-1].best_params
-    best |= {name: settings[name][best[name]] for name in ("lr", "weight_decay")}
+    best = {name: settings["grids"][name][index] for name, index in studies[-1].best_params.items()}
     return {"best": best, "epochs": sum(map(epochs_trained, studies))}
 
 

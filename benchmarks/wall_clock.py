@@ -24,8 +24,12 @@ from mtl_search.problems import multimnist
 
 SIZES = {"train_size": 1536, "val_size": 512, "test_size": 2048}
 EPOCHS, BATCH_SIZE = 20, 128
-GRIDS = {"lr": [1e-4, 5e-4, 1e-3, 5e-3, 1e-2], "weight_decay": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]}
-SEARCH_SEEDS, FRESH_SEEDS = 3, 2
+GRIDS = {
+    "lr": [1e-4, 5e-4, 1e-3, 5e-3, 1e-2],
+    "weight_decay": [0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2],
+    "temperature": [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100],
+}
+SEARCH_SEEDS, FRESH_SEEDS = 5, 2
 
 
 def timed(*arguments: object) -> tuple[float, str]:
@@ -51,14 +55,15 @@ def save_tensors(mnist: Path, file: Path) -> None:
 
 
 def time_ours(mnist: Path, seed: int, folder: Path) -> tuple[float, Any]:
-    study = study_of(mnist, seed=seed, final_seeds=0, search={"strategy": "fast", "widen": False, **GRIDS})
+    grids = GRIDS | {"temperature": {"grid": GRIDS["temperature"], "refine_step": None}}
+    study = study_of(mnist, seed=seed, final_seeds=0, search={"strategy": "fast", "widen": False, **grids})
     (file := folder / "study.yaml").write_text(json.dumps(study))
     flags = ("--out", folder / "search", "--workers", 2, "--devices", "cpu")
     return timed("-m", "mtl_search", "run", file, *flags)[0], mtl_search.results(folder / "search")
 
 
 def time_plain(data: Path, seed: int, budgets: dict[str, int], folder: Path) -> tuple[float, Any]:
-    settings = {"data": str(data), "epochs": EPOCHS, "batch_size": BATCH_SIZE, "seed": seed, **GRIDS}
+    settings = {"data": str(data), "epochs": EPOCHS, "batch_size": BATCH_SIZE, "seed": seed, "grids": GRIDS}
     settings |= {"budgets": budgets, "storage": f"sqlite:///{folder}/plain.db"}
     (folder / "settings.json").write_text(json.dumps(settings))
     seconds, printed = timed("-m", "benchmarks.plain_optuna_search", folder / "settings.json")

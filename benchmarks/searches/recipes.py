@@ -77,5 +77,5 @@ NEW = {
 }
 """Kept out of the development of `portfolio`."""
 
-HELD_OUT_FROM_FAST = ("soil", "songs", "reports", "joints")
-"""The four cheapest of those that no rule of `fast` was chosen by."""
+HELD_OUT_FROM_FAST = tuple(LONGER | NEW)
+"""No rule of `fast` was chosen by them."""

@@ -71,8 +71,9 @@ def open_study(settings: Settings, process: int = 0) -> optuna.Study:
         study_name="+".join(settings["tasks"]),
         storage=settings["storage"],
         sampler=optuna.samplers.TPESampler(seed=10 * settings["seed"] + process),
+        # As `optuna_peers.halving`, whose import would add our search's modules to this side's time.
         pruner=optuna.pruners.SuccessiveHalvingPruner(
-            min_resource=settings["epochs"] // 8, reduction_factor=3
+            min_resource=max(1, settings["epochs"] // 8), reduction_factor=3
         ),
         load_if_exists=True,
     )
